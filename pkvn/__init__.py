@@ -1,0 +1,38 @@
+"""Carry a whole probability density through nonlinear dynamics, unitarily, on MPI ranks.
+
+The names in ``__all__`` are the public interface; the submodules are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pkvn.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from pkvn.api import Simulation, run
+    from pkvn.case.reader import read_case
+    from pkvn.case.schema import Case
+    from pkvn.storage.reader import Result, load
+
+__version__ = "1.0.0"
+__all__ = ["Case", "InputError", "Result", "RunError", "Simulation", "load", "read_case", "run"]
+
+# Loaded on first use: the command line must set thread counts before NumPy is imported.
+_HOMES = {
+    "Case": "case.schema",
+    "Result": "storage.reader",
+    "Simulation": "api",
+    "load": "storage.reader",
+    "read_case": "case.reader",
+    "run": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pkvn' has no attribute {name!r}")
+    return getattr(import_module(f"pkvn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

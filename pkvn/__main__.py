@@ -1,0 +1,3 @@
+from pkvn.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Case files: the schema, reading and overriding it, and the bundled cases."""

@@ -1,0 +1,137 @@
+"""From a file, a bundled name or a dictionary, plus overrides, to a validated case."""
+
+import codecs
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from pkvn.case.arrays import inline_arrays
+from pkvn.case.complaints import complaint
+from pkvn.case.schema import Case
+from pkvn.errors import InputError, suggest
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+DEFAULT_CASE = "ns-triad"
+CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LARGEST_FILE = 20_000_000
+
+
+def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read a TOML file, a bundled case's name or a dictionary.
+
+    ``overrides`` maps dotted keys to values, as in ``{"grid.points": 32}``; None removes a key.
+    """
+    folder = Path()
+    if isinstance(source, Case):
+        data = source.model_dump(exclude_none=True)
+    elif isinstance(source, Mapping):
+        data = _plain(source)
+    else:
+        path = locate(os.fspath(source))
+        data = {"name": path.stem, **_parse(path)}
+        folder = path.parent
+    for key, value in (overrides or {}).items():
+        _override(data, key, _plain(value))
+    if isinstance(data.get("model"), dict):
+        inline_arrays(data["model"], folder)
+    try:
+        return Case.model_validate(data)
+    except ValidationError as failure:
+        raise InputError(complaint(failure)) from None
+
+
+def bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((Path(__file__).parent / "bundled").glob("*.toml"))}
+
+
+def locate(name: str) -> Path:
+    if os.path.exists(name) and not os.path.isdir(name):
+        return Path(name)
+    cases = bundled()
+    if name.lower() in cases:
+        return cases[name.lower()]
+    raise InputError(f"'{name}' is neither a case file nor a bundled case; {suggest(name, cases)}")
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """Turn ``section.key=VALUE`` words into overrides. VALUE is TOML, or else a bare word."""
+    overrides = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not equals or not key or not text:
+            raise InputError(f"--set needs section.key=VALUE, as in grid.points=32; got '{setting}'.")
+        try:
+            overrides[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            if text[0] in "[{":
+                raise InputError(f"--set {key}: '{text[:60]}' is not a valid TOML list or table.") from None
+            overrides[key] = text
+    return overrides
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")  # Latin-1 as Windows extends it
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST_FILE + 1)
+        if len(raw) > _LARGEST_FILE:
+            raise ValueError("it is over 20 MB")
+        text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        return tomllib.loads(text.rstrip("\x1a\0"))
+    except OSError as failure:
+        raise InputError(f"cannot read {path}: {failure.strerror}.") from None
+    except (ValueError, RecursionError) as failure:
+        raise InputError(
+            f"{path} is not valid TOML: {failure}. Text needs straight quotes and numbers a decimal point; "
+            "'pkvn cases ns-triad' prints an example."
+        ) from None
+
+
+def _plain(value: Any) -> Any:
+    """A deep copy with arrays and tuples as lists."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _override(data: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        data = data.setdefault(parent, {})
+        if not isinstance(data, dict):
+            raise InputError(f"cannot set {key}: '{parent}' is not a table; set it as a whole.")
+    if value is None:
+        data.pop(last, None)
+    else:
+        data[last] = value

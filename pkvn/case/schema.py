@@ -1,0 +1,196 @@
+"""What a case may contain. Rules that need the number of modes are in ``pkvn.problem``."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    model_validator,
+)
+
+from pkvn.errors import suggest
+
+GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
+ENGINES = ("mfn", "stencil")
+ORDERS = (2, 4, 6, 8, 10, 12)
+PYTHON_FUNCTION = "<Python function>"
+
+_KEYS_OF_KIND = {
+    **dict.fromkeys(GALERKIN_KINDS, ("wavevectors", "damping", "forcing", "variables")),
+    "equations": ("equations",),
+    "quadratic": ("constant", "linear", "quadratic", "variables"),
+    "function": ("field", "variables"),
+}
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"needs a number, not {str(value).lower()}")
+    return value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _one_of(*words: str) -> BeforeValidator:
+    def check(value: Any) -> str:
+        word = str(value).strip().lower().replace("_", "-")
+        if word not in words:
+            raise ValueError(f"'{value}' is not known; {suggest(word, words)}")
+        return word
+
+    return BeforeValidator(check)
+
+
+def _known_order(order: int) -> int:
+    if order not in ORDERS:
+        raise ValueError(f"must be one of {', '.join(map(str, ORDERS))}, not {order}")
+    return order
+
+
+def _lines(value: Any) -> Any:
+    if isinstance(value, str):
+        return [line for line in value.splitlines() if line.strip()]
+    return value
+
+
+def _bounds(value: Any) -> Any:
+    if isinstance(value, str):
+        if value.strip().lower() not in ("cube", "fit"):
+            raise ValueError(f'\'{value}\' is not known; use "cube", "fit" or a [low, high] pair per axis')
+        return value.strip().lower()
+    pairs = _as_list(value)
+    return pairs if pairs and isinstance(pairs[0], list) else [pairs]
+
+
+def _function(value: Any) -> Any:
+    if not callable(value):
+        raise ValueError("must be a function, so it can only be given from Python")
+    return value
+
+
+_stored_by_name = PlainSerializer(lambda v: PYTHON_FUNCTION if callable(v) else v, when_used="json")
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
+Vector = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
+Widths = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
+Function = Annotated[Callable[..., Any], BeforeValidator(_function)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Model(Section):
+    kind: Annotated[str, _one_of(*_KEYS_OF_KIND)]
+    wavevectors: Annotated[list[Pair], Field(min_length=1)] | None = None
+    damping: Annotated[Number, Field(ge=0)] | None = None
+    forcing: Vector | None = None
+    equations: Annotated[list[str], BeforeValidator(_lines), Field(min_length=1)] | None = None
+    parameters: dict[str, Number] = {}
+    constant: Vector | None = None
+    linear: list[list[Number]] | None = None
+    quadratic: list[list[list[Number]]] | None = None
+    field: Annotated[Function | None, _stored_by_name] = None
+    variables: Annotated[list[str], Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> "Model":
+        allowed = _KEYS_OF_KIND[self.kind]
+        given = [key for key, value in self if value is not None and key not in ("kind", "parameters")]
+        for key in given:
+            if key not in allowed:
+                raise ValueError(f"kind '{self.kind}' has no use for model.{key}; remove it")
+        needed = allowed[:3] if self.kind == "quadratic" else allowed[:1]
+        if not set(needed) & set(given):
+            raise ValueError(f"kind '{self.kind}' needs " + " or ".join(f"model.{key}" for key in needed))
+        if self.kind == "euler" and self.damping:
+            raise ValueError("Euler has no damping; set model.damping = 0 or use kind 'navier-stokes'")
+        return self
+
+
+class Bump(Section):
+    weight: Positive = 1.0
+    mean: Vector
+    sigma: Widths | None = None
+    covariance: list[list[Number]] | None = None
+
+    @model_validator(mode="after")
+    def _one_width(self) -> "Bump":
+        if (self.sigma is None) == (self.covariance is None):
+            raise ValueError("give either sigma or covariance")
+        return self
+
+
+class Initial(Section):
+    mean: Vector | None = None
+    sigma: Widths | None = None
+    covariance: list[list[Number]] | None = None
+    mixture: Annotated[list[Bump], Field(min_length=1)] | None = None
+    density: Annotated[str | Function | None, _stored_by_name] = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Initial":
+        given = {key for key, value in self if value is not None}
+        if given not in ({"mean", "sigma"}, {"mean", "covariance"}, {"mixture"}, {"density"}):
+            raise ValueError(
+                "give mean and sigma, or mean and covariance, or mixture, or density; "
+                f"found {', '.join(sorted(given)) or 'none of them'}"
+            )
+        return self
+
+
+class Grid(Section):
+    points: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = [40]
+    order: Annotated[Count, AfterValidator(_known_order)] = 4
+    margin: Positive = 6.0
+    layer: Count = 3
+    bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
+
+
+class Time(Section):
+    step: Positive = 0.02
+    end: Annotated[Number, Field(ge=0)]
+
+
+class Solver(Section):
+    engine: Annotated[str, _one_of(*ENGINES)] = "mfn"
+    tolerance: Annotated[Positive, Field(lt=1)] = 1e-14
+
+
+class Output(Section):
+    every: Count = 0
+    state: bool = False
+
+
+class Checkpoint(Section):
+    every: Count = 0
+    seconds: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class Case(Section):
+    """A validated case. Make one with ``pkvn.read_case``."""
+
+    name: str = "case"
+    model: Model
+    initial: Initial
+    grid: Grid = Grid()
+    time: Time
+    solver: Solver = Solver()
+    output: Output = Output()
+    checkpoint: Checkpoint = Checkpoint()
+    regions: dict[str, str] = {}
+    observables: dict[str, str] = {}
+
+    def as_dict(self) -> dict[str, Any]:
+        """The case as plain data, which ``read_case`` accepts again."""
+        return self.model_dump(mode="json", exclude_none=True)

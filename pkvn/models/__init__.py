@@ -1,0 +1,1 @@
+"""Velocity fields and initial densities. No MPI and no files."""

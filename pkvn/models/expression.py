@@ -1,0 +1,164 @@
+"""Expression trees over the modes. They hold numbers and axis indices, never the user's text."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from pkvn.errors import InputError
+
+
+def _erf(x: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(x)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log log10 sqrt abs".split()},  # noqa: SIM905
+    **{
+        prefix + name: getattr(np, f"arc{name}")
+        for prefix in ("a", "arc")
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+    "ln": np.log,
+    "erf": _erf,
+    "sech": lambda x: 1 / np.cosh(x),
+    "min": np.minimum,
+    "max": np.maximum,
+}
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
+LOGIC: dict[str, Callable[..., Any]] = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+_OPERATIONS = {"+": np.add, "*": np.multiply, "/": np.divide, **FUNCTIONS, **COMPARISONS, **LOGIC}
+
+Polynomial = dict[tuple[int, ...], float]
+"""The coefficient of each monomial, whose key lists its axes in order, with repeats."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operation on ``args``; or "number", "axis" or "python", whose number or index is ``value``."""
+
+    op: str
+    args: tuple["Node", ...] = ()
+    value: float = 0.0
+    function: Callable[..., Any] | None = None
+
+    @cached_property
+    def axes(self) -> frozenset[int]:
+        if self.op == "axis":
+            return frozenset([int(self.value)])
+        return frozenset().union(*(arg.axes for arg in self.args))
+
+    @property
+    def is_condition(self) -> bool:
+        return self.op in COMPARISONS or self.op in LOGIC
+
+    @property
+    def whole_power(self) -> int | None:
+        """n if this is ``base^n`` for a whole n >= 0."""
+        if self.op == "^" and self.args[1].op == "number":
+            exponent = self.args[1].value
+            if exponent >= 0 and exponent == int(exponent):
+                return int(exponent)
+        return None
+
+    def __call__(self, coordinates: Any) -> np.ndarray:
+        """Evaluate with ``coordinates[j]`` as mode j. The arrays broadcast; conditions give 0 or 1."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._evaluate(coordinates), dtype=float)
+
+    def _evaluate(self, coordinates: Any) -> Any:
+        if self.op == "number":
+            return np.float64(self.value)
+        if self.op == "axis":
+            return coordinates[int(self.value)]
+        values = (arg._evaluate(coordinates) for arg in self.args)
+        if self.function is not None:
+            arrays = np.broadcast_arrays(*values)
+            points = np.stack([array.ravel() for array in arrays])
+            return self.function(points)[int(self.value)].reshape(arrays[0].shape)
+        if self.op == "^":
+            base, exponent = values
+            # pow() is many times slower than a few products.
+            power = self.whole_power
+            return reduce(np.multiply, [base] * power) if power and power <= 8 else np.power(base, exponent)
+        operation = _OPERATIONS[self.op]
+        result = operation(*values) if len(self.args) == 1 else reduce(operation, values)
+        return result * 1.0 if self.is_condition else result
+
+
+def number(value: float) -> Node:
+    return Node("number", value=float(value))
+
+
+def axis(index: int) -> Node:
+    return Node("axis", value=index)
+
+
+def combine(op: str, args: Iterable[Node]) -> Node:
+    """A sum or product, of any number of arguments."""
+    items = tuple(args)
+    if not items:
+        return number(op == "*")
+    return items[0] if len(items) == 1 else Node(op, items)
+
+
+def checked(function: Callable[..., Any], key: str, rows: int | None) -> Callable[[np.ndarray], np.ndarray]:
+    """A user's function of points (N, n), made to return floats of shape (rows or 1, n)."""
+
+    def call(points: np.ndarray) -> np.ndarray:
+        result = function(points)
+        try:
+            parts = [result] if rows is None or (rows == 1 and np.ndim(result) == 1) else list(result)
+            values = np.stack([np.broadcast_to(part, points.shape[1:]) for part in parts])
+            if len(values) == (rows or 1) and not np.iscomplexobj(values):
+                return values.astype(float, copy=False)
+        except (TypeError, ValueError):
+            pass
+        shape = f"({rows}, n)" if rows else "(n,)"
+        raise InputError(
+            f"{key} must map points of shape ({len(points)}, n) to real values of shape {shape}."
+        )
+
+    return call
+
+
+def from_polynomial(polynomial: Polynomial) -> Node:
+    terms = [combine("*", [number(c), *map(axis, axes)]) for axes, c in sorted(polynomial.items()) if c]
+    return combine("+", terms)
+
+
+def to_polynomial(node: Node) -> Polynomial | None:
+    """The expanded form, or None if the expression is no polynomial."""
+    if not node.axes:
+        return {(): float(node(()))}
+    if node.op == "axis":
+        return {(int(node.value),): 1.0}
+    args: Sequence[Node] = node.args
+    if node.op == "/" and not args[1].axes:
+        args = [args[0], Node("/", (number(1), args[1]))]
+    elif node.whole_power is not None:
+        args = [args[0]] * node.whole_power
+    elif node.op not in ("+", "*"):
+        return None
+    result: Polynomial = {} if node.op == "+" else {(): 1.0}
+    for arg in args:
+        part = to_polynomial(arg)
+        if part is None:
+            return None
+        if node.op == "+":
+            terms = [*result.items(), *part.items()]
+        else:
+            terms = [(tuple(sorted(a + b)), c * d) for a, c in result.items() for b, d in part.items()]
+        result = {}
+        for axes, coefficient in terms:
+            result[axes] = result.get(axes, 0.0) + coefficient
+    return {axes: c for axes, c in result.items() if c}

@@ -1,0 +1,115 @@
+"""The velocity field f of da/dt = f(a), built from a case's [model]."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkvn.case.schema import GALERKIN_KINDS, Model
+from pkvn.errors import InputError
+from pkvn.models import galerkin
+from pkvn.models.expression import Node, Polynomial, axis, checked, from_polynomial, number
+from pkvn.models.parser import parse
+from pkvn.models.tokens import NAME, normal
+
+_LEFT_SIDE = re.compile(
+    rf"\s*(?:\(?\s*({NAME})\s*\)?\s*['′’´]|d\s*\(?\s*({NAME})\s*\)?\s*/\s*d\s*t|d\s*/\s*d\s*t\s*\(?\s*({NAME})\s*\)?)\s*="
+)
+
+
+@dataclass(frozen=True)
+class Field:
+    names: tuple[str, ...]
+    components: tuple[Node, ...]
+    energy_weights: np.ndarray | None = None
+    function: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """f at points of shape (N, n)."""
+        if self.function is not None:
+            return self.function(points)
+        velocity = np.empty_like(points)
+        for j, component in enumerate(self.components):
+            velocity[j] = component(points)
+        return velocity
+
+    def divergence(self, points: np.ndarray, nudge: np.ndarray) -> np.ndarray:
+        """By central differences, over ``nudge[j]`` along axis j."""
+        total = np.zeros(points.shape[1])
+        for j, component in enumerate(self.components):
+            if j in component.axes:
+                ahead, behind = list(points), list(points)
+                ahead[j], behind[j] = points[j] + nudge[j], points[j] - nudge[j]
+                total += (component(ahead) - component(behind)) / (2 * nudge[j])
+        return total
+
+
+def symbols(names: Sequence[str], parameters: dict[str, float]) -> dict[str, Node]:
+    """What each name in an expression stands for."""
+    table = {name: axis(j) for j, name in enumerate(names)}
+    for name, value in parameters.items():
+        if normal(name) in names:
+            raise InputError(f"'{name}' is both a variable and in model.parameters; rename one of them.")
+        table[normal(name)] = number(value)
+    return table
+
+
+def build_field(model: Model, modes_of_start: int | None) -> Field:
+    if model.equations is not None:
+        return _from_equations(model.equations, model.parameters)
+    if model.field is not None:
+        modes = len(model.variables) if model.variables else modes_of_start
+        if modes is None:
+            raise InputError("model.variables is missing; name the modes, so that their number is known.")
+        function = checked(model.field, "model.field", modes)
+        every_axis = tuple(map(axis, range(modes)))
+        components = tuple(Node("python", every_axis, j, function) for j in range(modes))
+        return Field(_names(model, modes), components, function=function)
+    weights = None
+    if model.kind in GALERKIN_KINDS:
+        polynomials, weights = galerkin.truncation(model)
+    else:
+        polynomials = _from_arrays(model)
+    return Field(_names(model, len(polynomials)), tuple(map(from_polynomial, polynomials)), weights)
+
+
+def _names(model: Model, modes: int) -> tuple[str, ...]:
+    names = tuple(map(normal, model.variables or (f"a{j + 1}" for j in range(modes))))
+    if len(set(names)) != modes or len(names) != modes or not all(re.fullmatch(NAME, n) for n in names):
+        raise InputError(f"model.variables needs {modes} different names of letters, digits and '_'.")
+    return names
+
+
+def _from_equations(equations: list[str], parameters: dict[str, float]) -> Field:
+    starts: dict[str, int] = {}
+    for index, text in enumerate(equations):
+        match = _LEFT_SIDE.match(" ".join(text[:200].splitlines()))
+        if not match:
+            raise InputError(f'model.equations[{index}] must begin like x\' = or dx/dt =, not "{text[:40]}".')
+        name = normal(next(filter(None, match.groups())))
+        if name in starts:
+            raise InputError(f"model.equations[{index}] is a second equation for {name}; keep one.")
+        starts[name] = match.end()
+    table = symbols(list(starts), parameters)
+    components = tuple(
+        parse(text, table, f"model.equations[{index}]", start=start)
+        for index, (text, start) in enumerate(zip(equations, starts.values()))
+    )
+    return Field(tuple(starts), components)
+
+
+def _from_arrays(model: Model) -> list[Polynomial]:
+    parts = {"constant": model.constant, "linear": model.linear, "quadratic": model.quadratic}
+    modes = next(len(part) for part in parts.values() if part is not None)
+    polynomials: list[Polynomial] = [{} for _ in range(modes)]
+    for rank, (key, part) in enumerate(parts.items(), start=1):
+        if part is None:
+            continue
+        array = np.asarray(part)
+        if array.shape != (modes,) * rank:
+            raise InputError(f"model.{key} has shape {array.shape}; {modes} modes need {(modes,) * rank}.")
+        for j, *axes in np.argwhere(array).tolist():
+            monomial = tuple(sorted(axes))
+            polynomials[j][monomial] = polynomials[j].get(monomial, 0.0) + float(array[(j, *axes)])
+    return polynomials

@@ -1,0 +1,1 @@
+"""The box, the stencil, and their distribution over ranks."""

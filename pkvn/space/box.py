@@ -1,0 +1,59 @@
+"""The periodic box, its nodes and its absorbing layer."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Box:
+    shape: tuple[int, ...]
+    bounds: np.ndarray
+    """(N, 2). The upper bound is the periodic image of the lower, and so not a node."""
+    order: int
+    layer: int
+
+    @property
+    def modes(self) -> int:
+        return len(self.shape)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def reach(self) -> int:
+        return self.order // 2
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return (self.bounds[:, 1] - self.bounds[:, 0]) / np.array(self.shape, dtype=float)
+
+    @property
+    def cell_volume(self) -> float:
+        return float(np.prod(self.spacing))
+
+    def nodes(self, axis: int, indices: np.ndarray | None = None) -> np.ndarray:
+        """The coordinates of all nodes of an axis, or of ``indices``, which wrap."""
+        wrapped = np.arange(self.shape[axis]) if indices is None else indices % self.shape[axis]
+        return self.bounds[axis, 0] + wrapped * self.spacing[axis]
+
+    def node_weights(self, axis: int) -> np.ndarray:
+        """This axis's factor of the layer's weight W."""
+        index = np.arange(self.shape[axis])
+        return self._taper(np.minimum(index, self.shape[axis] - index))
+
+    def survival(self, points: np.ndarray) -> np.ndarray:
+        """W at any points (N, n). With a layer, it is 0 outside the box."""
+        low, high = self.bounds.T[:, :, None]
+        with np.errstate(all="ignore"):
+            cells = np.minimum(points - low, high - points) / self.spacing[:, None]
+            return self._taper(np.nan_to_num(cells, nan=0.0)).prod(axis=0)
+
+    def _taper(self, cells: np.ndarray) -> np.ndarray:
+        weight = np.ones(cells.shape)
+        if self.layer:
+            near = cells < self.layer
+            weight[near] = (1 + np.cos(np.pi * (1 - np.maximum(cells[near], 0) / self.layer))) / 2
+        return weight

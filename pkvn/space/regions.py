@@ -1,0 +1,140 @@
+"""Quadrature weights for a region, accurate at its edge.
+
+Counting whole nodes is first-order in the cell size. A condition on one axis is instead solved for its
+edges, and a local polynomial through rho is integrated up to them. A condition on several axes becomes a
+smooth step whose second moment vanishes, which is fourth-order.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import reduce
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from pkvn.models.expression import COMPARISONS, Node
+from pkvn.space.box import Box
+from pkvn.space.slabs import Window
+
+_SEARCH_POINTS_PER_CELL = 16
+_STEP_WIDTH = 0.6  # in cells: narrower steps alias with the nodes, wider ones blur
+Truth = Mapping[Node, bool]
+
+
+class RegionWeights:
+    def __init__(self, region: Node, box: Box) -> None:
+        self.region, self.box = region, box
+        by_axis: dict[int, list[Node]] = {}
+        for comparison in dict.fromkeys(_comparisons(region)):
+            if len(comparison.axes) == 1:
+                by_axis.setdefault(min(comparison.axes), []).append(comparison)
+        self._pieces = [(axis, _pieces(box, axis, tests)) for axis, tests in sorted(by_axis.items())]
+
+    def __call__(self, window: Window) -> np.ndarray:
+        """The weights in a window of the whole grid; they broadcast along the axes that do not matter."""
+        nodes = list(np.ix_(*(self.box.nodes(j)[piece] for j, piece in enumerate(window))))
+
+        def expand(level: int, truth: Truth) -> np.ndarray:
+            decided = _decide(self.region, truth)
+            if decided is not None:
+                return np.array(float(decided))
+            if level == len(self._pieces):
+                return self._smooth(self.region, truth, nodes)
+            axis, pieces = self._pieces[level]
+            parts = (
+                weights[window[axis]].reshape(nodes[axis].shape) * expand(level + 1, {**truth, **known})
+                for known, weights in pieces
+            )
+            return reduce(np.add, parts)
+
+        return expand(0, {})
+
+    def _smooth(self, node: Node, truth: Truth, nodes: list[np.ndarray]) -> np.ndarray:
+        decided = _decide(node, truth)
+        if decided is not None:
+            return np.array(float(decided))
+        if node.op in COMPARISONS:
+            return _smooth_step(node, nodes, self.box.spacing)
+        parts = [self._smooth(arg, truth, nodes) for arg in node.args]
+        if node.op == "and":
+            return reduce(np.multiply, parts)
+        none = reduce(np.multiply, [1 - part for part in parts])
+        return none if node.op == "not" else 1 - none
+
+
+def _comparisons(node: Node) -> Iterator[Node]:
+    if node.op in COMPARISONS:
+        yield node
+    else:
+        for arg in node.args:
+            yield from _comparisons(arg)
+
+
+def _decide(node: Node, truth: Truth) -> bool | None:
+    """The condition's value, if the comparisons in ``truth`` settle it."""
+    if node.op in COMPARISONS:
+        return truth.get(node) if node.axes else bool(node(()))
+    values = [_decide(arg, truth) for arg in node.args]
+    if node.op == "not":
+        return None if values[0] is None else not values[0]
+    decisive = node.op == "or"
+    return decisive if decisive in values else None if None in values else not decisive
+
+
+def _pieces(box: Box, axis: int, tests: list[Node]) -> list[tuple[Truth, np.ndarray]]:
+    """Each combination of outcomes that occurs along an axis, with its weight at every node."""
+    low, high = box.bounds[axis]
+    points = box.shape[axis]
+    fine = np.linspace(low, high, _SEARCH_POINTS_PER_CELL * points + 1)
+    edges = np.unique(np.concatenate([_edges(test, axis, fine) for test in tests]))
+    marks = np.concatenate([[low], edges, [high]])
+    pieces: dict[tuple[bool, ...], np.ndarray] = {}
+    below = np.zeros(points)
+    for index, middle in enumerate((marks[:-1] + marks[1:]) / 2):
+        upto = np.ones(points)
+        if index < len(edges):
+            upto = _weights_below((edges[index] - low) / box.spacing[axis], points, box.reach + 1)
+        outcome = tuple(bool(test({axis: middle})) for test in tests)
+        pieces[outcome] = pieces.get(outcome, 0.0) + (upto - below)
+        below = upto
+    return [(dict(zip(tests, outcome)), weights) for outcome, weights in pieces.items()]
+
+
+def _edges(test: Node, axis: int, fine: np.ndarray) -> np.ndarray:
+    holds = test({axis: fine})
+    changes = np.flatnonzero(holds[:-1] != holds[1:])
+    left, right = fine[changes], fine[changes + 1]
+    for _ in range(60):
+        middle = (left + right) / 2
+        same = test({axis: middle}) == holds[changes]
+        left, right = np.where(same, middle, left), np.where(same, right, middle)
+    return right
+
+
+def _weights_below(position: float, points: int, half: int) -> np.ndarray:
+    """Integrate, up to ``position`` in cells, the polynomials through the 2 * half nodes around each cell."""
+    cell, fraction = divmod(position, 1.0)
+    offsets = np.arange(1 - half, half + 1)
+    areas = []
+    for offset in offsets:
+        others = offsets[offsets != offset]
+        areas.append((Polynomial.fromroots(others) / np.prod(offset - others)).integ())
+    weights = (np.arange(points) <= cell - half).astype(float)
+    for index, node in enumerate(int(cell) + offsets):
+        if 0 <= node < points:
+            weights[node] = areas[index](fraction) + sum(area(1.0) for area in areas[index + 1 :])
+    return weights
+
+
+def _smooth_step(comparison: Node, nodes: list[np.ndarray], spacing: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtr
+
+    def excess(axis: int = 0, cells: float = 0.0) -> np.ndarray:
+        moved = [*nodes[:axis], nodes[axis] + cells * spacing[axis], *nodes[axis + 1 :]]
+        left, right = (side(moved) for side in comparison.args)
+        return left - right if comparison.op.startswith(">") else right - left
+
+    with np.errstate(all="ignore"):
+        change = np.sqrt(sum((excess(j, 0.5) - excess(j, -0.5)) ** 2 for j in comparison.axes))
+        z = excess() / (_STEP_WIDTH * change)
+        step = ndtr(z) + z * np.exp(-z * z / 2) / np.sqrt(8 * np.pi)
+    return np.where(np.isfinite(step), step, comparison(nodes))

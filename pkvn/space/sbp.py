@@ -1,0 +1,22 @@
+"""Periodic summation-by-parts first derivatives: the central differences of any even order."""
+
+from fractions import Fraction
+from math import factorial
+
+import numpy as np
+
+
+def weights(order: int) -> list[Fraction]:
+    """w_1 .. w_s for unit spacing, s = order / 2; w_-k = -w_k."""
+    s = order // 2
+    return [
+        Fraction((-1) ** (k + 1) * factorial(s) ** 2, k * factorial(s - k) * factorial(s + k))
+        for k in range(1, s + 1)
+    ]
+
+
+def spectral_radius(order: int) -> float:
+    """An upper bound on the norm of the derivative, for unit spacing and any number of points."""
+    angles = np.linspace(0, np.pi, 1025)
+    symbol = sum(2 * float(w) * np.sin(k * angles) for k, w in enumerate(weights(order), start=1))
+    return float(np.max(symbol)) * 1.0001  # covers the peak falling between two samples

@@ -1,0 +1,40 @@
+"""Numbers and tables as people read them."""
+
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+
+
+def size(count: float) -> str:
+    """A count of bytes in decimal units."""
+    amount = Decimal(count)  # a planned grid can exceed the range of a float
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if amount < Decimal("999.5"):
+            return f"{float(amount):.3g} {unit}"
+        amount /= 1000
+    return f"{amount:.3g} EB"
+
+
+def product(factors: Iterable[int]) -> str:
+    return " x ".join(map(str, factors))
+
+
+def cell(value: object) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Iterable[Sequence[object]]) -> str:
+    """Left-aligned columns."""
+    cells = [[cell(value) for value in row] for row in rows]
+    widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(max(map(len, cells)))]
+    return "\n".join("  ".join(text.ljust(w) for text, w in zip(row, widths)).rstrip() for row in cells)
+
+
+def records(rows: Sequence[dict[str, object]]) -> str:
+    """A table whose header is the keys of its rows."""
+    return table([list(rows[0]), *(list(row.values()) for row in rows)])
+
+
+def bounds(pairs: Iterable[Sequence[float]]) -> str:
+    return " ".join(f"[{low:.6g}, {high:.6g}]" for low, high in pairs)
