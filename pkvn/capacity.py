@@ -1,0 +1,102 @@
+"""Refuse a run that this machine or this PETSc cannot hold, before anything large is allocated."""
+
+import os
+import re
+import resource
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pkvn import text
+from pkvn.case.schema import ENGINES
+from pkvn.engines.memory import BASIS, PROCESS_BYTES, bytes_per_rank, largest_index
+from pkvn.errors import InputError
+from pkvn.parallel import together
+from pkvn.problem import Problem
+from pkvn.space.split import Split, choose_split
+
+
+@dataclass(frozen=True)
+class Placement:
+    ranks: int
+    split: Split
+    bytes_per_rank: dict[str, int]
+    """For each engine."""
+
+
+def place(problem: Problem, comm: Any) -> Placement:
+    box, engine = problem.box, problem.case.solver.engine
+    fixed = [_whole_option(f"da_processors_{axis}", 0) for axis in "xyz"]
+    split = choose_split(box.shape, box.reach, comm.size, fixed)
+    index_bytes, basis = np.dtype(PETSc.IntType).itemsize, _whole_option("mfn_ncv", BASIS)
+    needs = {name: bytes_per_rank(problem, split, name, index_bytes, basis) for name in ENGINES}
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    neighbours = node.size
+    node.Free()
+    with together(comm):
+        problems = []
+        room = available_memory(neighbours * PROCESS_BYTES)
+        if neighbours * needs[engine] > room:
+            problems.append(
+                f"needs {text.size(neighbours * needs[engine])} of memory on a node that has {text.size(room)} "
+                "available (lower grid.points or use more nodes)"
+            )
+        count, what = largest_index(problem, split, engine, basis)
+        if count > (limit := int(np.iinfo(PETSc.IntType).max)):
+            remedy = "lower grid.points" if count == box.points else "use more ranks"
+            wider = ", or use a PETSc built with --with-64-bit-indices" if index_bytes == 4 else ""
+            problems.append(
+                f"has {count:,} {what}, beyond the {limit:,} of this PETSc's {8 * index_bytes}-bit indices "
+                f"({remedy}{wider})"
+            )
+        if problems:
+            hint = f" --engine stencil would need {text.size(neighbours * needs['stencil'])}."
+            raise InputError(
+                f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
+            )
+    return Placement(comm.size, split, needs)
+
+
+def available_memory(already_held: int) -> int:
+    """What this node can give the job, within the limits of a scheduler's or container's cgroup."""
+    free = _kilobytes("/proc/meminfo", "MemAvailable")
+    limits = [free + already_held if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for level in (Path(group), *Path(group).parents):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}/{level}/{name}").read_text()))
+    return min(limits)
+
+
+def peak_memory() -> int:
+    """This process's high-water mark. getrusage is second choice: it includes the parent's before exec."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return (
+        _kilobytes("/proc/self/status", "VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    )
+
+
+def _kilobytes(path: str, key: str) -> int:
+    with suppress(OSError):
+        if match := re.search(rf"^{key}:\s*(\d+)", Path(path).read_text(), re.MULTILINE):
+            return 1024 * int(match[1])
+    return 0
+
+
+def _whole_option(name: str, default: int) -> int:
+    value = PETSc.Options().getString(name, str(default))
+    if value == "-1":  # PETSC_DECIDE
+        return default
+    if not value.isdigit():
+        raise InputError(f"-{name} needs a whole number, not '{value}'.")
+    return int(value)

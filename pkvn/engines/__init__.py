@@ -1,0 +1,16 @@
+"""Ways to take psi to exp(L dt) psi: ``mfn`` (MatAIJ and SLEPc) and ``stencil`` (matrix-free)."""
+
+from typing import Any, Protocol
+
+
+class Engine(Protocol):
+    sweeps: int
+    """Applications of L so far."""
+
+    def advance(self, psi: Any, dt: float) -> None:
+        """Replace the PETSc vector psi by exp(L dt) psi, or raise RunError on every rank."""
+
+    def communication(self) -> tuple[float, float]:
+        """This rank's seconds so far in halo exchange and in reductions."""
+
+    def destroy(self) -> None: ...

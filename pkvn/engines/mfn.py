@@ -1,0 +1,59 @@
+"""The default engine: SLEPc's restarted Krylov MFN on the assembled generator."""
+
+from typing import Any
+
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from pkvn.engines.assembly import assemble
+from pkvn.engines.memory import BASIS
+from pkvn.engines.norm import substeps
+from pkvn.errors import RunError
+from pkvn.models.field import Field
+from pkvn.space.grid import Grid
+
+# The most |L| dt in one solve. A short basis keeps orthogonalisation cheap, but restarting it over
+# a longer step lets the partial sums grow before they converge, which costs digits.
+_PHASE = 8.0
+_MOST_PRODUCTS = 300
+
+
+class MfnEngine:
+    def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float) -> None:
+        self.norm = norm
+        self.sweeps = 0
+        self.matrix = assemble(grid, field)
+        self.solver = SLEPc.MFN().create(grid.comm)
+        self.solver.setOperator(self.matrix)
+        self.solver.setType(SLEPc.MFN.Type.KRYLOV)
+        self.solver.getFN().setType(SLEPc.FN.Type.EXP)
+        self.solver.setDimensions(BASIS)
+        self.solver.setTolerances(tolerance, _MOST_PRODUCTS // BASIS)
+        # A few vectors of a skew operator lose no orthogonality worth a second pass.
+        self.solver.getBV().setOrthogonalization(SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogRefineType.NEVER)
+        self.solver.setFromOptions()
+
+    def advance(self, psi: Any, dt: float) -> None:
+        count = substeps(self.norm, dt, _PHASE)
+        self.solver.getFN().setScale(dt / count)
+        for _ in range(count):
+            self.solver.solve(psi, psi)
+            restarts = self.solver.getIterationNumber()
+            self.sweeps += restarts * self.solver.getDimensions()
+            if self.solver.getConvergedReason() <= 0:  # MFN itself returns as if all were well
+                raise RunError(
+                    f"a step did not converge: MFN stopped after {restarts} restarts. "
+                    "Raise -mfn_max_it or -mfn_ncv, or lower time.step."
+                )
+
+    def communication(self) -> tuple[float, float]:
+        """From PETSc's log, so zero unless logging is on. Reductions are the orthogonalisation."""
+        begin, end, reductions = (
+            PETSc.Log.Event(name).getPerfInfo(PETSc.Log.Stage("Step").id)["time"]
+            for name in ("VecScatterBegin", "VecScatterEnd", "BVDotVec")
+        )
+        return begin + end, reductions
+
+    def destroy(self) -> None:
+        self.solver.destroy()
+        self.matrix.destroy()

@@ -1,0 +1,102 @@
+"""The matrix-free engine: Taylor's series in substeps, on a sweep generated for the model.
+
+L is skew-symmetric, so exp(L s) has norm 1 and the error of the series is at most the norm of the first
+term left out. Each sweep returns its term's norm, so the series stops as soon as that bound allows.
+"""
+
+import math
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pkvn.engines.norm import substeps
+from pkvn.engines.sweep import Tables, compile_sweep
+from pkvn.engines.tiles import plan_tiles
+from pkvn.errors import RunError
+from pkvn.models.field import Field
+from pkvn.space.grid import Grid
+from pkvn.space.halo import Halo, aligned
+
+# The most |L| dt in one substep. More needs fewer sweeps, but the terms grow before they shrink,
+# and their rounding errors with them.
+_PHASE = 8.0
+_MOST_TERMS = 200
+
+
+class StencilEngine:
+    def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float) -> None:
+        self.grid, self.norm, self.tolerance = grid, norm, tolerance
+        self.sweeps = 0
+        self._halo, self._tables = Halo(grid, grid.layout), Tables(grid)
+        self._kernels = [compile_sweep(grid, field, self._halo, self._tables, adds) for adds in (False, True)]
+        split_axes = [grid.layout.index(mode) for mode in self._halo.faces]
+        self._tiles = plan_tiles(grid.stored_shape, split_axes, grid.box.reach)
+        self._interior, self._rim = ((tiles.ctypes.data, len(tiles)) for tiles in self._tiles)
+        self._terms = aligned(grid.points, skew=21), aligned(grid.points, skew=42)
+        self._exchanges: dict[int, list[Any]] = {}
+        self._odd, self._even = map(self._register, self._terms)
+        self._terms_needed = 0
+        self._halo_seconds = self._reduction_seconds = 0.0
+        self._square = np.zeros(1)
+
+    def advance(self, psi: Any, dt: float) -> None:
+        count = substeps(self.norm, dt, _PHASE)
+        with psi as values:
+            allowed = self.tolerance / count * self._norm(float(values @ values))
+            for _ in range(count):
+                self._series(self._register(values), dt / count, allowed)
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """L times flat ``values``, in a buffer that the next call reuses."""
+        self._sweep(self._register(values), self._odd, None, 1.0)
+        return self._terms[0]
+
+    def communication(self) -> tuple[float, float]:
+        return self._halo_seconds, self._reduction_seconds
+
+    def destroy(self) -> None:
+        self._halo.destroy()
+
+    def _series(self, psi: int, dt: float, allowed: float) -> None:
+        for degree in range(1, _MOST_TERMS):
+            # Terms join psi in pairs, which halves the passes over it.
+            if degree % 2:
+                square = self._sweep(psi if degree == 1 else self._even, self._odd, None, dt / degree)
+                first_left_out = 1.0
+            else:
+                square = self._sweep(self._odd, self._even, psi, dt / degree)
+                first_left_out = self.norm * dt / (degree + 1)
+            # The count changes slowly from step to step, so the early terms need no reduction.
+            if degree >= self._terms_needed - 1 and first_left_out * self._norm(square) <= allowed:
+                self._terms_needed = degree
+                return
+        raise RunError(f"a step did not converge in {_MOST_TERMS} terms; raise solver.tolerance.")
+
+    def _register(self, values: np.ndarray) -> int:
+        address = values.ctypes.data
+        if address not in self._exchanges:
+            self._exchanges[address] = self._halo.requests(values)
+        return address
+
+    def _sweep(self, x: int, y: int, psi: int | None, scale: float) -> float:
+        self.sweeps += 1
+        kernel, requests = self._kernels[psi is not None], self._exchanges[x]
+        if not requests:
+            return kernel(x, y, psi, scale, *self._interior)
+        began = perf_counter()
+        MPI.Prequest.Startall(requests)
+        posted = perf_counter()
+        square = kernel(x, y, psi, scale, *self._interior) if self._interior[1] else 0.0
+        idle = perf_counter()
+        MPI.Request.Waitall(requests)
+        self._halo_seconds += posted - began + perf_counter() - idle
+        return square + kernel(x, y, psi, scale, *self._rim)
+
+    def _norm(self, square: float) -> float:
+        began = perf_counter()
+        self._square[0] = square
+        self.grid.comm.Allreduce(MPI.IN_PLACE, self._square)
+        self._reduction_seconds += perf_counter() - began
+        return math.sqrt(self._square[0])

@@ -1,0 +1,273 @@
+"""Vector loops compiled in memory by LLVM (llvmlite): no compiler on the node and no cache on disk.
+
+``Kernel`` writes each instruction into the outermost loop in which its operands are known, once. A
+generator can therefore state a formula per vector, and only what varies stays in the innermost loop.
+"""
+
+import ctypes
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import llvmlite.binding as llvm
+
+
+@dataclass(frozen=True)
+class Value:
+    name: str
+    type: str
+    depth: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """``width`` consecutive elements of a row, from ``shift + start``."""
+
+    shift: Value
+    start: int
+    width: int
+
+
+@dataclass
+class _Scope:
+    lines: list[str] = field(default_factory=list)
+    known: dict[str, Value] = field(default_factory=dict)
+
+
+Operand = Value | int | float
+_FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
+
+
+def _host_features() -> dict[str, bool]:
+    try:
+        return dict(llvm.get_host_cpu_features())
+    except RuntimeError:
+        return {}
+
+
+def _value(operand: Operand) -> Value:
+    if isinstance(operand, Value):
+        return operand
+    if isinstance(operand, float):
+        return Value("0x" + struct.pack(">d", operand).hex(), "double")
+    return Value(str(operand), "i64")
+
+
+class Kernel:
+    """One function under construction. Its parameters are "ptr", "i64" or "double"; it returns a double."""
+
+    def __init__(self, *parameters: str) -> None:
+        self._features = _host_features()
+        self.lanes = 8 if self._features.get("avx512f") else 4
+        self.vector = f"<{self.lanes} x double>"
+        self.zero = Value("zeroinitializer", self.vector)
+        self.parameters = [Value(f"%p{index}", kind) for index, kind in enumerate(parameters)]
+        self._scopes = [_Scope()]
+        self._slots: list[str] = []
+        self._count = 0
+        self._float_mode: tuple[Value, Value] | None = None
+        if self._features.get("sse2"):
+            # A Gaussian's tails reach denormal numbers, on which x86 can be a hundred times slower.
+            slot = self._slot("i32")
+            self._write(f"call void @llvm.x86.sse.stmxcsr({slot})")
+            self._float_mode = slot, self._emit("i32", f"load i32, {slot}")
+            self._set_float_mode(slot, self._emit("i32", f"or {self._float_mode[1]}, {_FLUSH_DENORMALS}"))
+
+    def add(self, a: Operand, b: Operand) -> Value:
+        return self._arithmetic("add", a, b)
+
+    def sub(self, a: Operand, b: Operand) -> Value:
+        return self._arithmetic("sub", a, b)
+
+    def mul(self, a: Operand, b: Operand) -> Value:
+        return self._arithmetic("mul", a, b)
+
+    def total(self, operands: Sequence[Operand]) -> Value:
+        """A sum that adds the outermost operands first, so that their part of it is hoisted."""
+        first, *rest = sorted(map(_value, operands), key=lambda value: value.depth)
+        for value in rest:
+            first = self.add(first, value)
+        return first
+
+    def if_less(self, a: Value, b: int, then: Value, otherwise: Value) -> Value:
+        test = self._emit("i1", f"icmp slt {a}, {b}", a)
+        return self._emit(then.type, f"select {test}, {then}, {otherwise}", test, then, otherwise)
+
+    def address(self, address: int) -> Value:
+        """A pointer to memory that stays put for the life of the compiled function."""
+        return self._emit("ptr", f"inttoptr i64 {address} to ptr")
+
+    def at(self, pointer: Value, offset: Operand) -> Value:
+        """``offset`` 8-byte elements past a pointer."""
+        offset = _value(offset)
+        if offset.name == "0":
+            return pointer
+        return self._emit("ptr", f"getelementptr double, {pointer}, {offset}", pointer, offset)
+
+    def distance(self, a: Value, b: Value) -> Value:
+        """``a - b`` in 8-byte elements."""
+        gap = self.sub(*(self._emit("i64", f"ptrtoint {p} to i64", p) for p in (a, b)))
+        return self._emit("i64", f"ashr {gap}, 3", gap)
+
+    def read(self, pointer: Value, kind: str = "double") -> Value:
+        """A load that may be hoisted and shared: the kernel must not read again what it has written."""
+        return self._emit(kind, f"load {kind}, {pointer}, align 8", pointer)
+
+    def place(self, row: Value, chunk: Chunk, offset: int = 0) -> Value:
+        return self.at(self.at(row, chunk.shift), chunk.start + offset)
+
+    def gather(self, *pieces: tuple[Value, int]) -> Value:
+        """A vector of consecutive (pointer, width) pieces, with zeros in the lanes left over."""
+        result, filled = self.zero, 0
+        for pointer, width in pieces:
+            piece = self.read(pointer, f"<{width} x double>")
+            if width == self.lanes:
+                return piece
+            piece = self._shuffle(piece, piece, [min(lane, width - 1) for lane in range(self.lanes)])
+            inside = range(filled, filled + width)
+            mask = [self.lanes + lane - filled if lane in inside else lane for lane in range(self.lanes)]
+            result, filled = self._shuffle(result, piece, mask), filled + width
+        return result
+
+    def load(self, row: Value, chunk: Chunk, offset: int = 0) -> Value:
+        return self.gather((self.place(row, chunk, offset), chunk.width))
+
+    def store(self, row: Value, chunk: Chunk, vector: Value) -> None:
+        if chunk.width < self.lanes:
+            vector = self._shuffle(vector, vector, range(chunk.width))
+        self.write(self.place(row, chunk), vector)
+
+    def write(self, pointer: Value, value: Value) -> None:
+        self._write(f"store {value}, {pointer}, align 8")
+
+    def accumulator(self) -> Value:
+        """A running vector sum, which starts from zero each time this point is reached."""
+        slot = self._slot(self.vector)
+        self.write(slot, self.zero)
+        return slot
+
+    def accumulate(self, slot: Value, vector: Value) -> None:
+        self.write(slot, self.add(self._current(slot), vector))
+
+    def reduce(self, slot: Value) -> Value:
+        vector = self._current(slot)
+        return self.total(
+            [self._emit("double", f"extractelement {vector}, i32 {i}", vector) for i in range(self.lanes)]
+        )
+
+    @contextmanager
+    def loop(self, first: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
+        """A loop over a range that must not be empty."""
+        tag = self._fresh()[1:]
+        index = Value(f"%{tag}", "i64", len(self._scopes))
+        self._scopes.append(_Scope())
+        yield index
+        body = self._scopes.pop().lines
+        self._scopes[-1].lines += [
+            f"br label %{tag}.before\n{tag}.before:\nbr label %{tag}.body\n{tag}.body:",
+            f"%{tag} = phi i64 [{_value(first).name}, %{tag}.before], [%{tag}.next, %{tag}.latch]",
+            *body,
+            f"br label %{tag}.latch\n{tag}.latch:\n%{tag}.next = add i64 %{tag}, {step}",
+            f"%{tag}.more = icmp slt i64 %{tag}.next, {_value(stop).name}",
+            f"br i1 %{tag}.more, label %{tag}.body, label %{tag}.after\n{tag}.after:",
+        ]
+
+    def row(self, length: int, edge: int, unroll: int, body: Callable[[list[Chunk]], None]) -> None:
+        """Call ``body`` for groups of up to ``unroll`` vectors that cover a row.
+
+        Chunks within ``edge`` elements of either end have a shift of 0, so their place is known here.
+        """
+        span = unroll * self.lanes
+        head = -(-edge // span) * span
+        tail = head + (length - head - edge) // span * span
+
+        def straight(shift: Value, first: int, stop: int) -> None:
+            chunks = [Chunk(shift, i, min(self.lanes, stop - i)) for i in range(first, stop, self.lanes)]
+            groups = -(-len(chunks) // unroll)
+            for group in range(groups):
+                body(chunks[group * len(chunks) // groups : (group + 1) * len(chunks) // groups])
+
+        if tail - head < 2 * span:
+            straight(_value(0), 0, length)
+            return
+        straight(_value(0), 0, head)
+        with self.loop(head, tail, span) as shift:
+            straight(shift, 0, span)
+        straight(_value(0), tail, length)
+
+    def compile(self, result: Operand = 0.0) -> Callable[..., float]:
+        """The machine code for this processor. Pointers are passed as integer addresses."""
+        if self._float_mode:
+            self._set_float_mode(*self._float_mode)
+        source = [
+            "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+            f"define double @kernel({', '.join(map(str, self.parameters))}) {{",
+            *self._slots,
+            *self._scopes[0].lines,
+            f"ret {_value(result)}\n}}",
+        ]
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        module = llvm.parse_assembly("\n".join(source))
+        module.verify()
+        features = ",".join(("+" if on else "-") + name for name, on in self._features.items())
+        machine = llvm.Target.from_default_triple().create_target_machine(
+            cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
+        )
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        kinds = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64, "double": ctypes.c_double}
+        signature = ctypes.CFUNCTYPE(ctypes.c_double, *(kinds[p.type] for p in self.parameters))
+        function = signature(engine.get_function_address("kernel"))
+        function.engine = engine  # type: ignore[attr-defined]  # the code lives as long as its engine
+        return function
+
+    def _arithmetic(self, operation: str, left: Operand, right: Operand) -> Value:
+        a, b = _value(left), _value(right)
+        if a.type == "i64":
+            return self._emit("i64", f"{operation} {a}, {b.name}", a, b)
+        if a.type != b.type:
+            a, b = self._splat(a), self._splat(b)
+        return self._emit(a.type, f"f{operation} contract {a}, {b.name}", a, b)
+
+    def _splat(self, value: Value) -> Value:
+        if value.type == self.vector:
+            return value
+        first = self._emit(self.vector, f"insertelement {self.vector} poison, {value}, i32 0", value)
+        return self._shuffle(first, first, [0] * self.lanes)
+
+    def _shuffle(self, a: Value, b: Value, lanes: Sequence[int]) -> Value:
+        mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        return self._emit(f"<{len(lanes)} x double>", f"shufflevector {a}, {b}, {mask}", a, b)
+
+    def _emit(self, kind: str, instruction: str, *operands: Value) -> Value:
+        depth = max((operand.depth for operand in operands), default=0)
+        scope = self._scopes[depth]
+        if instruction not in scope.known:
+            scope.known[instruction] = Value(self._fresh(), kind, depth)
+            scope.lines.append(f"{scope.known[instruction].name} = {instruction}")
+        return scope.known[instruction]
+
+    def _current(self, slot: Value) -> Value:
+        value = Value(self._fresh(), self.vector, len(self._scopes) - 1)
+        self._write(f"{value.name} = load {self.vector}, {slot}")
+        return value
+
+    def _slot(self, kind: str) -> Value:
+        slot = Value(self._fresh(), "ptr")
+        self._slots.append(f"{slot.name} = alloca {kind}")
+        return slot
+
+    def _set_float_mode(self, slot: Value, mode: Value) -> None:
+        self._write(f"store {mode}, {slot}\ncall void @llvm.x86.sse.ldmxcsr({slot})")
+
+    def _write(self, line: str) -> None:
+        self._scopes[-1].lines.append(line)
+
+    def _fresh(self) -> str:
+        self._count += 1
+        return f"%v{self._count}"

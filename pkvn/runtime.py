@@ -1,0 +1,76 @@
+"""Start MPI, PETSc and SLEPc, and refuse a stack that would give wrong answers."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from types import TracebackType
+from typing import Any
+
+from pkvn import launcher
+from pkvn.errors import InputError
+
+
+def start(petsc_options: Sequence[str] = (), comm: Any = None, log: bool = False) -> Any:
+    """The mpi4py communicator to run on: ``comm``, which may be PETSc's kind, or else the world.
+
+    ``log`` turns on PETSc's event timers, from which the mfn engine reports its communication.
+    """
+    try:
+        import slepc4py
+        from mpi4py import MPI
+
+        # PETSc's signal handler reports a closed pipe or a scheduler's warning as a crash.
+        slepc4py.init(["pkvn", "-no_signal_handler", *petsc_options])
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError) as failure:
+        raise InputError(
+            f"cannot load MPI, PETSc and SLEPc ({failure}); 'pkvn doctor' says what to install."
+        ) from None
+    check_scalars(PETSc.ScalarType)
+    if log:
+        PETSc.Log.begin()
+    processes, _ = launcher.launched()
+    if processes > 1 and MPI.COMM_WORLD.size == 1:
+        vendor, _ = MPI.get_vendor()
+        raise InputError(
+            f"the launcher started {processes} processes, but each believes it is rank 0 of 1: the launcher "
+            f"belongs to another MPI than mpi4py's ({vendor}). Use that MPI's mpiexec or, with srun, "
+            "the --mpi plugin that it supports ('srun --mpi=list')."
+        )
+    if MPI.COMM_WORLD.size > 1:
+        _abort_on_uncaught_errors(MPI.COMM_WORLD)
+        if not launcher.threads_are_chosen():
+            from threadpoolctl import threadpool_limits
+
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                threadpool_limits(1, "blas")
+    if comm is None:
+        return MPI.COMM_WORLD
+    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+
+def check_scalars(scalar_type: Any) -> None:
+    import numpy as np
+
+    if np.dtype(scalar_type) != np.float64:
+        raise InputError(
+            f"this PETSc uses {np.dtype(scalar_type).name} numbers, but pkvn needs real double precision; "
+            "point PETSC_DIR and SLEPC_DIR at a build with --with-scalar-type=real --with-precision=double."
+        )
+
+
+def _abort_on_uncaught_errors(world: Any) -> None:
+    """Otherwise a rank that dies of an exception waits in MPI_Finalize while the others wait for it."""
+    report = sys.excepthook
+    if report.__module__ == __name__:
+        return
+
+    def report_and_abort(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        report(kind, error, trace)
+        sys.stderr.flush()
+        world.Abort(1)
+
+    sys.excepthook = report_and_abort
