@@ -1,0 +1,89 @@
+"""The ``pkvn`` command. Only the chosen subcommand's module is imported."""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import pkvn
+from pkvn import launcher
+from pkvn.errors import InputError, RunError, suggest
+
+COMMANDS = {
+    "run": "evolve a case, on one rank or under mpiexec",
+    "cases": "list the bundled cases, or print one to start from",
+    "plan": "show the split, memory and confinement of a case without running it",
+    "plot": "draw a run, finished or not",
+    "compare": "check a run against an ensemble of trajectories",
+    "study": "convergence, domain size, scaling, or the whole paper",
+    "quantum": "resources, exports and circuits for a quantum computer",
+    "benchmark": "time pkvn beside other solvers",
+    "doctor": "check the installation and name the fix for each problem",
+}
+_USAGE = """\
+usage: pkvn COMMAND [arguments]
+
+Carries a whole probability density through nonlinear dynamics, on any number of MPI ranks.
+
+{commands}
+
+A first run:
+  pkvn cases ns-triad > my.toml
+  mpiexec -n 2 pkvn run my.toml --out runs/first
+  pkvn plot runs/first
+
+'pkvn COMMAND --help' explains each."""
+_PATIENCE_SECONDS = 20.0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 1 failed on the way, 2 bad input or set-up, 75 stopped early."""
+    launcher.default_to_one_thread()
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if command in ("-h", "--help", "help"):
+            print(_USAGE.format(commands="\n".join(f"  {name:10} {does}" for name, does in COMMANDS.items())))
+        elif command == "--version":
+            print(f"pkvn {pkvn.__version__}")
+        elif command not in COMMANDS:
+            raise InputError(f"there is no command '{command}'; {suggest(command, COMMANDS)}")
+        else:
+            status = import_module(f"pkvn.cli.{command}").main(rest)
+            sys.stdout.flush()
+            return int(status or 0)
+    except InputError as error:
+        return _report(error, 2)
+    except RunError as error:
+        return _report(error, 1)
+    except BrokenPipeError:  # as in `pkvn cases | head -1`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except KeyboardInterrupt:
+        if world := _world():
+            world.Abort(130)
+        return 130
+    return 0
+
+
+def _world() -> Any:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
+
+
+def _report(error: Exception, status: int) -> int:
+    """Print an error once, however many processes met it."""
+    world, first = _world(), launcher.launched()[1] == 0
+    if world:
+        everyone, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+        while not everyone.Test():
+            time.sleep(0.005)
+            if time.monotonic() > deadline:  # the others did not fail, and would wait for ever
+                print(f"pkvn: error on rank {world.rank}: {error}", file=sys.stderr, flush=True)
+                world.Abort(status)
+        first = world.rank == 0
+    if first:
+        print(f"pkvn: error: {error}", file=sys.stderr, flush=True)
+    elif not world:
+        time.sleep(5)  # a launcher kills every process once one fails, and the first has yet to speak
+    return status

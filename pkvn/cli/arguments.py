@@ -1,0 +1,150 @@
+"""Argument parsing shared by the subcommands."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import IO, TYPE_CHECKING, Any, NoReturn
+
+from pkvn import launcher
+from pkvn.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from pkvn.case.schema import Case
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, prog: str, description: str = "", epilog: str = "", **options: Any) -> None:
+        super().__init__(
+            prog,
+            description=description,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # a later flag must not change what a script's abbreviation means
+            **options,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        unknown = re.match(r"unrecognized arguments: (--[\w-]+)", message)
+        flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
+        hint = suggest(unknown[1], flags) if unknown and len(flags) > 1 else f"see '{self.prog} --help'."
+        raise InputError(f"{message}; {hint}")
+
+    def print_help(self, file: "IO[str] | Any" = None) -> None:
+        if launcher.launched()[1] == 0:
+            super().print_help(file)
+
+    def add_case(self) -> None:
+        self.add_argument(
+            "case", nargs="?", metavar="CASE", help="a TOML file or a bundled case (default: ns-triad)"
+        )
+        self.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="section.key=VALUE",
+            help="override one key; VALUE is TOML or a bare word; repeat as needed",
+        )
+        self.add_argument("--engine", metavar="mfn|stencil", help="short for --set solver.engine=...")
+
+    def add_out(self) -> None:
+        self.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
+        self.add_argument("--overwrite", action="store_true", help="replace results already in --out")
+
+    def add_json(self) -> None:
+        self.add_argument(
+            "--json", action="store_true", help="print JSON, and nothing else, on standard output"
+        )
+
+    def add_format(self) -> None:
+        self.add_argument(
+            "--format", choices=("png", "pdf"), default="png", help="of the figures (default: png)"
+        )
+
+    def parse_with_petsc(self, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+        """Set aside PETSc's options: a single dash and a name, perhaps followed by a value."""
+        ours: list[str] = []
+        petsc: list[str] = []
+        takes_value = False
+        for word in words:
+            if re.fullmatch(r"-[A-Za-z]\w+", word):
+                if f"-{word}" in self._option_string_actions:
+                    raise InputError(f"{word} needs two dashes: -{word}.")
+                petsc.append(word)
+                takes_value = True
+                continue
+            is_value = takes_value and not re.match(r"-[-A-Za-z]", word) and not _names_a_case(word)
+            (petsc if is_value else ours).append(word)
+            takes_value = False
+        return self.parse_args(ours), petsc
+
+
+def _names_a_case(word: str) -> bool:
+    from pkvn.case.reader import bundled
+
+    return word.lower().endswith(".toml") or word.lower() in bundled()
+
+
+def case_from(args: argparse.Namespace, fallback: Any = None) -> "Case":
+    from pkvn.case.reader import DEFAULT_CASE, parse_settings, read_case
+
+    overrides = parse_settings(args.set)
+    if args.engine is not None:
+        overrides["solver.engine"] = args.engine
+    return read_case(args.case if args.case is not None else fallback or DEFAULT_CASE, overrides)
+
+
+def choose_subcommand(prog: str, words: Sequence[str], choices: dict[str, str]) -> str | None:
+    """The first word, checked; or None after printing the list that --help asks for."""
+    if not words or words[0] in ("-h", "--help"):
+        listing = "\n".join(f"  {name:12} {does}" for name, does in choices.items())
+        print(f"usage: {prog} WHAT [arguments]\n\n{listing}\n\n'{prog} WHAT --help' explains each.")
+        return None
+    if words[0] not in choices:
+        raise InputError(f"there is no '{prog} {words[0]}'; {suggest(words[0], choices)}")
+    return words[0]
+
+
+def count(text: str) -> int:
+    """A positive whole number, also as 1e5 or 100,000."""
+    try:
+        value = float(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
+    except ValueError:
+        value = 0
+    if not (1 <= value < 1e15 and value == int(value)):
+        raise argparse.ArgumentTypeError(f"needs a positive whole number, not '{text}'")
+    return int(value)
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"needs a positive number, not '{text}'")
+
+
+def seed(text: str) -> int:
+    if not text.isdigit():
+        raise argparse.ArgumentTypeError(f"needs a whole number from 0 up, not '{text}'")
+    return int(text)
+
+
+def add_list(parser: Parser, flag: str, item: Any, help: str, default: Sequence[Any] | None = None) -> None:
+    """An option whose values may be separated by spaces or by commas."""
+
+    class Flatten(argparse.Action):
+        def __call__(self, _: Any, namespace: argparse.Namespace, values: Any, option: Any = None) -> None:
+            words = [word for value in values for word in value.split(",") if word]
+            try:
+                setattr(namespace, self.dest, list(dict.fromkeys(map(item, words or [""]))))
+            except argparse.ArgumentTypeError as failure:
+                raise argparse.ArgumentError(self, str(failure)) from None
+
+    shown = f" (default: {' '.join(map(str, default))})" if default else ""
+    parser.add_argument(flag, nargs="+", action=Flatten, default=default, metavar="X", help=help + shown)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,88 @@
+"""``pkvn run``."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from pkvn import runtime
+from pkvn.cli.arguments import Parser, case_from, say
+from pkvn.errors import InputError
+from pkvn.parallel import on_root
+from pkvn.stopping import StopRequest
+
+STOPPED = 75  # EX_TEMPFAIL: try again later
+
+_EXAMPLES = """\
+examples:
+  pkvn run                                     the paper's Navier-Stokes triad
+  mpiexec -n 4 pkvn run ns-4 --engine stencil  four modes on four ranks, matrix-free
+  pkvn run my.toml --set grid.points=64 --set grid.bounds=fit --set grid.order=8
+  pkvn run my.toml --out runs/long --resume --walltime 11:30:00
+
+'pkvn cases' lists the bundled cases, and 'pkvn cases NAME' prints one to edit.
+PETSc's own options (-mfn_ncv 8, -log_view, -da_processors_x 2) pass through and win.
+
+exit status: 0 done, 1 failed on the way, 2 bad input or set-up,
+75 stopped with a checkpoint (by SIGUSR1, SIGTERM, Ctrl-C or --walltime)"""
+
+
+def duration(text: str) -> float:
+    """Seconds, from 90, 90s, 30m, 1.5h, MM:SS or [D-]HH:MM:SS."""
+    seconds = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)([smhd]?)", text):
+        seconds = float(match[1]) * {"m": 60, "h": 3600, "d": 86400}.get(match[2], 1)
+    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
+        seconds = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
+    if seconds <= 0:
+        raise argparse.ArgumentTypeError(
+            f"needs a time such as 90 (seconds), 30m, 2h or 11:30:00, not '{text}'"
+        )
+    return seconds
+
+
+def main(words: Sequence[str]) -> int:
+    with StopRequest() as stop:  # first of all: a scheduler's signal can come during the imports
+        parser = Parser("pkvn run", "Evolve a case's density to time.end and write the results.", _EXAMPLES)
+        parser.add_case()
+        parser.add_out()
+        parser.add_json()
+        parser.add_argument(
+            "--resume", action="store_true", help="go on from --out's newest checkpoint, if any"
+        )
+        parser.add_argument(
+            "--walltime",
+            type=duration,
+            metavar="TIME",
+            help="checkpoint and stop before 90s, 30m or HH:MM:SS",
+        )
+        args, petsc_options = parser.parse_with_petsc(words)
+        if args.resume and (args.out is None or args.overwrite):
+            raise InputError("--resume needs the --out of the run to go on with, and excludes --overwrite.")
+        stop.walltime = args.walltime
+        comm = runtime.start(petsc_options, log=True).Dup()
+        from pkvn.cli.terminal import Terminal, closing_table
+        from pkvn.job import Destination, run_job
+        from pkvn.storage.files import as_json
+
+        case = on_root(comm, lambda: case_from(args, _stored_case(args)))
+        with closing(Terminal()) as terminal:
+            summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, terminal)
+        finished = summary["status"] == "complete"
+        if comm.rank == 0:
+            print(as_json(summary) if args.json else closing_table(summary), flush=True)
+            if not finished:
+                say(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
+        return 0 if finished else STOPPED
+
+
+def _stored_case(args: argparse.Namespace) -> dict[str, Any] | None:
+    """So that a resume need not name its case again."""
+    from pkvn.storage.reader import load
+
+    if args.resume and args.case is None:
+        with suppress(InputError):
+            return load(Path(args.out)).case
+    return None

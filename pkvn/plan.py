@@ -1,0 +1,67 @@
+"""What a run would take, worked out without the grid and without MPI."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pkvn import advice
+from pkvn.case.schema import ENGINES
+from pkvn.engines.memory import bytes_per_rank, largest_index
+from pkvn.models.confinement import analyse
+from pkvn.models.starts import Mixture
+from pkvn.problem import Problem
+from pkvn.space.split import choose_split, most_ranks
+
+_SUPPORT_SIGMAS = 6
+
+
+def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
+    box = problem.box
+    split = choose_split(box.shape, box.reach, ranks)
+    wide = {engine: largest_index(problem, split, engine)[0] >= 2**31 for engine in ENGINES}
+    return {
+        "case": problem.case.name,
+        "variables": problem.field.names,
+        "shape": box.shape,
+        "points": box.points,
+        "bounds": box.bounds,
+        "steps": problem.clock.count(),
+        "ranks": ranks,
+        "most_ranks": most_ranks(box.shape, box.reach),
+        "split": split.ranks,
+        "block": split.block,
+        "halo_share": split.halo_share,
+        "memory_bytes_per_rank": {e: bytes_per_rank(problem, split, e, 8 if wide[e] else 4) for e in ENGINES},
+        "needs_64_bit_indices": wide,
+        "confinement": _confinement(problem),
+        "warnings": advice.about_start(problem),
+    }
+
+
+def _confinement(problem: Problem) -> dict[str, Any] | None:
+    found = analyse(problem.field)
+    if found is None:
+        return None
+    box, start = problem.box, problem.start
+    if isinstance(start, Mixture):
+        corners = [np.abs(part.mean) + _SUPPORT_SIGMAS * part.sigma for part in start.parts]
+    else:
+        corners = [np.abs(box.bounds).max(axis=1)]
+    radius = float(np.linalg.norm(corners, axis=1).max())
+    at_end = found.norm_bound(radius, problem.clock.end)
+    inner_edges = box.bounds + box.layer * box.spacing[:, None] * [1, -1]
+    clear = max(0.0, float((inner_edges * [-1, 1]).min()))
+    # The bound is monotone in time, so its largest value is at one end of the run.
+    largest = math.inf if at_end is None else max(radius, at_end)
+    contracts = found.conserves_z and found.gamma_min >= -1e-12 and not found.forcing
+    return {
+        "t_is_zero": found.conserves_z,
+        "gamma_min": found.gamma_min,
+        "forcing": found.forcing,
+        "start_radius": radius,
+        "norm_bound": at_end,
+        "clear_radius": clear,
+        "layer_should_stay_inactive": contracts or largest <= clear,
+        "layer_proven_inactive": largest <= clear,
+    }

@@ -1,0 +1,1 @@
+"""Results, states and checkpoints on disk."""

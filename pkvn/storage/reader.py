@@ -1,0 +1,102 @@
+"""A run's output, for a notebook. Starts no MPI, and works while the job is still running."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pkvn.errors import InputError, suggest
+from pkvn.storage import files
+from pkvn.storage.folder import checkpoints
+from pkvn.storage.layout import axis_name, marginal_name
+
+
+class LazyState:
+    """psi on the whole grid, axis j being mode j. Only the slices asked for are read."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with files.open_hdf5(path) as file:
+            files.check_version(int(file.attrs["format_version"]), path)
+            self.shape: tuple[int, ...] = file["psi"].shape
+            self.time = float(file["time"][-1])
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with files.open_hdf5(self._path) as file:
+            if file["time"][-1] != self.time:
+                raise InputError(f"{self._path} has been replaced since it was loaded; load the run again.")
+            return file["psi"][index]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype=dtype)
+
+
+class Result:
+    """Time series are arrays whose first axis is ``time``; regions and observables are dictionaries of them."""
+
+    def __init__(self, path: Path) -> None:
+        self.folder = path.parent
+        with files.open_hdf5(path) as file:
+            files.check_version(int(file.attrs["format_version"]), path)
+            self.case: dict[str, Any] = json.loads(file.attrs["case"])
+            self.versions: dict[str, str] = json.loads(file.attrs["versions"])
+            self.variables: tuple[str, ...] = tuple(json.loads(file.attrs["variables"]))
+            data = {name: item[()] for name, item in file.items() if name != "psi" and item.dtype.kind == "f"}
+            self._state = path if "psi" in file else self.folder / files.STATE
+        self._data = data
+        self.time, self.frame_time = data["time"], data["frame_time"]
+        self.p_ret, self.p_lost, self.residual = data["p_ret"], data["p_lost"], data["residual"]
+        self.mean, self.std, self.covariance = data["mean"], data["std"], data["covariance"]
+        self.z, self.energy = data["z"], data.get("energy")
+        self.regions = self._named("regions", "regions")
+        self.regions_nodes = self._named("regions_nodes", "regions")
+        self.observables = self._named("observables", "observables")
+        self.axes: dict[str, np.ndarray] = {name: data[axis_name(name)] for name in self.variables}
+        self.summary = files.read_json(self.folder / files.SUMMARY)
+        """None while the job runs, or if it was killed."""
+
+    def marginal(self, *variables: str) -> np.ndarray:
+        """The density of one or two variables, with axes (frame_time, *variables). It integrates to p_ret."""
+        modes = mode_indices(variables, self.variables)
+        density = self._data[marginal_name([self.variables[j] for j in sorted(modes)])]
+        return density if modes == sorted(modes) else density.swapaxes(1, 2)
+
+    @property
+    def psi(self) -> LazyState:
+        if not self._state.exists():
+            raise InputError(
+                f"{self.folder} holds no {files.STATE}; run with output.state = true to save psi."
+            )
+        return LazyState(self._state)
+
+    def __repr__(self) -> str:
+        return f"<pkvn.Result {self.folder}: {', '.join(self.variables)} to t = {self.time[-1]:g}>"
+
+    def _named(self, dataset: str, section: str) -> dict[str, np.ndarray]:
+        return {name: self._data[dataset][:, index] for index, name in enumerate(self.case[section])}
+
+
+def mode_indices(chosen: tuple[str, ...], variables: tuple[str, ...]) -> list[int]:
+    for name in chosen:
+        if name not in variables:
+            raise InputError(f"the model has no variable '{name}'; {suggest(str(name), variables)}")
+    if len(chosen) not in (1, 2) or len(set(chosen)) != len(chosen):
+        raise InputError("a marginal is over one variable, or two different ones.")
+    return [variables.index(name) for name in chosen]
+
+
+def load(run: str | os.PathLike[str]) -> Result:
+    """Read a run's folder, or one result, state or checkpoint file."""
+    path = Path(run).expanduser()
+    if path.is_dir():
+        path = next((p for p in (path / files.RESULT, *checkpoints(path)) if p.exists()), path / files.RESULT)
+    if not path.exists():
+        raise InputError(f"{path} does not exist; give the folder of a run, which its closing table names.")
+    try:
+        return Result(path)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as failure:
+        raise InputError(f"{path} is damaged or was not written by pkvn: {failure}") from None

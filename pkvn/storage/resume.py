@@ -1,0 +1,112 @@
+"""Find the newest whole checkpoint in a folder, and check that it belongs to this case."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pkvn.case.schema import PYTHON_FUNCTION
+from pkvn.errors import InputError
+from pkvn.problem import Problem
+from pkvn.storage import files
+from pkvn.storage.folder import checkpoints
+from pkvn.storage.history import check_digest
+
+# What defines the numbers. The end, the engine, the tolerance and the output may all change.
+_FIXED = ("model", "initial", "grid", "time", "regions", "observables")
+
+
+@dataclass(frozen=True)
+class Stored:
+    path: Path
+    case: dict[str, Any]
+    fitted: bool
+    times: list[float]
+    p_lost: float
+    worst_residual: float
+    framed_at: float
+    psi_checksum: int | None
+
+
+@dataclass(frozen=True)
+class Survey:
+    candidates: list[Stored]
+    """Files with psi whose history is whole, newest first. psi itself is checked as it is read."""
+    damaged: dict[Path, str]
+    result: Stored | None
+
+    @property
+    def earlier(self) -> Stored | None:
+        return self.candidates[0] if self.candidates else self.result
+
+
+def survey(folder: Path) -> Survey:
+    candidates, damaged, result = [], {}, None
+    for path in (*checkpoints(folder), folder / files.STATE, folder / files.RESULT):
+        if not path.exists():
+            continue
+        try:
+            stored = _read(path)
+        except files.NewerFormat:
+            raise
+        except Exception as failure:  # damage can surface as almost any error of h5py or json
+            if path.name != files.RESULT:
+                damaged[path] = str(failure) if isinstance(failure, InputError) else "it cannot be read"
+            continue
+        if stored.psi_checksum is None:
+            result = stored
+        else:
+            candidates.append(stored)
+    return Survey(sorted(candidates, key=lambda stored: -len(stored.times)), damaged, result)
+
+
+def check_same_case(stored: Stored, problem: Problem, same_box: bool = True) -> None:
+    then, now = _flatten(stored.case), _flatten(problem.case.as_dict())
+    free = {"time.end"} if same_box else {"time.end", "grid.bounds"}
+    changed = [key for key in {**then, **now} if then.get(key) != now.get(key) and key not in free]
+    for section in ("regions", "observables"):
+        if not changed and list(stored.case[section]) != list(getattr(problem, section)):
+            raise InputError(
+                f"cannot resume {stored.path.parent}: [{section}] is in another order; restore it."
+            )
+    if changed:
+        differences = "; ".join(
+            f"{key} was {_show(then.get(key))}, now {_show(now.get(key))}" for key in changed[:3]
+        )
+        raise InputError(
+            f"cannot resume {stored.path.parent}: {differences}. Restore the case, or choose another --out."
+        )
+    if stored.times[-1] > problem.clock.end + 1e-9 * problem.clock.step:
+        raise InputError(
+            f"cannot resume {stored.path.parent}: it has reached t = {stored.times[-1]:g}, past "
+            f"time.end = {problem.clock.end:g}. Raise time.end, or choose another --out."
+        )
+
+
+def unverifiable(problem: Problem) -> bool:
+    return PYTHON_FUNCTION in _flatten(problem.case.as_dict()).values()
+
+
+def _read(path: Path) -> Stored:
+    with files.open_hdf5(path) as file:
+        files.check_version(int(file.attrs["format_version"]), path)
+        check_digest(file)
+        return Stored(
+            path,
+            json.loads(file.attrs["case"]),
+            json.loads(file.attrs["fitted"]),
+            file["time"][()].tolist(),
+            float(file["p_lost"][-1]),
+            float(file["residual"][()].max()),
+            float(file["frame_time"][-1]),
+            None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
+        )
+
+
+def _flatten(case: dict[str, Any]) -> dict[str, Any]:
+    return {f"{section}.{key}": value for section in _FIXED for key, value in case[section].items()}
+
+
+def _show(value: Any) -> str:
+    shown = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+    return shown if len(shown) < 200 else shown[:200] + "..."

@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# scripts/test.sh [pytest's arguments]: set up what is missing, then run the tests.
+set -eo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+PKVN_EXTRAS=test,quantum
+source scripts/env.sh
+exec python -m pytest "$@"
