@@ -1,12 +1,6 @@
 """Refuse a run that this machine or this PETSc cannot hold, before anything large is allocated."""
 
-import os
-import re
-import resource
-import sys
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +11,8 @@ from pkvn import text
 from pkvn.case.schema import ENGINES
 from pkvn.engines.memory import BASIS, PROCESS_BYTES, bytes_per_rank, largest_index
 from pkvn.errors import InputError
+from pkvn.launcher import usable_processors
+from pkvn.machine import available_memory
 from pkvn.parallel import together
 from pkvn.problem import Problem
 from pkvn.space.split import Split, choose_split
@@ -28,6 +24,8 @@ class Placement:
     split: Split
     bytes_per_rank: dict[str, int]
     """For each engine."""
+    oversubscribed: bool
+    """Whether some node has more ranks than processors that they may use."""
 
 
 def place(problem: Problem, comm: Any) -> Placement:
@@ -37,7 +35,7 @@ def place(problem: Problem, comm: Any) -> Placement:
     index_bytes, basis = np.dtype(PETSc.IntType).itemsize, _whole_option("mfn_ncv", BASIS)
     needs = {name: bytes_per_rank(problem, split, name, index_bytes, basis) for name in ENGINES}
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.size
+    neighbours, processors = node.size, set().union(*node.allgather(usable_processors()))
     node.Free()
     with together(comm):
         problems = []
@@ -60,37 +58,7 @@ def place(problem: Problem, comm: Any) -> Placement:
             raise InputError(
                 f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
             )
-    return Placement(comm.size, split, needs)
-
-
-def available_memory(already_held: int) -> int:
-    """What this node can give the job, within the limits of a scheduler's or container's cgroup."""
-    free = _kilobytes("/proc/meminfo", "MemAvailable")
-    limits = [free + already_held if free else os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers in ("", "memory"):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                for level in (Path(group), *Path(group).parents):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path(f"/sys/fs/cgroup/{controllers}/{level}/{name}").read_text()))
-    return min(limits)
-
-
-def peak_memory() -> int:
-    """This process's high-water mark. getrusage is second choice: it includes the parent's before exec."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return (
-        _kilobytes("/proc/self/status", "VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    )
-
-
-def _kilobytes(path: str, key: str) -> int:
-    with suppress(OSError):
-        if match := re.search(rf"^{key}:\s*(\d+)", Path(path).read_text(), re.MULTILINE):
-            return 1024 * int(match[1])
-    return 0
+    return Placement(comm.size, split, needs, comm.allreduce(neighbours > len(processors), op=max))
 
 
 def _whole_option(name: str, default: int) -> int:

@@ -116,6 +116,7 @@ class _Job:
             raise _nothing_whole(found.damaged)
         dimensions(problem)
         placement = place(problem, comm)
+        self.oversubscribed = placement.oversubscribed
         with together(comm):
             cautions = advice.about_start(problem)
         self.run = Evolution(
@@ -182,7 +183,7 @@ class _Job:
                 error = estimate_error(run)
         self.warn(*advice.about_ledger(run.p_lost, run.worst_residual), *filter(None, [error.warning]))
         summary = summarise(run, error.l2_error, self.warnings, perf_counter() - self.stop.began)
-        summary["out"] = self.path and str(self.path)
+        summary.update(oversubscribed=self.oversubscribed, out=self.path and str(self.path))
         if writer:
             writer.write_summary(summary)
         return summary

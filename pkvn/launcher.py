@@ -1,7 +1,16 @@
-"""What the environment says about how this process was started. Safe to import before NumPy and MPI."""
+"""How this process was started, and how to start others. Safe to import before NumPy and MPI."""
 
 import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
 
+from pkvn.errors import InputError
+
+DEFAULT_LAUNCHER = "mpiexec -n {ranks}"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 # Slurm comes last: mpiexec inside a job starts its daemons through srun, and its ranks inherit that.
@@ -43,3 +52,47 @@ def stderr_is_terminal() -> bool:
         return forwards and os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
     except OSError:
         return False
+
+
+def usable_processors() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def launch_words(template: str, ranks: int) -> list[str]:
+    """A launcher's command line. It is split into words here and never given to a shell."""
+    if launched()[0] > 1:
+        raise InputError("this command starts its own ranks; run it without mpiexec or srun.")
+    try:
+        words = shlex.split(template)
+    except ValueError as failure:
+        raise InputError(f"--launcher: {failure}.") from None
+    if not words or not shutil.which(words[0]):
+        raise InputError(
+            f"the launcher '{template}' was not found; load your MPI, or name it with --launcher."
+        )
+    if "{ranks}" not in template:
+        words += ["{ranks}"] if words[-1] in ("-n", "-np") else ["-n", "{ranks}"]
+    return [word.replace("{ranks}", str(ranks)) for word in words]
+
+
+def run_module(
+    launch: Sequence[str], arguments: Sequence[str], quiet: bool = True, timeout: float | None = None
+) -> "subprocess.CompletedProcess[str]":
+    """``python -m`` with this very pkvn, under a launcher that is allowed more ranks than cores."""
+    environment = {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        **os.environ,
+    }
+    home = Path(__file__).resolve().parents[1]
+    if (home / "setup.cfg").exists():  # a checkout, which need not be installed
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
+    return subprocess.run(
+        [*launch, sys.executable, "-m", *arguments],
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE if quiet else None,
+        text=True,
+        timeout=timeout,
+    )

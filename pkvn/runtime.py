@@ -1,11 +1,13 @@
 """Start MPI, PETSc and SLEPc, and refuse a stack that would give wrong answers."""
 
+import platform
 import sys
 import warnings
 from collections.abc import Sequence
 from types import TracebackType
 from typing import Any
 
+import pkvn
 from pkvn import launcher
 from pkvn.errors import InputError
 
@@ -48,6 +50,25 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None, log: bool = False
     if comm is None:
         return MPI.COMM_WORLD
     return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+
+def versions() -> dict[str, str]:
+    import h5py
+    import numpy as np
+    from mpi4py import MPI
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
+
+    vendor, release = MPI.get_vendor()
+    return {
+        "pkvn": pkvn.__version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "hdf5": h5py.version.hdf5_version,
+    }
 
 
 def check_scalars(scalar_type: Any) -> None:

@@ -87,6 +87,9 @@ class Evolution:
             if self.record.p_ret > NOTHING_LEFT:
                 self.engine.advance(self.psi, time - self.times[-1])
         self.times.append(time)
+        return self.absorb(poll)
+
+    def absorb(self, poll: Callable[[], Sequence[bool]] = tuple) -> list[bool]:
         with self.watch("layer", self.stages["Layer"]), self.psi as psi:
             lost, moments = self.layer.apply(psi)
             return self._account(lost, moments, self.questions.sums(psi), poll())

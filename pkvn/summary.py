@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pkvn.capacity import peak_memory
+from pkvn.machine import peak_memory
 from pkvn.simulation import Evolution
 from pkvn.storage.files import FORMAT_VERSION, plain
 

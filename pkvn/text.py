@@ -18,22 +18,24 @@ def product(factors: Iterable[int]) -> str:
     return " x ".join(map(str, factors))
 
 
-def cell(value: object) -> str:
+def cell(value: object, digits: int) -> str:
     if value is None:
         return "-"
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.0f}" if 10**digits - 0.5 <= value < 1e6 else f"{value:.{digits}g}"
+    return str(value)
 
 
-def table(rows: Iterable[Sequence[object]]) -> str:
+def table(rows: Iterable[Sequence[object]], digits: int = 6) -> str:
     """Left-aligned columns."""
-    cells = [[cell(value) for value in row] for row in rows]
+    cells = [[cell(value, digits) for value in row] for row in rows]
     widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(max(map(len, cells)))]
     return "\n".join("  ".join(text.ljust(w) for text, w in zip(row, widths)).rstrip() for row in cells)
 
 
-def records(rows: Sequence[dict[str, object]]) -> str:
+def records(rows: Sequence[dict[str, object]], digits: int = 6) -> str:
     """A table whose header is the keys of its rows."""
-    return table([list(rows[0]), *(list(row.values()) for row in rows)])
+    return table([list(rows[0]), *(list(row.values()) for row in rows)], digits)
 
 
 def bounds(pairs: Iterable[Sequence[float]]) -> str:

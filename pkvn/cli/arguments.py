@@ -56,6 +56,14 @@ class Parser(argparse.ArgumentParser):
             "--json", action="store_true", help="print JSON, and nothing else, on standard output"
         )
 
+    def add_launcher(self) -> None:
+        self.add_argument(
+            "--launcher",
+            default=launcher.DEFAULT_LAUNCHER,
+            metavar="COMMAND",
+            help="how to start ranks, such as 'srun -n {ranks}' (default: '%(default)s')",
+        )
+
     def add_format(self) -> None:
         self.add_argument(
             "--format", choices=("png", "pdf"), default="png", help="of the figures (default: png)"

@@ -1,43 +1,24 @@
 """Everything that a running job puts in its folder. Every method is collective."""
 
 import errno
-import platform
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-import pkvn
 from pkvn import text
 from pkvn.errors import RunError
 from pkvn.observables import PartialSums, marginal_bands
 from pkvn.parallel import on_root
+from pkvn.runtime import versions
 from pkvn.simulation import Evolution
 from pkvn.storage import files, state
 from pkvn.storage.folder import RunFolder, checkpoints
 from pkvn.storage.history import History, attach_scales
 from pkvn.storage.layout import axis_name, marginal_modes, marginal_name
-
-
-def versions() -> dict[str, str]:
-    from mpi4py import MPI
-    from petsc4py import PETSc
-    from slepc4py import SLEPc
-
-    vendor, release = MPI.get_vendor()
-    return {
-        "pkvn": pkvn.__version__,
-        "python": platform.python_version(),
-        "numpy": np.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
-        "mpi": f"{vendor} {'.'.join(map(str, release))}",
-        "hdf5": h5py.version.hdf5_version,
-    }
 
 
 class Writer:

@@ -1,0 +1,48 @@
+"""``pkvn compare``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pkvn import runtime, text
+from pkvn.cli.arguments import Parser, count, say, seed
+from pkvn.parallel import on_root
+from pkvn.storage import files
+from pkvn.storage.reader import load
+from pkvn.studies.compare import compare
+
+
+def main(words: Sequence[str]) -> None:
+    parser = Parser(
+        "pkvn compare",
+        "Follow an ensemble of trajectories with RK4 and set its statistics beside a run's.\n"
+        "The answer goes to RUN/compare.json, where 'pkvn plot' finds it.",
+        "example:\n  mpiexec -n 2 pkvn compare runs/first --samples 1e6",
+    )
+    parser.add_argument("run", metavar="RUN", help="the folder of a run")
+    parser.add_argument("--samples", type=count, default=100_000, help="trajectories (default: 100,000)")
+    parser.add_argument("--seed", type=seed, default=0, help="of the random start (default: 0)")
+    parser.add_json()
+    args = parser.parse_args(words)
+    comm = runtime.start().Dup()
+    result = on_root(comm, lambda: load(args.run))
+    found = compare(result, args.samples, args.seed, comm)
+    if comm.rank:
+        return
+    try:
+        files.write_json(result.folder / files.COMPARISON, found)
+    except OSError as failure:
+        say(f"warning: the comparison is not stored, so plots will not show it: {failure.strerror}.")
+    if args.json:
+        print(files.as_json(found))
+        return
+    print(f"at t = {found['time'][-1]:g}, against {args.samples:,} trajectories\n")
+    header = ("", "grid", "ensemble", "standard error", "difference in errors")
+    print(text.table([header, *(_row(label, **row) for label, row in found["final"].items())]))
+
+
+def _row(
+    label: str, grid: float | None, ensemble: float | None, standard_error: float | None
+) -> tuple[Any, ...]:
+    if grid is None or ensemble is None or not standard_error:
+        return label, grid, ensemble, None, None
+    return label, grid, ensemble, f"{standard_error:.1e}", f"{(grid - ensemble) / standard_error:+.1f}"

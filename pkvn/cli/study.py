@@ -1,0 +1,152 @@
+"""``pkvn study convergence | domain | scaling | paper``."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from pkvn import launcher, runtime, text
+from pkvn.case.reader import read_case
+from pkvn.case.schema import ENGINES
+from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, say
+from pkvn.errors import RunError
+from pkvn.parallel import on_root
+from pkvn.problem import build_problem
+from pkvn.storage import files
+from pkvn.storage.folder import study_folder
+
+_STUDIES = {
+    "convergence": "Refine the grid, and measure the order against trajectories and by Richardson's method.",
+    "domain": "Vary the size of the box at a fixed number of points.",
+    "scaling": "Time a case over a list of rank counts, or collect the runs of a job array.",
+    "paper": "Reproduce the paper's table and seven figures, with a verdict on each number.",
+}
+
+
+def main(words: Sequence[str]) -> None:
+    if name := choose_subcommand("pkvn study", words, _STUDIES):
+        parser = Parser(f"pkvn study {name}", _STUDIES[name])
+        parser.add_out()
+        parser.add_format()
+        parser.add_json()
+        {"scaling": _scaling, "paper": _paper}.get(name, _refinement)(name, parser, words[1:])
+
+
+def _speaker(comm: Any) -> Callable[[str], None]:
+    return say if comm.rank == 0 else lambda message: None
+
+
+def publish(name: str, study: dict[str, Any], folder: Path, shown: str, as_json: bool) -> None:
+    files.write_json(folder / f"{name}.json", study)
+    files.write_csv(folder / f"{name}.csv", study["rows"])
+    print(files.as_json(study) if as_json else f"\n{shown}\n\nwritten to {folder}")
+
+
+def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
+    parser.add_case()
+    parser.add_argument("--quantity", metavar="NAME", help="energy, z, a variable, an observable or a region")
+    if name == "convergence":
+        add_list(parser, "--points", count, "along the longest axis (default: several, up to the case's)")
+        add_list(parser, "--orders", count, "stencil orders (default: the case's)")
+    else:
+        add_list(parser, "--margins", positive, "values of grid.margin", range(2, 9))
+    args, petsc_options = parser.parse_with_petsc(words)
+    comm = runtime.start(petsc_options).Dup()
+    from pkvn.studies import refinement
+
+    case = on_root(comm, lambda: case_from(args))
+    refinement.choose_quantity(build_problem(case), args.quantity)
+    folder = on_root(comm, lambda: study_folder(args.out, f"{case.name}-{name}", args.overwrite))
+    if name == "convergence":
+        study = refinement.convergence(case, args.points, args.orders, args.quantity, comm, _speaker(comm))
+    else:
+        study = refinement.domain(case, args.margins, args.quantity, comm, _speaker(comm))
+    if comm.rank == 0:
+        from pkvn.plots import studies
+
+        exact = study["reference"]
+        rows = [
+            {key: f"{value:.8g}" if key in ("value", "extrapolated") else value for key, value in row.items()}
+            for row in study["rows"]
+        ]
+        shown = (
+            f"{text.records(rows, digits=3)}\n\nreference {study['quantity']}: {exact['value']:.8g} "
+            f"+- {exact['uncertainty']:.1g}, from {exact['method']}"
+        )
+        getattr(studies, f"draw_{name}")(study, folder / f"{name}.{args.format}")
+        publish(name, study, folder, shown, args.json)
+
+
+def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
+    from pkvn.studies import scaling
+
+    parser.epilog = (
+        "Start it without mpiexec. Examples:\n"
+        "  pkvn study scaling ns-4 --ranks 1 2\n"
+        "  pkvn study scaling ns-6 --ranks 16 32 64 --engine stencil --launcher 'srun -n {ranks}'\n"
+        "  pkvn study scaling --collect runs/array"
+    )
+    parser.add_case()
+    add_list(parser, "--ranks", count, "rank counts", (1, 2))
+    parser.add_argument("--mode", choices=(*scaling.MODES, "both"), default="both", help="(default: both)")
+    parser.add_argument(
+        "--base-ranks",
+        type=count,
+        metavar="N",
+        help="where weak scaling has the case's own grid (default: the fewest)",
+    )
+    parser.add_launcher()
+    parser.add_argument(
+        "--collect", nargs="+", metavar="DIR", help="run nothing; use the runs under these folders"
+    )
+    args, petsc_options = parser.parse_with_petsc(words)
+    if args.collect:
+        rows = scaling.tabulate(scaling.find_runs(args.collect))
+        folder = study_folder(args.out, name, args.overwrite)
+    else:
+        case = case_from(args)
+        engines = [case.solver.engine] if args.engine else ENGINES
+        modes = scaling.MODES if args.mode == "both" else [args.mode]
+        trials = scaling.trials(
+            build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes
+        )
+        launcher.launch_words(args.launcher, 1)
+        folder = study_folder(args.out, f"{case.name}-{name}", args.overwrite)
+        run_words = [
+            *filter(None, [args.case]),
+            *(f"--set={setting}" for setting in args.set),
+            *petsc_options,
+        ]
+        rows = scaling.tabulate(scaling.launch(trials, run_words, args.launcher, folder, say))
+    from pkvn.plots.studies import draw_scaling
+
+    draw_scaling(rows, folder / f"{name}.{args.format}")
+    publish(name, {"rows": rows}, folder, text.records(rows, digits=3), args.json)
+    if (worst := max(row["difference"] or 0.0 for row in rows)) > scaling.AGREEMENT:
+        raise RunError(
+            f"runs of the same grid differ by {worst:.1e}, more than {scaling.AGREEMENT:g}; run 'pkvn doctor'."
+        )
+
+
+def _paper(name: str, parser: Parser, words: Sequence[str]) -> None:
+    parser.epilog = "Exits with status 1 if any number disagrees, other than the known differences."
+    parser.add_argument("--engine", default="mfn", metavar="mfn|stencil", help="(default: mfn)")
+    args, petsc_options = parser.parse_with_petsc(words)
+    engine = read_case(overrides={"solver.engine": args.engine}).solver.engine
+    comm = runtime.start(petsc_options).Dup()
+    from pkvn.studies import claims, paper
+
+    folder = on_root(comm, lambda: study_folder(args.out, name, args.overwrite))
+    found = paper.reproduce(folder, engine, comm, _speaker(comm))
+    verdicts = claims.claims(found)
+
+    def write_up() -> None:
+        from pkvn.plots.paper import draw_paper
+
+        draw_paper(found, folder, args.format)
+        (folder / "paper.md").write_text(claims.markdown(verdicts))
+        rows = [vars(claim) for claim in verdicts]
+        publish(name, {"rows": rows}, folder, text.records(rows, digits=5), args.json)
+
+    on_root(comm, write_up)
+    if wrong := [claim.quantity for claim in verdicts if claim.verdict == claims.DISAGREES]:
+        raise RunError(f"these disagree with the paper: {'; '.join(wrong)}.")

@@ -1,0 +1,109 @@
+"""One look for every figure: serif type, colours that colour-blind readers can tell apart, no display."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from pkvn.storage.files import replacing
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<>"
+GUIDE = {"color": "0.45", "linewidth": 0.8}
+HOLLOW = {"markerfacecolor": "white", "markersize": 4.5}
+DENSITY_MAP = "magma_r"
+_SETTINGS = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "mathtext.fontset": "stix",
+    "font.size": 11,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.linewidth": 0.7,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-4, 5),
+    "axes.titlesize": 11,
+    "lines.linewidth": 1.4,
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "savefig.dpi": 160,
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def canvas(width: float, height: float) -> Iterator[Any]:
+    with matplotlib.rc_context(_SETTINGS):
+        figure = Figure((width, height), layout="constrained")
+        FigureCanvasAgg(figure)
+        yield figure
+
+
+@contextmanager
+def panels(
+    path: Path, count: int, columns: int, size: tuple[float, float] = (3.6, 2.8), **options: Any
+) -> Iterator[list[Any]]:
+    """Lettered axes in a grid, saved to ``path`` when the block ends."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    with canvas(size[0] * columns, size[1] * rows) as figure:
+        axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+        for spare in axes[count:]:
+            spare.remove()
+        if count > 1:
+            for index, ax in enumerate(axes[:count]):
+                ax.set_title(f"({chr(ord('a') + index % 26)})", loc="left")
+        yield axes[:count]
+        save(figure, path)
+
+
+def save(figure: Any, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:])
+
+
+def symbol(name: str) -> str:
+    """a1 as a subscripted letter; any other name as the plain text that it is."""
+    if match := re.fullmatch(r"([A-Za-z])_?([0-9]*)", name):
+        return f"${match[1]}_{{{match[2]}}}$" if match[2] else f"${match[1]}$"
+    return name
+
+
+def average(name: str) -> str:
+    return rf"$\langle${symbol(name)}$\rangle$".replace("$$", " ")
+
+
+def quantity(label: str) -> str:
+    """The axis label for one of ``studies.ensemble.quantities``."""
+    kind, _, name = label.partition(" ")
+    if kind == "region":
+        return f"$P$({name})"
+    return average({"energy": "E", "z": "Z"}.get(kind, name))
+
+
+def positive(values: Any) -> np.ndarray:
+    """For a log axis: zeros and nulls leave gaps."""
+    array = np.array(values, dtype=float)
+    return np.where(array > 0, array, np.nan)
+
+
+def log_scale(ax: Any) -> None:
+    if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+        ax.set_yscale("log")
+
+
+def count_axis(ax: Any, counts: Sequence[int], label: str) -> None:
+    """A log axis with a tick at each count."""
+    ax.set_xscale("log")
+    ax.set_xticks(sorted(set(counts)), map(str, sorted(set(counts))))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.tick_params(axis="x", which="minor", length=0)
+    ax.set_xlabel(label)

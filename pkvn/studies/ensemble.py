@@ -1,0 +1,159 @@
+"""The same statistics as a run's, from trajectories: an independent check of the grid.
+
+Each trajectory carries the product of the layer's weights W at the end of every step, so the mean weight
+is P_ret. Batches are seeded by their number and summed in order, so the rank count changes nothing.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from pkvn.errors import InputError
+from pkvn.models.flow import follow, substeps_needed
+from pkvn.models.starts import Mixture, Start
+from pkvn.parallel import together
+from pkvn.problem import Problem
+
+BATCH = 8192
+_MOST_TIMES = 201
+
+
+@dataclass(frozen=True)
+class Batches:
+    count: int
+    make: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    """Points (N, n) and weights, by the batch's number."""
+
+
+@dataclass(frozen=True)
+class Statistics:
+    rows: np.ndarray
+    """Which of the given times were kept."""
+    value: dict[str, np.ndarray]
+    error: dict[str, np.ndarray]
+    """Standard errors, if the points were random."""
+
+
+def random_batches(start: Start, samples: int, seed: int) -> Batches:
+    def make(number: int) -> tuple[np.ndarray, np.ndarray]:
+        return start.sample(np.random.default_rng([seed, number]), min(BATCH, samples - number * BATCH))
+
+    return Batches(-(-samples // BATCH), make)
+
+
+def hermite_batches(start: Mixture, nodes: int) -> Batches:
+    """The tensor Gauss-Hermite rule on each Gaussian: far more accurate than sampling, for smooth answers."""
+    abscissas, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    shape = (len(start.parts), *[nodes] * len(start.widths))
+    means, roots = np.array([p.mean for p in start.parts]), np.array([p.root for p in start.parts])
+
+    def make(number: int) -> tuple[np.ndarray, np.ndarray]:
+        part, *index = np.unravel_index(
+            np.arange(number * BATCH, min((number + 1) * BATCH, math.prod(shape))), shape
+        )
+        points = means[part].T + np.einsum("nij,jn->in", roots[part], abscissas[np.array(index)])
+        return points, start.weights[part] * weights[np.array(index)].prod(axis=0)
+
+    return Batches(-(-math.prod(shape) // BATCH), make)
+
+
+def quantities(source: Any, variables: tuple[str, ...]) -> dict[str, Any]:
+    """A summary's numbers, or a Result's series, under the labels that ``Statistics`` uses."""
+    read = source.get if isinstance(source, dict) else lambda key: getattr(source, key)
+    found = {
+        f"{key} {name}": np.asarray(read(key), float)[..., j]
+        for key in ("mean", "std")
+        for j, name in enumerate(variables)
+    }
+    found.update({key: read(key) for key in ("z", "energy", "p_lost") if read(key) is not None})
+    found.update({f"observable {name}": value for name, value in read("observables").items()})
+    found.update({f"region {name}": value for name, value in read("regions").items()})
+    return found
+
+
+def statistics(
+    problem: Problem, times: np.ndarray, batches: Batches, comm: Any, absorb: bool = True
+) -> Statistics:
+    """Collective. Long runs are thinned to about 200 times, the last among them."""
+    rows = np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int))
+    with together(comm):
+        tally = _Tally(problem, times, rows, absorb)
+    total = np.zeros(())
+    for first in range(0, batches.count, comm.size):
+        with together(comm):
+            mine = tally.sums(*batches.make(first + comm.rank)) if first + comm.rank < batches.count else 0.0
+        total = comm.bcast(sum(comm.gather(mine) or [], total))
+    return tally.finish(total)
+
+
+class _Tally:
+    def __init__(self, problem: Problem, times: np.ndarray, rows: np.ndarray, absorb: bool) -> None:
+        self.problem, self.times, self.rows, self.absorb = problem, times, rows, absorb
+        substeps = substeps_needed(problem.field, problem.start, times, accuracy=1e-6)
+        if substeps is None:
+            raise InputError("the trajectories are too stiff, or blow up too fast, for RK4; lower time.end.")
+        self.substeps = substeps
+        # Sums are taken about a pilot's mean, so that variances lose no digits.
+        pilot = self._follow(*problem.start.sample(np.random.default_rng(0), 1024))
+        self.centres = np.array([points @ weights / (weights.sum() or 1) for points, weights, _ in pilot])
+
+    def sums(self, start_points: np.ndarray, start_weights: np.ndarray) -> np.ndarray:
+        """(time, quantity, 5): the sums of w, w q, w^2, w^2 q and w^2 q^2."""
+        sums = []
+        for centre, (points, weights, survival) in zip(
+            self.centres, self._follow(start_points, start_weights)
+        ):
+            conditional, absolute = self._values(points, centre, survival)
+            sums.append([*_sums(conditional, weights), *_sums(absolute, start_weights)])
+        return np.array(sums)
+
+    def finish(self, total: np.ndarray) -> Statistics:
+        names = self.problem.field.names
+        w, wq, ww, wwq, wwqq = total.T
+        with np.errstate(all="ignore"):
+            means = wq / w
+            errors = np.sqrt(np.maximum(wwqq - 2 * means * wwq + means**2 * ww, 0)) / w
+            labels = [*chain(*self._values(np.zeros((len(names), 1)), self.centres[0], np.ones(1)))]
+            value, error = dict(zip(labels, means)), dict(zip(labels, errors))
+            for name, centre in zip(names, self.centres.T):
+                value[f"std {name}"] = np.sqrt(
+                    np.maximum(value[f"std {name}"] - value[f"mean {name}"] ** 2, 0)
+                )
+                error[f"std {name}"] /= 2 * value[f"std {name}"]
+                value[f"mean {name}"] += centre
+        return Statistics(self.rows, value, error)
+
+    def _follow(self, start: np.ndarray, weights: np.ndarray) -> Any:
+        """At each kept time: the points, their weights, and the share of each that survives."""
+        problem, survival = self.problem, np.ones(len(weights))
+        kept = set(self.rows.tolist())
+        for row, points in enumerate(chain([start], follow(problem.field, start, self.times, self.substeps))):
+            survival = survival * (np.abs(points) < 1e100).all(axis=0)
+            if row and self.absorb:
+                survival *= problem.box.survival(points)
+            if row in kept:
+                yield problem.wrap(np.where(survival > 0, points, start)), weights * survival, survival
+
+    def _values(
+        self, points: np.ndarray, centre: np.ndarray, survival: np.ndarray
+    ) -> tuple[dict[str, Any], ...]:
+        """Quantities that are averaged over the survivors, and those averaged over the whole start."""
+        problem, offsets = self.problem, points - centre[:, None]
+        conditional = {f"mean {name}": row for name, row in zip(problem.field.names, offsets)}
+        conditional.update({f"std {name}": row**2 for name, row in zip(problem.field.names, offsets)})
+        conditional["z"] = (points**2).sum(axis=0) / 2
+        if problem.field.energy_weights is not None:
+            conditional["energy"] = problem.field.energy_weights @ points**2 / 2
+        conditional.update({f"observable {name}": f(points) for name, f in problem.observables.items()})
+        absolute = {f"region {name}": survival * inside(points) for name, inside in problem.regions.items()}
+        return conditional, {**absolute, "p_lost": 1 - survival}
+
+
+def _sums(values: dict[str, np.ndarray], w: np.ndarray) -> np.ndarray:
+    q = np.array([np.where(w > 0, row, 0.0) for row in values.values()])
+    wq, count = w * q, np.ones(len(q))
+    return np.stack([count * w.sum(), wq.sum(1), count * (w * w).sum(), (w * wq).sum(1), (wq * wq).sum(1)], 1)

@@ -1,0 +1,200 @@
+"""Convergence and domain studies: one case on a family of grids, against references that use no grid."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pkvn.capacity import place
+from pkvn.case.reader import read_case
+from pkvn.case.schema import Case
+from pkvn.errors import InputError, suggest
+from pkvn.job import run_job, shared_problem
+from pkvn.models.starts import Mixture
+from pkvn.problem import Problem
+from pkvn.studies import ensemble
+
+Row = dict[str, Any]
+Report = Callable[[str], None]
+_TRAJECTORIES = 2**17
+_ACTIVE_LOSS = 1e-3
+
+
+@dataclass(frozen=True)
+class Reference:
+    value: float
+    uncertainty: float
+    method: str
+
+
+def choose_quantity(problem: Problem, name: str | None) -> str:
+    """The ensemble's label for energy, z, a variable's mean, an observable or a region."""
+    labels = {
+        **({"energy": "energy"} if problem.field.energy_weights is not None else {}),
+        "z": "z",
+        **{key: f"mean {key}" for key in problem.field.names},
+        **{key: f"observable {key}" for key in problem.observables},
+        **{key: f"region {key}" for key in problem.regions},
+    }
+    if name is None:
+        return "energy" if problem.field.energy_weights is not None else "z"
+    if name not in labels:
+        raise InputError(f"--quantity: the case has no '{name}'; {suggest(name, labels)}")
+    return labels[name]
+
+
+def reference(problem: Problem, label: str, comm: Any, absorb: bool) -> Reference:
+    """By Gauss-Hermite quadrature where the answer is smooth in the start, and by sampling elsewhere."""
+
+    def final(batches: ensemble.Batches) -> tuple[float, float]:
+        found = ensemble.statistics(problem, problem.clock.times(), batches, comm, absorb)
+        return float(found.value[label][-1]), float(found.error[label][-1])
+
+    nodes = min(32, int(_TRAJECTORIES ** (1 / problem.box.modes)))
+    sampled = Reference(
+        *final(ensemble.random_batches(problem.start, _TRAJECTORIES, 0)), "random trajectories"
+    )
+    if not isinstance(problem.start, Mixture) or nodes < 4:
+        return sampled
+    fine, *coarse = (final(ensemble.hermite_batches(problem.start, nodes - fewer))[0] for fewer in (0, 1, 2))
+    doubt = max(abs(fine - other) for other in coarse)
+    agrees = abs(fine - sampled.value) < 5 * sampled.uncertainty
+    return (
+        Reference(fine, doubt, "Gauss-Hermite trajectories")
+        if agrees and doubt < sampled.uncertainty
+        else sampled
+    )
+
+
+def convergence(
+    case: Case,
+    points: Sequence[int] | None,
+    orders: Sequence[int] | None,
+    quantity: str | None,
+    comm: Any,
+    say: Report,
+) -> dict[str, Any]:
+    """``points`` are along the longest axis; the others keep their proportions, and the box stays put."""
+    base = shared_problem(case, comm)
+    label, longest = choose_quantity(base, quantity), max(base.box.shape)
+    # A layer that really absorbs is part of the problem, so it keeps its width rather than its cell count.
+    pilot = ensemble.statistics(base, base.clock.times(), ensemble.random_batches(base.start, 8192, 0), comm)
+    active = bool(pilot.value["p_lost"][-1] > _ACTIVE_LOSS)
+    orders = orders or [base.box.order]
+
+    def variant(count: int, order: int) -> Problem:
+        shape = [round(n * count / longest) for n in base.box.shape]
+        layer = (
+            max(1, round(base.box.layer * count / longest)) if active and base.box.layer else base.box.layer
+        )
+        return _variant(base.case, {"grid.points": shape, "grid.order": order, "grid.layer": layer}, comm)
+
+    if points is None:
+        shares = (0.5, 0.75, 1.0) if active else (0.4, 0.5, 0.6, 0.7, 0.8, 1.0)
+        fewest = max(*orders, 0 if active else 2 * base.box.layer) + 1
+        shares = tuple(share for share in shares if share * min(base.box.shape) >= fewest)
+        points = [round(share * longest) for share in (shares if len(shares) >= 3 else (1.0, 1.25, 1.5))]
+    points = sorted(set(points))
+    if len(points) < 2:
+        raise InputError("--points needs two different grids at least, and three for a Richardson order.")
+    problems = {order: [variant(count, order) for count in points] for order in orders}
+    exact = (
+        [reference(p, label, comm, True) for p in problems[orders[0]]]
+        if active
+        else [reference(base, label, comm, False)] * len(points)
+    )
+    rows: list[Row] = []
+    for order, family in problems.items():
+        group = [
+            {"order": order, "points": n, **_measure(p, label, e, comm, say)}
+            for n, p, e in zip(points, family, exact)
+        ]
+        _add_rates(group, exact)
+        rows += group
+    return {"quantity": label, "reference": vars(exact[-1]), "layer_keeps_its_width": active, "rows": rows}
+
+
+def domain(
+    case: Case, margins: Sequence[float], quantity: str | None, comm: Any, say: Report
+) -> dict[str, Any]:
+    """The same points over boxes of several sizes. Explicit bounds are scaled about their middle."""
+    base = shared_problem(case, comm)
+    label = choose_quantity(base, quantity)
+    problems, skipped = {}, {}
+    for margin in sorted(margins):
+        changes: dict[str, Any] = {"grid.margin": margin}
+        if not isinstance(case.grid.bounds, str):
+            middle = base.box.bounds.mean(axis=1, keepdims=True)
+            changes["grid.bounds"] = middle + (base.box.bounds - middle) * margin / case.grid.margin
+        try:
+            problems[margin] = _variant(case, changes, comm)
+        except InputError as failure:
+            skipped[f"{margin:g}"] = str(failure)
+            say(f"margin {margin:g} is left out: {failure}")
+    if not problems:
+        raise InputError("none of the margins gives a valid box; choose larger --margins.")
+    exact = reference(base, label, comm, absorb=False)
+    rows = [
+        {"margin": margin, **_measure(problem, label, exact, comm, say)}
+        for margin, problem in problems.items()
+    ]
+    return {"quantity": label, "reference": vars(exact), "skipped": skipped, "rows": rows}
+
+
+def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
+    """Checked now, so that no study fails on its last grid."""
+    problem = shared_problem(read_case(case, changes), comm)
+    place(problem, comm)
+    return problem
+
+
+def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Report) -> Row:
+    summary = run_job(problem.case, comm)
+    found = ensemble.quantities(summary, problem.field.names).get(label)
+    value = math.nan if found is None else float(found)
+    say(
+        f"{' x '.join(map(str, problem.box.shape))}, order {problem.box.order}, margin {problem.case.grid.margin:g}: {label} = {value:.8g}"
+    )
+    return {
+        "sigma_in_cells": float((problem.start.widths / problem.box.spacing).min()),
+        "value": value,
+        "error": abs(value - exact.value),
+        "l2_error": summary["l2_error"],
+        "p_lost": summary["p_lost"],
+        "residual": summary["residual"],
+    }
+
+
+def _add_rates(rows: list[Row], exact: list[Reference]) -> None:
+    coarse, fine = rows[-2:]
+    gain = (fine["points"] / coarse["points"]) ** fine["order"] - 1
+    limit = fine["value"] + (fine["value"] - coarse["value"]) / gain
+    for index, row in enumerate(rows):
+        row.update(rate=None, l2_rate=None, richardson_rate=None, extrapolated=limit)
+        if index >= 1:
+            before = rows[index - 1]
+            refinement = math.log(row["points"] / before["points"])
+            if (
+                min(before["error"], row["error"]) > 3 * exact[index].uncertainty
+            ):  # else it measures the reference
+                row["rate"] = math.log(before["error"] / row["error"]) / refinement
+            if before["l2_error"] and row["l2_error"]:
+                row["l2_rate"] = math.log(before["l2_error"] / row["l2_error"]) / refinement
+        if index >= 2:
+            last = rows[index - 2 : index + 1]
+            row["richardson_rate"] = richardson_rate([r["points"] for r in last], [r["value"] for r in last])
+
+
+def richardson_rate(points: Sequence[int], values: Sequence[float]) -> float | None:
+    """The p for which three values lie on limit + c / points^p. Two grids would only return the p assumed."""
+    from scipy.optimize import brentq
+
+    first, second = np.diff(values)
+
+    def mismatch(p: float) -> float:
+        gaps = np.diff((points[0] / np.array(points)) ** p)
+        return float(gaps[0] / gaps[1] - first / second)
+
+    return float(brentq(mismatch, 0.05, 40)) if second and mismatch(0.05) * mismatch(40) < 0 else None

@@ -1,0 +1,173 @@
+"""Strong and weak scaling: launch the runs, or collect those that a job array made."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pkvn import launcher
+from pkvn.errors import InputError, RunError
+from pkvn.problem import Problem
+from pkvn.space.split import DMDA_AXES, choose_split
+from pkvn.storage import files
+from pkvn.storage.reader import load
+
+MODES = ("strong", "weak")
+PARTS = ("sweeps", "halo", "reductions", "output")
+AGREEMENT = 1e-12
+
+
+@dataclass(frozen=True)
+class Trial:
+    engine: str
+    ranks: int
+    shape: tuple[int, ...]
+
+
+def weak_shape(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
+    """About ``factor`` times the points, added along the axes that can be split."""
+    grown = list(shape)
+    axes = min(DMDA_AXES, len(shape))
+    for axis in reversed(range(axes)):
+        still_wanted = factor * math.prod(shape) / math.prod(grown)
+        grown[axis] = round(shape[axis] * still_wanted ** (1 / (axis + 1)))
+    return tuple(grown)
+
+
+def trials(
+    problem: Problem, ranks: Sequence[int], base: int, engines: Sequence[str], modes: Sequence[str]
+) -> list[Trial]:
+    shape = problem.box.shape
+    wanted = [
+        Trial(engine, count, shape if mode == "strong" else weak_shape(shape, count / base))
+        for mode in modes
+        for count in sorted(ranks)
+        for engine in engines
+    ]
+    for trial in wanted:
+        choose_split(trial.shape, problem.box.reach, trial.ranks)
+    return list(dict.fromkeys(wanted))
+
+
+def launch(
+    wanted: Sequence[Trial], run_words: Sequence[str], template: str, folder: Path, say: Callable[[str], None]
+) -> list[Path]:
+    outs = []
+    for trial in wanted:
+        outs.append(folder / f"{trial.engine}-{'x'.join(map(str, trial.shape))}-n{trial.ranks}")
+        say(f"running {outs[-1].name}")
+        words = [*run_words, "--engine", trial.engine, "--set", f"grid.points={list(trial.shape)}"]
+        done = launcher.run_module(
+            launcher.launch_words(template, trial.ranks),
+            ["pkvn", "run", *words, "--out", str(outs[-1]), "--overwrite"],
+        )
+        if done.returncode:
+            ours = [
+                line.removeprefix("pkvn: error: ")
+                for line in done.stderr.splitlines()
+                if line.startswith("pkvn:")
+            ]
+            failure = InputError if done.returncode == 2 else RunError
+            raise failure(
+                f"{outs[-1].name} ended with status {done.returncode}: {ours[0] if ours else done.stderr[-1500:]}"
+            )
+        if (got := (files.read_json(outs[-1] / files.SUMMARY) or {}).get("ranks")) != trial.ranks:
+            raise InputError(
+                f"the launcher started {got} ranks where {trial.ranks} were wanted; check --launcher."
+            )
+    return outs
+
+
+def find_runs(folders: Sequence[str]) -> list[Path]:
+    found = sorted({path.parent for folder in folders for path in Path(folder).rglob(files.SUMMARY)})
+    if not found:
+        raise InputError(
+            f"no finished run lies under {', '.join(folders)}; give the folder that the job array wrote."
+        )
+    return found
+
+
+def tabulate(runs: Sequence[Path]) -> list[dict[str, Any]]:
+    """One row for each mode, engine and rank count. Of repeats, the fastest counts, and all must agree."""
+    summaries = _summaries(runs)
+    base = min(summaries, key=lambda s: (s["ranks"], math.prod(s["shape"])))
+
+    def load_per_rank(summary: dict[str, Any]) -> float:
+        return float(math.prod(summary["shape"]) / summary["ranks"])
+
+    def belongs(summary: dict[str, Any], mode: str) -> bool:
+        if summary["shape"] == base["shape"]:
+            return mode == "strong" or summary["ranks"] == base["ranks"]
+        return mode == "weak" and 0.7 < load_per_rank(summary) / load_per_rank(base) < 1.4
+
+    rows = []
+    for mode in MODES:
+        members = [s for s in summaries if belongs(s, mode)]
+        if (
+            len({s["ranks"] for s in members}) == 1
+            and (rows or mode == "strong")
+            and len(members) < len(summaries)
+        ):
+            continue
+        for engine in dict.fromkeys(sorted(s["engine"] for s in members)):
+            by_speed = sorted((s for s in members if s["engine"] == engine), key=_seconds, reverse=True)
+            series = sorted({s["ranks"]: s for s in by_speed}.values(), key=lambda s: s["ranks"])
+            rows += [_row(mode, summary, series[0], summaries) for summary in series]
+        if len(members) == len(summaries):
+            break
+    return rows
+
+
+def _summaries(runs: Sequence[Path]) -> list[dict[str, Any]]:
+    summaries, cases = [], {}
+    for path in runs:
+        result = load(path)
+        if (
+            not result.summary
+            or result.summary["status"] != "complete"
+            or not result.summary["profile"]["sweep_count"]
+        ):
+            raise InputError(f"{path} did not run to its end; finish it or move it away.")
+        case = result.case
+        cases[json.dumps([case["model"], case["initial"], case["time"], case["grid"]["order"]])] = path
+        summaries.append(result.summary)
+    if len(cases) > 1:
+        raise InputError(
+            f"{' and '.join(map(str, list(cases.values())[:2]))} ran different cases; collect one at a time."
+        )
+    return summaries
+
+
+def _seconds(summary: dict[str, Any]) -> float:
+    return float(sum(summary["profile"][part] for part in PARTS))
+
+
+def _row(
+    mode: str, summary: dict[str, Any], first: dict[str, Any], everyone: list[dict[str, Any]]
+) -> dict[str, Any]:
+    def pace(s: dict[str, Any]) -> float:
+        # A finer grid takes more sweeps a step, which is no fault of the parallelism.
+        work = math.prod(s["shape"]) * (s["profile"]["sweep_count"] if mode == "weak" else 1)
+        return float(work / (_seconds(s) - s["profile"]["output"]))
+
+    def answer(s: dict[str, Any]) -> np.ndarray:
+        return np.nan_to_num(np.array([s["p_ret"], s["p_lost"], *s["mean"], *s["std"]], dtype=float))
+
+    twins = [s for s in everyone if s is not summary and s["shape"] == summary["shape"]]
+    gaps = [np.max(np.abs(answer(s) - answer(summary)) / np.maximum(1, np.abs(answer(s)))) for s in twins]
+    speed_up = pace(summary) / pace(first)
+    return {
+        "mode": mode,
+        "engine": summary["engine"],
+        "ranks": summary["ranks"],
+        "points": math.prod(summary["shape"]),
+        **{part: round(summary["profile"][part], 4) for part in PARTS},
+        "speed_up": round(speed_up, 3),
+        "efficiency": round(speed_up * first["ranks"] / summary["ranks"], 3),
+        "difference": float(f"{max(gaps):.2g}") if gaps else None,
+        "oversubscribed": summary["oversubscribed"],
+    }
