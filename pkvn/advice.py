@@ -12,9 +12,9 @@ _LARGE_RESIDUAL = 1e-10
 def about_start(problem: Problem) -> list[str]:
     box, names, warnings = problem.box, problem.field.names, []
     cells = problem.start.widths / box.spacing
-    if narrow := [name for name, width in zip(names, cells) if width < 1]:
+    if narrow := [name for name, width in zip(names, cells) if width < 0.995]:
         warnings.append(
-            f"the start is narrower than a cell along {', '.join(narrow)} (sigma is {cells.min():.2g} cells); "
+            f"the start is narrower than a cell along {', '.join(narrow)} (sigma is {cells.min():.2f} cells); "
             "raise grid.points or tighten grid.bounds."
         )
     points, weights = problem.start.sample(np.random.default_rng(0), 2**15)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from pkvn import text
 from pkvn.case.schema import ENGINES
-from pkvn.engines.memory import BASIS, PROCESS_BYTES, bytes_per_rank, largest_index
+from pkvn.engines.memory import PROCESS_BYTES, bytes_per_rank, expected_basis, largest_index
 from pkvn.errors import InputError
 from pkvn.launcher import usable_processors
 from pkvn.machine import available_memory
@@ -32,7 +32,9 @@ def place(problem: Problem, comm: Any) -> Placement:
     box, engine = problem.box, problem.case.solver.engine
     fixed = [_whole_option(f"da_processors_{axis}", 0) for axis in "xyz"]
     split = choose_split(box.shape, box.reach, comm.size, fixed)
-    index_bytes, basis = np.dtype(PETSc.IntType).itemsize, _whole_option("mfn_ncv", BASIS)
+    index_bytes = np.dtype(PETSc.IntType).itemsize
+    with together(comm):
+        basis = _whole_option("mfn_ncv", expected_basis(problem))
     needs = {name: bytes_per_rank(problem, split, name, index_bytes, basis) for name in ENGINES}
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours, processors = node.size, set().union(*node.allgather(usable_processors()))

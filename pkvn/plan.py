@@ -7,7 +7,7 @@ import numpy as np
 
 from pkvn import advice
 from pkvn.case.schema import ENGINES
-from pkvn.engines.memory import bytes_per_rank, largest_index
+from pkvn.engines.memory import bytes_per_rank, expected_basis, largest_index
 from pkvn.models.confinement import analyse
 from pkvn.models.starts import Mixture
 from pkvn.problem import Problem
@@ -19,7 +19,8 @@ _SUPPORT_SIGMAS = 6
 def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
     box = problem.box
     split = choose_split(box.shape, box.reach, ranks)
-    wide = {engine: largest_index(problem, split, engine)[0] >= 2**31 for engine in ENGINES}
+    basis = expected_basis(problem)
+    wide = {engine: largest_index(problem, split, engine, basis)[0] >= 2**31 for engine in ENGINES}
     return {
         "case": problem.case.name,
         "variables": problem.field.names,
@@ -32,7 +33,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         "split": split.ranks,
         "block": split.block,
         "halo_share": split.halo_share,
-        "memory_bytes_per_rank": {e: bytes_per_rank(problem, split, e, 8 if wide[e] else 4) for e in ENGINES},
+        "memory_bytes_per_rank": {e: bytes_per_rank(problem, split, e, 8 if wide[e] else 4, basis) for e in ENGINES},
         "needs_64_bit_indices": wide,
         "confinement": _confinement(problem),
         "warnings": advice.about_start(problem),

@@ -24,7 +24,6 @@ from pkvn.space.grid import Grid
 from pkvn.space.split import Split
 from pkvn.space.tabulate import finite_values
 
-_ENGINES: dict[str, Callable[..., Engine]] = {"mfn": MfnEngine, "stencil": StencilEngine}
 _NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and denormal ones are slow
 
 
@@ -66,8 +65,7 @@ class Evolution:
             self.psi = self.grid.dmda.createGlobalVec()
             self.start_scale = self._start()
             accepted()
-            solver = problem.case.solver
-            self.engine = _ENGINES[solver.engine](self.grid, problem.field, self.norm, solver.tolerance)
+            self.engine = self._build_engine()
             self.measure()
 
     @property
@@ -120,6 +118,12 @@ class Evolution:
             raise RunError(f"psi is no longer finite at t = {self.times[-1]:g}; check the solver's options.")
         self.worst_residual = max(self.worst_residual, self.record.residual)
         return [count > 0 for count in rest[1 + len(answers) :].tolist()]
+
+    def _build_engine(self) -> Engine:
+        field, solver = self.problem.field, self.problem.case.solver
+        if solver.engine == "stencil":
+            return StencilEngine(self.grid, field, self.norm, solver.tolerance)
+        return MfnEngine(self.grid, field, self.norm, solver.tolerance, self.problem.clock.step)
 
     def _norm_bound(self) -> float:
         field = self.problem.field

@@ -2,18 +2,22 @@
 
 import math
 
+from pkvn.engines.norm import basis_size, norm_without_grid
 from pkvn.models.separation import separate, table_size
 from pkvn.problem import Problem
 from pkvn.space.split import DMDA_AXES, Split
 
-BASIS = 3
-"""The Krylov vectors of one MFN cycle."""
 PROCESS_BYTES = 130_000_000
 """Python, MPI, PETSc and LLVM, before any grid."""
 
 
+def expected_basis(problem: Problem) -> int:
+    norm, _ = norm_without_grid(problem.field, problem.box, samples=1024)
+    return basis_size(norm if math.isfinite(norm) else 0.0, problem.clock.step)
+
+
 def bytes_per_rank(
-    problem: Problem, split: Split, engine: str, index_bytes: int = 4, basis: int = BASIS
+    problem: Problem, split: Split, engine: str, index_bytes: int, basis: int
 ) -> int:
     """The peak of the rank with the largest block."""
     box, block = problem.box, split.block
@@ -33,7 +37,7 @@ def bytes_per_rank(
     return PROCESS_BYTES + matrix + 8 * vectors + faces * (16 + 8 * index_bytes)
 
 
-def largest_index(problem: Problem, split: Split, engine: str, basis: int = BASIS) -> tuple[int, str]:
+def largest_index(problem: Problem, split: Split, engine: str, basis: int) -> tuple[int, str]:
     """The largest count that PETSc must hold in one of its integers, and what it counts."""
     box, block = problem.box, split.block
     ghosted = [block[mode] + 2 * box.reach * (axis < DMDA_AXES) for axis, mode in enumerate(split.layout)]

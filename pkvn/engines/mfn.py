@@ -6,20 +6,16 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from pkvn.engines.assembly import assemble
-from pkvn.engines.memory import BASIS
-from pkvn.engines.norm import substeps
+from pkvn.engines.norm import PHASE_PER_VECTOR, basis_size, substeps
 from pkvn.errors import RunError
 from pkvn.models.field import Field
 from pkvn.space.grid import Grid
 
-# The most |L| dt in one solve. A short basis keeps orthogonalisation cheap, but restarting it over
-# a longer step lets the partial sums grow before they converge, which costs digits.
-_PHASE = 8.0
-_MOST_PRODUCTS = 300
+_MOST_RESTARTS = 100
 
 
 class MfnEngine:
-    def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float) -> None:
+    def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float, dt: float) -> None:
         self.norm = norm
         self.sweeps = 0
         self.matrix = assemble(grid, field)
@@ -27,19 +23,20 @@ class MfnEngine:
         self.solver.setOperator(self.matrix)
         self.solver.setType(SLEPc.MFN.Type.KRYLOV)
         self.solver.getFN().setType(SLEPc.FN.Type.EXP)
-        self.solver.setDimensions(BASIS)
-        self.solver.setTolerances(tolerance, _MOST_PRODUCTS // BASIS)
+        self.solver.setDimensions(min(basis_size(norm, dt), grid.box.points))
+        self.solver.setTolerances(tolerance, _MOST_RESTARTS)
         # A few vectors of a skew operator lose no orthogonality worth a second pass.
         self.solver.getBV().setOrthogonalization(SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogRefineType.NEVER)
         self.solver.setFromOptions()
 
     def advance(self, psi: Any, dt: float) -> None:
-        count = substeps(self.norm, dt, _PHASE)
+        basis = self.solver.getDimensions()
+        count = substeps(self.norm, dt, PHASE_PER_VECTOR * basis)
         self.solver.getFN().setScale(dt / count)
         for _ in range(count):
             self.solver.solve(psi, psi)
             restarts = self.solver.getIterationNumber()
-            self.sweeps += restarts * self.solver.getDimensions()
+            self.sweeps += restarts * basis
             if self.solver.getConvergedReason() <= 0:  # MFN itself returns as if all were well
                 raise RunError(
                     f"a step did not converge: MFN stopped after {restarts} restarts. "

@@ -12,7 +12,8 @@ from pkvn.space import sbp
 from pkvn.space.box import Box
 
 MAX_PHASE = 1e6
-_MOST_SAMPLES = 2**20
+PHASE_PER_VECTOR = 4.0
+"""The |L| dt that a restarted Krylov solve takes per basis vector, however rough psi is, without losing digits."""
 
 
 def norm_bound(box: Box, speeds: Sequence[float] | np.ndarray) -> float:
@@ -24,6 +25,11 @@ def substeps(norm: float, dt: float, phase: float) -> int:
     return max(1, math.ceil(norm * dt / phase))
 
 
+def basis_size(norm: float, dt: float) -> int:
+    """Small, because MFN always ends with a cycle that adds nothing, and orthogonalising costs its square."""
+    return 2 * substeps(min(norm * dt, 8 * PHASE_PER_VECTOR), 1.0, 2 * PHASE_PER_VECTOR)
+
+
 def check_stiffness(norm: float, dt: float) -> None:
     if norm * dt > MAX_PHASE:
         raise InputError(
@@ -32,15 +38,15 @@ def check_stiffness(norm: float, dt: float) -> None:
         )
 
 
-def norm_without_grid(field: Field, box: Box) -> tuple[float, bool]:
+def norm_without_grid(field: Field, box: Box, samples: int = 2**20) -> tuple[float, bool]:
     """The bound for a grid of any size, and whether it is rigorous rather than sampled."""
-    speeds, rigorous = zip(*(_speed(component, box) for component in field.components))
+    speeds, rigorous = zip(*(_speed(component, box, samples) for component in field.components))
     return norm_bound(box, speeds), all(rigorous)
 
 
-def _speed(component: Node, box: Box) -> tuple[float, bool]:
+def _speed(component: Node, box: Box, samples: int) -> tuple[float, bool]:
     axes = sorted(component.axes)
-    whole = math.prod(box.shape[j] for j in axes) <= _MOST_SAMPLES and len(axes) <= 20
+    whole = math.prod(box.shape[j] for j in axes) <= samples and len(axes) <= 20
     polynomial = None if whole else to_polynomial(component)
     if polynomial is not None:
         extreme = {j: np.abs(box.nodes(j, np.array([0, box.shape[j] - 1]))).max() for j in axes}
@@ -51,5 +57,5 @@ def _speed(component: Node, box: Box) -> tuple[float, bool]:
         coordinates = np.ix_(*(box.nodes(j) for j in axes))
     else:
         random = np.random.default_rng(0)
-        coordinates = tuple(box.nodes(j, random.integers(box.shape[j], size=2**16)) for j in axes)
+        coordinates = tuple(box.nodes(j, random.integers(box.shape[j], size=min(samples, 2**16))) for j in axes)
     return float(np.abs(component(dict(zip(axes, coordinates)))).max()), whole

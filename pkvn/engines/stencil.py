@@ -19,9 +19,10 @@ from pkvn.models.field import Field
 from pkvn.space.grid import Grid
 from pkvn.space.halo import Halo, aligned
 
-# The most |L| dt in one substep. More needs fewer sweeps, but the terms grow before they shrink,
-# and their rounding errors with them.
-_PHASE = 8.0
+# A substep's phase is |L| dt. A larger one needs fewer sweeps in all, but if psi is rough the terms grow
+# before they shrink, and their rounding errors with them. So it adapts, to hold that growth near tenfold.
+_LEAST_PHASE, _FIRST_PHASE, _MOST_PHASE = 2.0, 4.0, 12.0
+_GROWTH = 10.0
 _MOST_TERMS = 200
 
 
@@ -39,14 +40,17 @@ class StencilEngine:
         self._odd, self._even = map(self._register, self._terms)
         self._terms_needed = 0
         self._halo_seconds = self._reduction_seconds = 0.0
-        self._square = np.zeros(1)
+        self._phase = _FIRST_PHASE
 
     def advance(self, psi: Any, dt: float) -> None:
-        count = substeps(self.norm, dt, _PHASE)
         with psi as values:
-            allowed = self.tolerance / count * self._norm(float(values @ values))
-            for _ in range(count):
-                self._series(self._register(values), dt / count, allowed)
+            address, left = self._register(values), dt
+            (size,) = self._norms([float(values @ values)])
+            while left > 0:
+                piece = left / substeps(self.norm, left, self._phase)
+                terms = self._series(address, piece, self.tolerance * size * piece / dt)
+                self._adapt(self.norm * piece, terms / size if size else 0.0)
+                left -= piece
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """L times flat ``values``, in a buffer that the next call reuses."""
@@ -59,20 +63,28 @@ class StencilEngine:
     def destroy(self) -> None:
         self._halo.destroy()
 
-    def _series(self, psi: int, dt: float, allowed: float) -> None:
+    def _series(self, psi: int, dt: float, allowed: float) -> float:
+        """Returns the sum of the terms' norms."""
+        squares: list[float] = []
         for degree in range(1, _MOST_TERMS):
             # Terms join psi in pairs, which halves the passes over it.
             if degree % 2:
-                square = self._sweep(psi if degree == 1 else self._even, self._odd, None, dt / degree)
+                squares.append(self._sweep(psi if degree == 1 else self._even, self._odd, None, dt / degree))
                 first_left_out = 1.0
             else:
-                square = self._sweep(self._odd, self._even, psi, dt / degree)
+                squares.append(self._sweep(self._odd, self._even, psi, dt / degree))
                 first_left_out = self.norm * dt / (degree + 1)
             # The count changes slowly from step to step, so the early terms need no reduction.
-            if degree >= self._terms_needed - 1 and first_left_out * self._norm(square) <= allowed:
-                self._terms_needed = degree
-                return
+            if degree >= self._terms_needed - 1:
+                norms = self._norms(squares)
+                if first_left_out * norms[-1] <= allowed:
+                    self._terms_needed = degree
+                    return sum(norms)
         raise RunError(f"a step did not converge in {_MOST_TERMS} terms; raise solver.tolerance.")
+
+    def _adapt(self, phase: float, growth: float) -> None:
+        fitting = phase * math.log1p(_GROWTH) / math.log1p(growth) if growth else math.inf
+        self._phase = max(_LEAST_PHASE, min(fitting, max(2 * phase, self._phase), _MOST_PHASE))
 
     def _register(self, values: np.ndarray) -> int:
         address = values.ctypes.data
@@ -94,9 +106,8 @@ class StencilEngine:
         self._halo_seconds += posted - began + perf_counter() - idle
         return square + kernel(x, y, psi, scale, *self._rim)
 
-    def _norm(self, square: float) -> float:
-        began = perf_counter()
-        self._square[0] = square
-        self.grid.comm.Allreduce(MPI.IN_PLACE, self._square)
+    def _norms(self, squares: list[float]) -> list[float]:
+        began, totals = perf_counter(), np.array(squares)
+        self.grid.comm.Allreduce(MPI.IN_PLACE, totals)
         self._reduction_seconds += perf_counter() - began
-        return math.sqrt(self._square[0])
+        return list(np.sqrt(totals).tolist())

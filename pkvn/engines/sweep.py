@@ -28,7 +28,7 @@ class Tables:
 
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
-        self._tables: dict[tuple[Node, int | None], np.ndarray] = {}
+        self._tables: dict[tuple[object, ...], np.ndarray] = {}
 
     def get(self, factor: Node, mode: int) -> np.ndarray:
         """In memory order, with length 1 along the axes that the factor ignores."""
@@ -43,6 +43,24 @@ class Tables:
                 table[window] = factor(dict(zip(grid.layout, mesh)))
         return self._tables[key]
 
+    def pairs(self, terms: tuple[Term, ...], mode: int, distance: int, scale: float) -> np.ndarray:
+        """For terms g of one mode alone: scale * (g(i) + g(i+k)), and what turns that into the pair behind."""
+        key = terms, mode, distance
+        if key not in self._tables:
+            index = self._grid.indices(mode)
+            behind, here, ahead = (
+                sum(c * math.prod(f({mode: self._grid.box.nodes(mode, i)}) for f in factors) for c, factors in terms)
+                + np.zeros(len(i))
+                for i in (index - distance, index, index + distance)
+            )
+            self._tables[key] = scale * np.array([here + ahead, behind - ahead])
+        return self._tables[key]
+
+    def jumps(self, length: int, stride: int, shift: int) -> np.ndarray:
+        """The distance in memory to the node ``shift`` further along an axis that wraps within the block."""
+        index = np.arange(length, dtype=np.int64)
+        return self._tables.setdefault((length, stride, shift), ((index + shift) % length - index) * stride)
+
 
 def compile_sweep(
     grid: Grid, field: Field, halo: Halo, tables: Tables, accumulate: bool
@@ -55,6 +73,15 @@ def compile_sweep(
     return _Generator(grid, field, halo, tables, accumulate).compile()
 
 
+def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]:
+    """The terms that depend on this mode alone, on it and others, and not on it."""
+    kinds: tuple[list[Term], ...] = [], [], []
+    for term in terms:
+        axes = frozenset().union(*(factor.axes for factor in term.factors))
+        kinds[0 if axes == {mode} else 1 if mode in axes else 2].append(term)
+    return tuple(map(tuple, kinds))
+
+
 class _Generator:
     def __init__(self, grid: Grid, field: Field, halo: Halo, tables: Tables, accumulate: bool) -> None:
         self.grid, self.halo, self.tables, self.accumulate = grid, halo, tables, accumulate
@@ -64,6 +91,7 @@ class _Generator:
         self.last = len(self.shape) - 1
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
         self.terms = [separate(field.components[mode], grid.box.shape) for mode in grid.layout]
+        self.kinds = list(map(_by_dependence, self.terms, grid.layout))
         self.weights = [float(w) for w in sbp.weights(grid.box.order)]
         self.index: list[Value] = []
         self.norm = self.k.accumulator()
@@ -79,28 +107,17 @@ class _Generator:
         return k.compile(k.reduce(self.norm))
 
     def group(self, chunks: list[Chunk]) -> None:
-        """All of L for a few vectors at once: their sums are independent, which fills the pipelines."""
         k = self.k
         sums: list[Value | None] = [None] * len(chunks)
         for axis, terms in enumerate(self.terms):
-            if not terms:
-                continue
-            mode = self.grid.layout[axis]
-            varying = [term for term in terms if any(mode in factor.axes for factor in term.factors)]
-            doubled = [
-                term if term in varying else Term(2 * term.coefficient, term.factors) for term in terms
-            ]
-            near = [self.evaluate(doubled, axis, 0, 1.0, chunk) for chunk in chunks]
-            for distance, weight in enumerate(self.weights, start=1):
+            for distance in range(1, self.reach + 1) if terms else ():
                 for c, chunk in enumerate(chunks):
                     ahead, behind = (self.neighbour(axis, shift, chunk) for shift in (distance, -distance))
-                    shared = k.mul(weight, near[c])
-                    if varying:
-                        far = [self.evaluate(varying, axis, s, weight, chunk) for s in (distance, -distance)]
-                        gain, loss = k.mul(k.add(shared, far[0]), ahead), k.mul(k.add(shared, far[1]), behind)
-                        sums[c] = k.sub(self.plus(sums[c], gain), loss)
+                    forward, backward = self.coefficients(axis, distance, chunk)
+                    if forward == backward:
+                        sums[c] = self.plus(sums[c], k.mul(forward, k.sub(ahead, behind)))
                     else:
-                        sums[c] = self.plus(sums[c], k.mul(shared, k.sub(ahead, behind)))
+                        sums[c] = k.sub(self.plus(sums[c], k.mul(forward, ahead)), k.mul(backward, behind))
         squares = []
         for chunk, total in zip(chunks, sums):
             y = k.mul(self.scale, total or k.zero)
@@ -111,12 +128,40 @@ class _Generator:
             squares.append(k.mul(y, y))
         k.accumulate(self.norm, k.total(squares))
 
+    def coefficients(self, axis: int, distance: int, chunk: Chunk) -> tuple[Value, Value]:
+        """w_k (p(i) + p(i+k)) and w_k (p(i) + p(i-k)); the second costs one addition more than the first."""
+        k, mode, weight = self.k, self.grid.layout[axis], self.weights[distance - 1]
+        own, varying, steady = self.kinds[axis]
+        parts, changes = [], []
+        if own:
+            ahead, change = self.tables.pairs(own, mode, distance, self.scaled(axis, weight))
+            parts.append(self.lookup(ahead, axis, chunk))
+            changes.append(self.lookup(change, axis, chunk))
+        if varying:
+            far = [self.evaluate(varying, axis, shift, weight, chunk) for shift in (distance, -distance)]
+            parts.append(far[0])
+            changes.append(k.sub(far[1], far[0]))
+        if near := [*varying, *(Term(2 * c, factors) for c, factors in steady)]:
+            parts.append(k.mul(weight, self.evaluate(near, axis, 0, 1.0, chunk)))
+        forward = k.total(parts)
+        return forward, k.add(forward, k.total(changes)) if changes else forward
+
     def plus(self, total: Value | None, part: Value) -> Value:
         return part if total is None else self.k.add(total, part)
 
+    def scaled(self, axis: int, weight: float) -> float:
+        return float(-weight / (2 * self.grid.box.spacing[self.grid.layout[axis]]))
+
+    def lookup(self, table: np.ndarray, axis: int, chunk: Chunk) -> Value:
+        """A table along one axis, at the current place."""
+        k, pointer = self.k, self.k.address(table.ctypes.data)
+        if axis == self.last:
+            return k.load(pointer, chunk)
+        return k.read(k.at(pointer, self.index[axis]), "double" if table.dtype.kind == "f" else "i64")
+
     def evaluate(self, terms: Sequence[Term], axis: int, shift: int, weight: float, chunk: Chunk) -> Value:
         """``weight`` times the terms' part of p, ``shift`` nodes along an axis."""
-        scale = -weight / (2 * self.grid.box.spacing[self.grid.layout[axis]])
+        scale = self.scaled(axis, weight)
         return self.nested([Term(float(scale * c), factors) for c, factors in terms], axis, shift, chunk)
 
     def nested(self, terms: Sequence[Term], axis: int, shift: int, chunk: Chunk) -> Value:
@@ -177,7 +222,9 @@ class _Generator:
             # One jump serves every row of this layer, and is found outside the loops over them.
             target = k.add(self.index[axis], shift)
             inside = k.mul(shift, stride)
-            if shift > 0:
+            if self.grid.layout[axis] not in self.halo.faces:
+                jump = self.lookup(self.tables.jumps(n, stride, shift), axis, chunk)
+            elif shift > 0:
                 outside = k.add(k.distance(after, own), (shift - n) * stride)
                 jump = k.if_less(target, n, inside, outside)
             else:
