@@ -36,9 +36,7 @@ def estimate_error(run: Evolution) -> ErrorEstimate:
     with together(comm):
         substeps = substeps_needed(problem.field, problem.start, times, accuracy=1e-5)
     if substeps is None:
-        return ErrorEstimate(
-            None, "l2_error is null: the trajectories are too stiff or blow up too fast to follow."
-        )
+        return ErrorEstimate(None, "l2_error is null: the trajectories are too stiff or blow up too fast to follow.")
 
     def exact(where: np.ndarray) -> np.ndarray:
         return run.start_scale * exact_amplitude(problem, where, times, substeps)
@@ -95,9 +93,7 @@ def _sample(run: Evolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     block = grid.view(run.psi.array_r)
     total = run.comm.allreduce(math.fsum(np.abs(block[window]).sum() for window in grid.windows()))
     # The error lies further out than the density does, and may be where the computed psi is not.
-    square, linear, flat = _SAMPLE * np.array(
-        [0.3 * volume / run.record.p_ret, 0.6 / total, 0.1 / grid.box.points]
-    )
+    square, linear, flat = _SAMPLE * np.array([0.3 * volume / run.record.p_ret, 0.6 / total, 0.1 / grid.box.points])
     points, values, weights = [], [], []
     for window in grid.windows():
         size = np.abs(block[window])

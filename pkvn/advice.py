@@ -37,7 +37,5 @@ def about_ledger(p_lost: float, residual: float) -> list[str]:
             "unless you mean to absorb it, widen grid.bounds or raise grid.points."
         )
     if residual > _LARGE_RESIDUAL:
-        warnings.append(
-            f"the residual reached {residual:.1e}: the steps were inexact; lower solver.tolerance."
-        )
+        warnings.append(f"the residual reached {residual:.1e}: the steps were inexact; lower solver.tolerance.")
     return warnings

@@ -86,9 +86,7 @@ def _import_fix(name: str, error: str) -> str:
             "Debian's build needs a Python made from /usr/bin/python3, with PETSC_DIR and SLEPC_DIR set to the "
             "'-real' folders under /usr/lib/petscdir and /usr/lib/slepcdir; 'source scripts/env.sh' does both."
         )
-    return (
-        f"load a module or conda environment that has {name}, or run 'source scripts/env.sh' in a checkout."
-    )
+    return f"load a module or conda environment that has {name}, or run 'source scripts/env.sh' in a checkout."
 
 
 def _stack(stack: dict[str, Any]) -> Iterator[Finding]:
@@ -107,17 +105,13 @@ def _stack(stack: dict[str, Any]) -> Iterator[Finding]:
         found = f"{pool['internal_api']} {pool['version']}, threads a rank: {pool['num_threads']} ({pool['filepath']})"
         yield Finding("BLAS", found, many if pool["num_threads"] > 1 else None)
     if all("numpy" in pool["filepath"] or "scipy" in pool["filepath"] for pool in stack["blas"]):
-        yield Finding(
-            "BLAS", "PETSc's is not one known to be tuned", "on Debian, install libopenblas0-serial."
-        )
+        yield Finding("BLAS", "PETSc's is not one known to be tuned", "on Debian, install libopenblas0-serial.")
 
 
 def _launch_problem(pair: dict[str, Any], mpi: str) -> Finding:
     if "stack" in pair:
         found = f"asked for 2, but each process sees {pair['stack']['ranks']}"
-        return problem(
-            "ranks", found, f"the launcher belongs to another MPI; use the one that came with {mpi}."
-        )
+        return problem("ranks", found, f"the launcher belongs to another MPI; use the one that came with {mpi}.")
     if "as root" in pair["stderr"]:
         fix = "run as another user, or export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1."
         return problem("ranks", "Open MPI refuses to run as root", fix)
@@ -160,9 +154,7 @@ def _child(launch: list[str], arguments: list[str]) -> tuple[str, str]:
 
 def _last_words(errors: str) -> str:
     lines = [line for line in errors.splitlines() if line.strip("- ")]
-    return (
-        next((line for line in lines if line.startswith("pkvn:")), " ".join(lines[-3:]))[:400] or "it crashed"
-    )
+    return next((line for line in lines if line.startswith("pkvn:")), " ".join(lines[-3:]))[:400] or "it crashed"
 
 
 def _probe(launch: list[str]) -> dict[str, Any]:

@@ -107,9 +107,7 @@ class _Job:
             found = on_root(comm, lambda: resume.survey(path))
         earlier = found.earlier
         keeps_box = earlier and earlier.fitted and found.candidates
-        problem = shared_problem(
-            case, comm, earlier.case["grid"]["bounds"] if earlier and keeps_box else None
-        )
+        problem = shared_problem(case, comm, earlier.case["grid"]["bounds"] if earlier and keeps_box else None)
         if earlier:
             resume.check_same_case(earlier, problem, same_box=bool(found.candidates) or not problem.fitted)
         if found.damaged and not found.candidates:
@@ -119,9 +117,7 @@ class _Job:
         self.oversubscribed = placement.oversubscribed
         with together(comm):
             cautions = advice.about_start(problem)
-        self.run = Evolution(
-            problem, placement.split, comm, lambda: self._announce(problem, placement, cautions)
-        )
+        self.run = Evolution(problem, placement.split, comm, lambda: self._announce(problem, placement, cautions))
         checkpoint = self._restore(found)
         if self.path:
             with self._output():
@@ -175,9 +171,7 @@ class _Job:
                     self._save(writer)
                 if run.finished and case.output.state:
                     writer.write_state(files.STATE)
-        error = ErrorEstimate(
-            None, None if run.finished else "l2_error is null: the run stopped before its end."
-        )
+        error = ErrorEstimate(None, None if run.finished else "l2_error is null: the run stopped before its end.")
         if run.finished and estimate:
             with run.watch("estimate"):
                 error = estimate_error(run)
@@ -218,9 +212,7 @@ class _Job:
                 self.warn(f"{path.name} is damaged ({reason}); going on from {stored.path.name}.")
             on_root(self.comm, lambda: [path.replace(f"{path}.damaged") for path in damaged])
             if resume.unverifiable(run.problem):
-                self.warn(
-                    "a Python function cannot be compared with the stored run's; it is taken to be the same."
-                )
+                self.warn("a Python function cannot be compared with the stored run's; it is taken to be the same.")
             self.observer.note(f"resuming from {stored.path.name} at t = {stored.times[-1]:g}")
             return stored
         if damaged:
@@ -229,7 +221,7 @@ class _Job:
 
     def _begin_writing(self, path: Path, checkpoint: resume.Stored | None) -> None:
         # Only now, when nothing more can be refused, does an earlier run lose anything.
-        on_root(self.comm, lambda: self.folder and self.folder.clear(everything=not self.resuming))
+        on_root(self.comm, lambda: self.folder.clear(everything=not self.resuming) if self.folder else None)
         writer = self.writer = Writer(self.run, path, self.folder)
         self.cleanup.callback(writer.close)
         if checkpoint:
@@ -255,6 +247,4 @@ def _is_multiple(steps: int, every: int) -> bool:
 
 def _nothing_whole(damaged: dict[Path, str]) -> InputError:
     listing = "; ".join(f"{path} is damaged ({reason})" for path, reason in damaged.items())
-    return InputError(
-        f"no whole checkpoint is left: {listing}. Use --overwrite instead of --resume to start again."
-    )
+    return InputError(f"no whole checkpoint is left: {listing}. Use --overwrite instead of --resume to start again.")

@@ -25,6 +25,8 @@ _SIZE_AND_RANK = (
 def launched() -> tuple[int, int]:
     """The number of processes that a launcher started, and this one's place among them."""
     for size, rank in _SIZE_AND_RANK:
+        if size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ:
+            break  # a shell from `srun --pty`, in which a command is one process
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "0").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0
@@ -67,9 +69,7 @@ def launch_words(template: str, ranks: int) -> list[str]:
     except ValueError as failure:
         raise InputError(f"--launcher: {failure}.") from None
     if not words or not shutil.which(words[0]):
-        raise InputError(
-            f"the launcher '{template}' was not found; load your MPI, or name it with --launcher."
-        )
+        raise InputError(f"the launcher '{template}' was not found; load your MPI, or name it with --launcher.")
     if "{ranks}" not in template:
         words += ["{ranks}"] if words[-1] in ("-n", "-np") else ["-n", "{ranks}"]
     return [word.replace("{ranks}", str(ranks)) for word in words]

@@ -26,9 +26,7 @@ def available_memory(already_held: int) -> int:
 def peak_memory() -> int:
     """This process's high-water mark. getrusage is second choice: it includes the parent's before exec."""
     unit = 1 if sys.platform == "darwin" else 1024
-    return (
-        _kilobytes("/proc/self/status", "VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    )
+    return _kilobytes("/proc/self/status", "VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def _kilobytes(path: str, key: str) -> int:

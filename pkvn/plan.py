@@ -8,17 +8,24 @@ import numpy as np
 from pkvn import advice
 from pkvn.case.schema import ENGINES
 from pkvn.engines.memory import bytes_per_rank, expected_basis, largest_index
+from pkvn.errors import InputError
 from pkvn.models.confinement import analyse
 from pkvn.models.starts import Mixture
 from pkvn.problem import Problem
-from pkvn.space.split import choose_split, most_ranks
+from pkvn.space.split import choose_split, most_ranks, nearest_counts
 
 _SUPPORT_SIGMAS = 6
 
 
 def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
-    box = problem.box
-    split = choose_split(box.shape, box.reach, ranks)
+    """If the grid cannot take ``ranks``, the plan says so and is for the nearest count below that it can."""
+    box, usable, warnings = problem.box, ranks, advice.about_start(problem)
+    try:
+        split = choose_split(box.shape, box.reach, ranks)
+    except InputError as refusal:
+        usable = nearest_counts(box.shape, box.reach, ranks)[0]
+        split = choose_split(box.shape, box.reach, usable)
+        warnings.append(f"{refusal} This plan is for {usable} ranks.")
     basis = expected_basis(problem)
     wide = {engine: largest_index(problem, split, engine, basis)[0] >= 2**31 for engine in ENGINES}
     return {
@@ -29,6 +36,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         "bounds": box.bounds,
         "steps": problem.clock.count(),
         "ranks": ranks,
+        "usable_ranks": usable,
         "most_ranks": most_ranks(box.shape, box.reach),
         "split": split.ranks,
         "block": split.block,
@@ -36,7 +44,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         "memory_bytes_per_rank": {e: bytes_per_rank(problem, split, e, 8 if wide[e] else 4, basis) for e in ENGINES},
         "needs_64_bit_indices": wide,
         "confinement": _confinement(problem),
-        "warnings": advice.about_start(problem),
+        "warnings": warnings,
     }
 
 

@@ -104,9 +104,7 @@ def _shape(case: Case, names: tuple[str, ...]) -> tuple[int, ...]:
 
 def _given_bounds(case: Case, names: tuple[str, ...]) -> np.ndarray:
     if isinstance(case.grid.bounds, str):
-        raise InputError(
-            "initial.density does not say where it lives; give grid.bounds as [low, high] pairs."
-        )
+        raise InputError("initial.density does not say where it lives; give grid.bounds as [low, high] pairs.")
     bounds = np.array(per_axis(case.grid.bounds, len(names), "grid.bounds"))
     for name, (low, high) in zip(names, bounds.tolist()):
         if not 0 < high - low < 1e100:
@@ -137,9 +135,7 @@ def _region(name: str, text: str, names: dict[str, Node]) -> Node:
         if node.op in LOGIC:
             return sum(map(comparisons, node.args))
         if node.op not in COMPARISONS:
-            raise InputError(
-                f'{key} must be comparisons joined by and, or, not, as in "{next(iter(names))} > 1".'
-            )
+            raise InputError(f'{key} must be comparisons joined by and, or, not, as in "{next(iter(names))} > 1".')
         return 1
 
     region = parse(text, names, key, conditions=True)

@@ -12,11 +12,8 @@ from pkvn import launcher
 from pkvn.errors import InputError
 
 
-def start(petsc_options: Sequence[str] = (), comm: Any = None, log: bool = False) -> Any:
-    """The mpi4py communicator to run on: ``comm``, which may be PETSc's kind, or else the world.
-
-    ``log`` turns on PETSc's event timers, from which the mfn engine reports its communication.
-    """
+def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
+    """The mpi4py communicator to run on: ``comm``, which may be PETSc's kind, or else the world."""
     try:
         import slepc4py
         from mpi4py import MPI
@@ -25,12 +22,9 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None, log: bool = False
         slepc4py.init(["pkvn", "-no_signal_handler", *petsc_options])
         from petsc4py import PETSc
     except (ImportError, RuntimeError) as failure:
-        raise InputError(
-            f"cannot load MPI, PETSc and SLEPc ({failure}); 'pkvn doctor' says what to install."
-        ) from None
+        raise InputError(f"cannot load MPI, PETSc and SLEPc ({failure}); 'pkvn doctor' says what to install.") from None
     check_scalars(PETSc.ScalarType)
-    if log:
-        PETSc.Log.begin()
+    PETSc.Log.begin()  # the mfn engine reports its communication from these timers
     processes, _ = launcher.launched()
     if processes > 1 and MPI.COMM_WORLD.size == 1:
         vendor, _ = MPI.get_vendor()
@@ -87,9 +81,7 @@ def _abort_on_uncaught_errors(world: Any) -> None:
     if report.__module__ == __name__:
         return
 
-    def report_and_abort(
-        kind: type[BaseException], error: BaseException, trace: TracebackType | None
-    ) -> None:
+    def report_and_abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         report(kind, error, trace)
         sys.stderr.flush()
         world.Abort(1)

@@ -48,9 +48,7 @@ class Stopwatch:
 class Evolution:
     """Every method is collective."""
 
-    def __init__(
-        self, problem: Problem, split: Split, comm: Any, accepted: Callable[[], object] = tuple
-    ) -> None:
+    def __init__(self, problem: Problem, split: Split, comm: Any, accepted: Callable[[], object] = tuple) -> None:
         """``accepted`` is called once the input has passed its last check, before the engine is built."""
         self.problem, self.comm, self.watch = problem, comm, Stopwatch()
         self.stages = {name: PETSc.Log.Stage(name) for name in ("Setup", "Step", "Layer", "Output")}
@@ -102,9 +100,7 @@ class Evolution:
         self.psi.destroy()
         self.grid.destroy()
 
-    def _account(
-        self, lost: float, moments: np.ndarray, answers: list[float], flags: Sequence[bool]
-    ) -> list[bool]:
+    def _account(self, lost: float, moments: np.ndarray, answers: list[float], flags: Sequence[bool]) -> list[bool]:
         sums = np.concatenate([moments.ravel(), [lost, *answers, *flags]])
         began = perf_counter()
         self.comm.Allreduce(MPI.IN_PLACE, sums)
@@ -144,9 +140,7 @@ class Evolution:
             block, sums = grid.view(psi), []
             with together(self.comm):
                 density, names = problem.start.density, problem.field.names
-                for window, rho in finite_values(
-                    grid, density, None, "the initial density", names, signed=False
-                ):
+                for window, rho in finite_values(grid, density, None, "the initial density", names, signed=False):
                     block[window] = rho
                     sums.append(block[window].sum())
             total = math.fsum(self.comm.allgather(math.fsum(sums)))

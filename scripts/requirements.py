@@ -16,9 +16,7 @@ def requirements(extras: list[str]) -> list[str]:
     known = config["options.extras_require"]
     if unknown := set(extras) - set(known):
         sys.exit(f"pkvn: error: there is no extra '{unknown.pop()}'; choose from {', '.join(known)}.")
-    lines = "\n".join(
-        [config["options"]["install_requires"], *(known[extra] for extra in extras)]
-    ).splitlines()
+    lines = "\n".join([config["options"]["install_requires"], *(known[extra] for extra in extras)]).splitlines()
     present = [name for name in KEEP_IF_PRESENT if find_spec(name)]
     wanted = [line for line in lines if line and re.split(r"[<>=; ]", line)[0] not in present]
     import numpy

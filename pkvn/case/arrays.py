@@ -1,6 +1,7 @@
 """The arrays of a quadratic model, from .npz, .npy, .mat or HDF5 files, made inline and dense."""
 
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +17,29 @@ _NAMES = {
 }
 
 
-def inline_arrays(model: dict[str, Any], folder: Path) -> None:
-    """Replace ``file``, and parts given as "FILE" or "FILE:NAME", with nested lists."""
+def inline_arrays(model: dict[str, Any], home: Path, overridden: Container[str]) -> None:
+    """Replace ``file``, and parts given as "FILE" or "FILE:NAME", with nested lists.
+
+    Paths start from ``home``, the case file's folder; in an override, from the current folder.
+    """
+
+    def folder(key: str) -> Path:
+        return Path() if "model" in overridden or f"model.{key}" in overridden else home
+
     if str(model.get("kind")).strip().lower() != "quadratic":
         return
-    shared = _read(folder, model.pop("file")) if "file" in model else {}
+    shared = _read(folder("file"), model.pop("file")) if "file" in model else {}
     for part, names in _NAMES.items():
         value = model.get(part)
         if isinstance(value, str):
-            value = shared[value] if value in shared else _named(part, value, folder, shared)
+            value = shared[value] if value in shared else _named(part, value, folder(part), shared)
         elif value is None:
             value = _usual(part, names, shared)
         if value is not None:
             model[part] = _shaped(part, value).tolist()
     if shared and not _NAMES.keys() & model.keys():
         raise InputError(
-            f"model.file holds {', '.join(shared)}, but no c, A, H, L or Q; "
-            'say which is which, as in linear = "NAME".'
+            f'model.file holds {", ".join(shared)}, but no c, A, H, L or Q; say which is which, as in linear = "NAME".'
         )
 
 
@@ -71,7 +78,7 @@ def _read(folder: Path, name: object) -> dict[str, Any]:
                 return dict(archive)
         return _read_hdf5_or_matlab(path, matlab=head.startswith(b"MATLAB"))
     except FileNotFoundError:
-        raise InputError(f"model: the file {path} does not exist; paths start from the case file.") from None
+        raise InputError(f"model: the file {path} does not exist; a path in a case file starts from its folder.") from None
     except Exception as failure:  # each library has its own errors for a damaged file
         raise InputError(f"model: cannot read {path} as .npz, .npy, .mat or HDF5: {failure}") from None
 

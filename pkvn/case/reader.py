@@ -49,7 +49,7 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
     for key, value in (overrides or {}).items():
         _override(data, key, _plain(value))
     if isinstance(data.get("model"), dict):
-        inline_arrays(data["model"], folder)
+        inline_arrays(data["model"], folder, overrides or {})
     try:
         return Case.model_validate(data)
     except ValidationError as failure:

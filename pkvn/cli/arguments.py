@@ -35,9 +35,7 @@ class Parser(argparse.ArgumentParser):
             super().print_help(file)
 
     def add_case(self) -> None:
-        self.add_argument(
-            "case", nargs="?", metavar="CASE", help="a TOML file or a bundled case (default: ns-triad)"
-        )
+        self.add_argument("case", nargs="?", metavar="CASE", help="a TOML file or a bundled case (default: ns-triad)")
         self.add_argument(
             "--set",
             action="append",
@@ -52,9 +50,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--overwrite", action="store_true", help="replace results already in --out")
 
     def add_json(self) -> None:
-        self.add_argument(
-            "--json", action="store_true", help="print JSON, and nothing else, on standard output"
-        )
+        self.add_argument("--json", action="store_true", help="print JSON, and nothing else, on standard output")
 
     def add_launcher(self) -> None:
         self.add_argument(
@@ -65,9 +61,7 @@ class Parser(argparse.ArgumentParser):
         )
 
     def add_format(self) -> None:
-        self.add_argument(
-            "--format", choices=("png", "pdf"), default="png", help="of the figures (default: png)"
-        )
+        self.add_argument("--format", choices=("png", "pdf"), default="png", help="of the figures (default: png)")
 
     def parse_with_petsc(self, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         """Set aside PETSc's options: a single dash and a name, perhaps followed by a value."""

@@ -9,9 +9,7 @@ from pkvn.errors import InputError, suggest
 
 
 def main(words: Sequence[str]) -> None:
-    parser = Parser(
-        "pkvn cases", "List the bundled cases, or print one.", "example:\n  pkvn cases ns-triad > my.toml"
-    )
+    parser = Parser("pkvn cases", "List the bundled cases, or print one.", "example:\n  pkvn cases ns-triad > my.toml")
     parser.add_argument("name", nargs="?", metavar="NAME", help="the case to print")
     name = parser.parse_args(words).name
     cases = {key: path.read_text(encoding="utf-8") for key, path in bundled().items()}

@@ -40,9 +40,7 @@ def main(words: Sequence[str]) -> None:
     print(text.table([header, *(_row(label, **row) for label, row in found["final"].items())]))
 
 
-def _row(
-    label: str, grid: float | None, ensemble: float | None, standard_error: float | None
-) -> tuple[Any, ...]:
+def _row(label: str, grid: float | None, ensemble: float | None, standard_error: float | None) -> tuple[Any, ...]:
     if grid is None or ensemble is None or not standard_error:
         return label, grid, ensemble, None, None
     return label, grid, ensemble, f"{standard_error:.1e}", f"{(grid - ensemble) / standard_error:+.1f}"

@@ -20,16 +20,12 @@ def main(words: Sequence[str]) -> int:
     for finding in examine(args.launcher):
         findings.append(finding)
         if not args.json:
-            print(
-                f"{'PROBLEM' if finding.is_problem else 'ok':8}{finding.topic:20}{finding.found}", flush=True
-            )
+            print(f"{'PROBLEM' if finding.is_problem else 'ok':8}{finding.topic:20}{finding.found}", flush=True)
             if finding.fix:
                 print(f"{'':28}{'fix' if finding.is_problem else 'note'}: {finding.fix}")
     problems = sum(finding.is_problem for finding in findings)
     if args.json:
-        print(
-            json.dumps({"problems": problems, "findings": [vars(finding) for finding in findings]}, indent=1)
-        )
+        print(json.dumps({"problems": problems, "findings": [vars(finding) for finding in findings]}, indent=1))
     else:
         print(f"\nproblems found: {problems}" if problems else "\nall is well")
     return 2 if problems else 0

@@ -24,11 +24,13 @@ def main(words: Sequence[str]) -> None:
     if args.json:
         print(as_json(plan))
         return
+    ranks = plan["usable_ranks"]
+    asked = "" if ranks == args.ranks else f" (not the {args.ranks:,} asked for)"
     rows = [
         ("case", f"{plan['case']}, {plan['steps']} steps"),
         ("points", f"{text.product(plan['shape'])} = {plan['points']:,}"),
         ("box", text.bounds(plan["bounds"])),
-        ("ranks", f"{plan['ranks']:,}, of at most {plan['most_ranks']:,}"),
+        ("ranks", f"{ranks:,}{asked}, of at most {plan['most_ranks']:,}"),
         ("split", f"{text.product(plan['split'])}, in blocks of up to {text.product(plan['block'])}"),
         ("halo share", f"{plan['halo_share']:.2g} values received per value owned, each sweep"),
     ]
@@ -37,7 +39,7 @@ def main(words: Sequence[str]) -> None:
         rows.append(
             (
                 f"memory, {engine}",
-                f"{text.size(each)} a rank, {text.size(each * args.ranks)} in all; {indices}",
+                f"{text.size(each)} a rank, {text.size(each * ranks)} in all; {indices}",
             )
         )
     print(text.table(rows + _confinement(plan["confinement"])))

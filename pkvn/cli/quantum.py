@@ -42,24 +42,16 @@ def _fraction(word: str) -> float:
 
 
 def _resources(parser: Parser, words: Sequence[str]) -> None:
-    parser.add_argument(
-        "--run", metavar="DIR", help="a finished run, for the post-selection; CASE may be one too"
-    )
-    parser.add_argument(
-        "--accuracy", type=_fraction, default=1e-3, help="wanted of a probability (default: 0.001)"
-    )
-    parser.add_argument(
-        "--probability", type=_fraction, default=0.5, help="its size (default: 0.5, the hardest)"
-    )
+    parser.add_argument("--run", metavar="DIR", help="a finished run, for the post-selection; CASE may be one too")
+    parser.add_argument("--accuracy", type=_fraction, default=1e-3, help="wanted of a probability (default: 0.001)")
+    parser.add_argument("--probability", type=_fraction, default=0.5, help="its size (default: 0.5, the hardest)")
     parser.add_json()
     args = parser.parse_args(words)
     if args.case and (Path(args.case) / files.RESULT).exists():
         args.run, args.case = args.case, None
     result = load(args.run) if args.run else None
     problem = build_problem(case_from(args, result and result.case))
-    if result and any(
-        result.case[key] != problem.case.as_dict()[key] for key in ("model", "initial", "grid")
-    ):
+    if result and any(result.case[key] != problem.case.as_dict()[key] for key in ("model", "initial", "grid")):
         raise InputError(f"{args.run} ran another model or grid than this case; give the run's folder alone.")
     found = resources.resources(problem, args.accuracy, args.probability)
     found["post_selection"] = chances = result and resources.post_selection(result)
@@ -105,9 +97,7 @@ def _export(parser: Parser, words: Sequence[str]) -> None:
 
 
 def _add_substeps(parser: Parser) -> None:
-    parser.add_argument(
-        "--substeps", type=count, default=1, help="of the product formula in a step (default: 1)"
-    )
+    parser.add_argument("--substeps", type=count, default=1, help="of the product formula in a step (default: 1)")
 
 
 def _circuit(parser: Parser, words: Sequence[str]) -> None:
@@ -129,15 +119,9 @@ def _circuit(parser: Parser, words: Sequence[str]) -> None:
             temporary.write_text(circuits.qasm())
         say(f"wrote {args.qasm}")
     if args.json:
-        print(
-            files.as_json(
-                {"qubits": circuits.qubits, "ancillas": ancillas, "substeps": args.substeps, **costs}
-            )
-        )
+        print(files.as_json({"qubits": circuits.qubits, "ancillas": ancillas, "substeps": args.substeps, **costs}))
         return
-    print(
-        f"{text.product(problem.box.shape)} at order {problem.box.order}: {circuits.qubits} + {ancillas} qubits\n"
-    )
+    print(f"{text.product(problem.box.shape)} at order {problem.box.order}: {circuits.qubits} + {ancillas} qubits\n")
     print(text.records([{"part": name, **cost} for name, cost in costs.items()]))
 
 
@@ -171,9 +155,7 @@ def _verify(parser: Parser, words: Sequence[str]) -> None:
 def _estimate(parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--region", metavar="NAME", help="one of the case's [regions] (default: the first)")
     _add_substeps(parser)
-    parser.add_argument(
-        "--rounds", type=count, default=6, help="circuits, of 0, 1, 2, 4, ... iterations (default: 6)"
-    )
+    parser.add_argument("--rounds", type=count, default=6, help="circuits, of 0, 1, 2, 4, ... iterations (default: 6)")
     parser.add_argument("--shots", type=count, default=100, help="of each circuit (default: 100)")
     parser.add_argument("--repeats", type=count, default=200, help="of the whole experiment (default: 200)")
     parser.add_argument("--seed", type=seed, default=0, help="of the shots (default: 0)")
@@ -189,9 +171,7 @@ def _estimate(parser: Parser, words: Sequence[str]) -> None:
     if name not in problem.regions:
         raise InputError(f"the case has no region '{name}'; {suggest(name, problem.regions)}")
     if args.rounds > _MOST_ROUNDS or args.shots > 10**5:
-        raise InputError(
-            f"--rounds is limited to {_MOST_ROUNDS}, as each doubles the time, and --shots to 100,000."
-        )
+        raise InputError(f"--rounds is limited to {_MOST_ROUNDS}, as each doubles the time, and --shots to 100,000.")
     folder = study_folder(args.out, f"{problem.case.name}-estimate", args.overwrite)
     from pkvn.quantum import circuits, estimation, figures, verify
 

@@ -37,9 +37,7 @@ def duration(text: str) -> float:
     elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
         seconds = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
     if seconds <= 0:
-        raise argparse.ArgumentTypeError(
-            f"needs a time such as 90 (seconds), 30m, 2h or 11:30:00, not '{text}'"
-        )
+        raise argparse.ArgumentTypeError(f"needs a time such as 90 (seconds), 30m, 2h or 11:30:00, not '{text}'")
     return seconds
 
 
@@ -49,9 +47,7 @@ def main(words: Sequence[str]) -> int:
         parser.add_case()
         parser.add_out()
         parser.add_json()
-        parser.add_argument(
-            "--resume", action="store_true", help="go on from --out's newest checkpoint, if any"
-        )
+        parser.add_argument("--resume", action="store_true", help="go on from --out's newest checkpoint, if any")
         parser.add_argument(
             "--walltime",
             type=duration,
@@ -62,7 +58,7 @@ def main(words: Sequence[str]) -> int:
         if args.resume and (args.out is None or args.overwrite):
             raise InputError("--resume needs the --out of the run to go on with, and excludes --overwrite.")
         stop.walltime = args.walltime
-        comm = runtime.start(petsc_options, log=True).Dup()
+        comm = runtime.start(petsc_options).Dup()
         from pkvn.cli.terminal import Terminal, closing_table
         from pkvn.job import Destination, run_job
         from pkvn.storage.files import as_json

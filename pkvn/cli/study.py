@@ -95,9 +95,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
         help="where weak scaling has the case's own grid (default: the fewest)",
     )
     parser.add_launcher()
-    parser.add_argument(
-        "--collect", nargs="+", metavar="DIR", help="run nothing; use the runs under these folders"
-    )
+    parser.add_argument("--collect", nargs="+", metavar="DIR", help="run nothing; use the runs under these folders")
     args, petsc_options = parser.parse_with_petsc(words)
     if args.collect:
         rows = scaling.tabulate(scaling.find_runs(args.collect))
@@ -106,9 +104,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
         case = case_from(args)
         engines = [case.solver.engine] if args.engine else ENGINES
         modes = scaling.MODES if args.mode == "both" else [args.mode]
-        trials = scaling.trials(
-            build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes
-        )
+        trials = scaling.trials(build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes)
         launcher.launch_words(args.launcher, 1)
         folder = study_folder(args.out, f"{case.name}-{name}", args.overwrite)
         run_words = [

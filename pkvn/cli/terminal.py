@@ -52,9 +52,7 @@ class Terminal(Observer):
             self._first, self._last_line = (run.steps, now), now
             if launcher.stderr_is_terminal() and not run.finished:
                 layout = "{percentage:3.0f}% |{bar}| {n}/{total}, {remaining} left{postfix}"
-                self._bar = tqdm(
-                    total=total, initial=run.steps, bar_format=layout, ncols=79, nrows=20, leave=False
-                )
+                self._bar = tqdm(total=total, initial=run.steps, bar_format=layout, ncols=79, nrows=20, leave=False)
         elif self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update()

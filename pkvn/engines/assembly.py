@@ -40,9 +40,7 @@ def assemble(grid: Grid, field: Field) -> Any:
         for entry, (axis, k) in enumerate(pairs):
             here, there = (_moved(window, axis, box.reach + shift) for shift in (0, k))
             np.add(velocities[axis][here], velocities[axis][there], out=values[entry])
-            values[entry] *= (
-                -math.copysign(0.5, k) * float(weights[abs(k) - 1]) / box.spacing[grid.layout[axis]]
-            )
+            values[entry] *= -math.copysign(0.5, k) * float(weights[abs(k) - 1]) / box.spacing[grid.layout[axis]]
             jump = jumps[axis][k]
             part = tuple(piece if n > 1 else slice(None) for piece, n in zip(window, jump.shape))
             np.add(rows.reshape(extents(window)), jump[part], out=columns[entry])

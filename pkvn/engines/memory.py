@@ -16,9 +16,7 @@ def expected_basis(problem: Problem) -> int:
     return basis_size(norm if math.isfinite(norm) else 0.0, problem.clock.step)
 
 
-def bytes_per_rank(
-    problem: Problem, split: Split, engine: str, index_bytes: int, basis: int
-) -> int:
+def bytes_per_rank(problem: Problem, split: Split, engine: str, index_bytes: int, basis: int) -> int:
     """The peak of the rank with the largest block."""
     box, block = problem.box, split.block
     points = math.prod(block)

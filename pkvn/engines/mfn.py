@@ -28,6 +28,7 @@ class MfnEngine:
         # A few vectors of a skew operator lose no orthogonality worth a second pass.
         self.solver.getBV().setOrthogonalization(SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogRefineType.NEVER)
         self.solver.setFromOptions()
+        self._logged_before = self._logged()
 
     def advance(self, psi: Any, dt: float) -> None:
         basis = self.solver.getDimensions()
@@ -44,7 +45,11 @@ class MfnEngine:
                 )
 
     def communication(self) -> tuple[float, float]:
-        """From PETSc's log, so zero unless logging is on. Reductions are the orthogonalisation."""
+        halo, reductions = self._logged()
+        return halo - self._logged_before[0], reductions - self._logged_before[1]
+
+    def _logged(self) -> tuple[float, float]:
+        """From PETSc's log. The reductions are the Krylov inner products, their local part included."""
         begin, end, reductions = (
             PETSc.Log.Event(name).getPerfInfo(PETSc.Log.Stage("Step").id)["time"]
             for name in ("VecScatterBegin", "VecScatterEnd", "BVDotVec")

@@ -50,9 +50,7 @@ def _speed(component: Node, box: Box, samples: int) -> tuple[float, bool]:
     polynomial = None if whole else to_polynomial(component)
     if polynomial is not None:
         extreme = {j: np.abs(box.nodes(j, np.array([0, box.shape[j] - 1]))).max() for j in axes}
-        return sum(
-            abs(c) * math.prod(extreme[j] for j in monomial) for monomial, c in polynomial.items()
-        ), True
+        return sum(abs(c) * math.prod(extreme[j] for j in monomial) for monomial, c in polynomial.items()), True
     if whole:
         coordinates = np.ix_(*(box.nodes(j) for j in axes))
     else:

@@ -62,9 +62,7 @@ class Tables:
         return self._tables.setdefault((length, stride, shift), ((index + shift) % length - index) * stride)
 
 
-def compile_sweep(
-    grid: Grid, field: Field, halo: Halo, tables: Tables, accumulate: bool
-) -> Callable[..., float]:
+def compile_sweep(grid: Grid, field: Field, halo: Halo, tables: Tables, accumulate: bool) -> Callable[..., float]:
     """``sweep(x, y, psi, scale, tiles, count)`` sets y = scale * L x on the tiles and returns sum(y^2).
 
     ``tiles`` is int64 (count, N - 1, 2): ranges of all axes but the fastest, in memory order. With
@@ -177,9 +175,7 @@ class _Generator:
             for fastest, rest in cofactors.items()
         ]
         constants = [c for c, factors in terms if not factors]
-        scalars = [part for part in parts if part.type == "double"] + (
-            [math.fsum(constants)] if constants else []
-        )
+        scalars = [part for part in parts if part.type == "double"] + ([math.fsum(constants)] if constants else [])
         vectors = [part for part in parts if part.type != "double"]
         return k.total([k.total(scalars), *vectors] if scalars else vectors)
 
@@ -196,9 +192,7 @@ class _Generator:
 
     def offset(self, axes: int) -> Value:
         """Of the current row's first ``axes`` indices, in elements."""
-        return self.k.total(
-            [0, *(self.k.mul(i, stride) for i, stride in zip(self.index[:axes], self.strides))]
-        )
+        return self.k.total([0, *(self.k.mul(i, stride) for i, stride in zip(self.index[:axes], self.strides))])
 
     def row(self, array: Value) -> Value:
         return self.k.at(array, self.offset(self.last))

@@ -7,12 +7,10 @@ from itertools import product
 import numpy as np
 
 Ranges = list[tuple[int, int]]
-_CACHE_BYTES = 2**21
+_CACHE_BYTES = 3 * 2**18
 
 
-def plan_tiles(
-    shape: Sequence[int], split_axes: Collection[int], reach: int
-) -> tuple[np.ndarray, np.ndarray]:
+def plan_tiles(shape: Sequence[int], split_axes: Collection[int], reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Tiles that need no halo, and those that do, as (count, N - 1, 2) ranges. Rows stay whole."""
     core = [(0, n) for n in shape[:-1]]
     if len(shape) - 1 in split_axes:
@@ -46,10 +44,7 @@ def _cuts(extents: list[int], row: int, reach: int) -> list[int]:
     def piece(axis: int) -> int:
         return -(-extents[axis] // counts[axis])
 
-    while (
-        candidates
-        and 8 * row * (2 * reach + 1) * math.prod(map(piece, range(1, len(extents)))) > _CACHE_BYTES
-    ):
+    while candidates and 8 * row * (2 * reach + 1) * math.prod(map(piece, range(1, len(extents)))) > _CACHE_BYTES:
         widest = max(candidates, key=piece)
         if piece(widest) <= 2:
             break

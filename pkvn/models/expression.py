@@ -16,13 +16,10 @@ def _erf(x: Any) -> Any:
     return erf(x)
 
 
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in "sin cos tan sinh cosh tanh exp log log10 sqrt abs".split()},  # noqa: SIM905
-    **{
-        prefix + name: getattr(np, f"arc{name}")
-        for prefix in ("a", "arc")
-        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-    },
+    **{name: getattr(np, name) for name in (*_TRIGONOMETRIC, "exp", "log", "log10", "sqrt", "abs")},
+    **{prefix + name: getattr(np, f"arc{name}") for prefix in ("a", "arc") for name in _TRIGONOMETRIC},
     "ln": np.log,
     "erf": _erf,
     "sech": lambda x: 1 / np.cosh(x),
@@ -36,7 +33,14 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
     ">=": np.greater_equal,
 }
 LOGIC: dict[str, Callable[..., Any]] = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
-_OPERATIONS = {"+": np.add, "*": np.multiply, "/": np.divide, **FUNCTIONS, **COMPARISONS, **LOGIC}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "*": np.multiply,
+    "/": np.divide,
+    **FUNCTIONS,
+    **COMPARISONS,
+    **LOGIC,
+}
 
 Polynomial = dict[tuple[int, ...], float]
 """The coefficient of each monomial, whose key lists its axes in order, with repeats."""
@@ -124,9 +128,7 @@ def checked(function: Callable[..., Any], key: str, rows: int | None) -> Callabl
         except (TypeError, ValueError):
             pass
         shape = f"({rows}, n)" if rows else "(n,)"
-        raise InputError(
-            f"{key} must map points of shape ({len(points)}, n) to real values of shape {shape}."
-        )
+        raise InputError(f"{key} must map points of shape ({len(points)}, n) to real values of shape {shape}.")
 
     return call
 

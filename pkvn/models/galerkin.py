@@ -23,9 +23,7 @@ def truncation(model: Model) -> tuple[list[Polynomial], np.ndarray]:
         raise InputError(f"model.forcing has {len(forcing)} values; give one for each of the {len(k)} modes.")
     squared = (k**2).sum(axis=1)
     q = 1 / (squared + (model.kind == "hasegawa-mima"))
-    f: list[Polynomial] = [
-        {(): forcing[j], (j,): -(model.damping or 0.0) * squared[j]} for j in range(len(k))
-    ]
+    f: list[Polynomial] = [{(): forcing[j], (j,): -(model.damping or 0.0) * squared[j]} for j in range(len(k))]
     for (m, n), u, v in product(combinations(range(len(k)), 2), (1, -1), (1, -1)):
         coupling = u * v * (k[m, 0] * k[n, 1] - k[m, 1] * k[n, 0]) * (q[m] - q[n])
         for j in np.flatnonzero(np.abs(u * k[m] + v * k[n] + k).max(axis=1) <= closeness):

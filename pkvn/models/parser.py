@@ -14,9 +14,7 @@ MAX_DEGREE = 32
 MAX_TERMS = 10_000
 
 
-def parse(
-    text: str, names: Mapping[str, Node], key: str, *, start: int = 0, conditions: bool = False
-) -> Node:
+def parse(text: str, names: Mapping[str, Node], key: str, *, start: int = 0, conditions: bool = False) -> Node:
     """Parse ``text[start:]``. ``key`` says where the text came from, for error messages."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{key} is {len(text):,} characters long; the limit is {MAX_LENGTH:,}.")
@@ -172,9 +170,7 @@ class _Parser:
         while self.take(","):
             args.append(self.nested(self.whole))
         if (len(args) > 1) != (name.text in ("min", "max")):
-            self.fail(
-                f"{name.text} takes {'one argument' if len(args) > 1 else 'two or more arguments'}", name
-            )
+            self.fail(f"{name.text} takes {'one argument' if len(args) > 1 else 'two or more arguments'}", name)
         return self.folded(self.closed(Node(name.text, tuple(args))), name)
 
     def lookup(self, token: Token) -> Node:

@@ -73,9 +73,7 @@ def draw_corner(result: Result, path: Path) -> None:
                 if count > 1:
                     ax.set(yticks=[], ylabel="")
             else:
-                mesh, density = _smooth(
-                    result, (names[column], names[row]), -1, [limits[column], limits[row]]
-                )
+                mesh, density = _smooth(result, (names[column], names[row]), -1, [limits[column], limits[row]])
                 _image(ax, mesh, density, density.max())
                 ax.tick_params(labelleft=column == 0)
                 ax.set_ylabel(style.symbol(names[row]) if column == 0 else "")
@@ -91,9 +89,7 @@ def _frames(result: Result, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int)).tolist()
 
 
-def _through_time(
-    result: Result, names: tuple[str, ...], frames: list[int]
-) -> tuple[list[Any], list[Any], float]:
+def _through_time(result: Result, names: tuple[str, ...], frames: list[int]) -> tuple[list[Any], list[Any], float]:
     limits = [_limits(result, name, frames) for name in names]
     meshes, densities = zip(*(_smooth(result, names, frame, limits) for frame in frames))
     return meshes[0], list(densities), max(density.max() for density in densities)

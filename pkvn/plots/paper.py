@@ -33,9 +33,7 @@ def _norm_bound(found: Reproduction, path: Path) -> None:
                 label=title,
                 **style.HOLLOW,
             )
-        ax.plot(
-            times, np.exp(-rate * times), "--", label=r"bound $\exp(-\gamma_\mathrm{min} t)$", **style.GUIDE
-        )
+        ax.plot(times, np.exp(-rate * times), "--", label=r"bound $\exp(-\gamma_\mathrm{min} t)$", **style.GUIDE)
         ax.set(xlabel="$t$", ylabel=r"$\max_\mathrm{corners}\ \|a(t)\| \,/\, \|a(0)\|$")
         ax.legend(loc="lower left")
 

@@ -17,16 +17,14 @@ def curve(
     ax: Any, result: Result, comparison: Comparison, label: str, index: int = 0, legend: str | None = None
 ) -> None:
     colour = style.COLOURS[index % len(style.COLOURS)]
-    values = quantities(result, result.variables)[label]
+    values = quantities(vars(result))[label]
     ax.plot(result.time, values, color=colour, label=legend, marker="." if len(values) == 1 else None)
     ax.set_xlabel("$t$")
     if comparison and label in comparison["series"]:
         time = np.array(comparison["time"])
         stride = max(1, round((len(time) - 1) / (_MOST_POINTS - 1)))
         shown = slice((len(time) - 1) % stride, None, stride)
-        mean, error = (
-            np.array(comparison[key][label], dtype=float)[shown] for key in ("series", "standard_errors")
-        )
+        mean, error = (np.array(comparison[key][label], dtype=float)[shown] for key in ("series", "standard_errors"))
         marker = style.MARKERS[index % len(style.MARKERS)]
         ax.errorbar(time[shown], mean, error, fmt=marker, color=colour, elinewidth=0.7, **style.HOLLOW)
 
@@ -57,9 +55,7 @@ def caption(ax: Any, comparison: Comparison) -> None:
 
 
 def draw_series(result: Result, comparison: Comparison, path: Path) -> None:
-    labels = [
-        key for key in quantities(result, result.variables) if key.split()[0] not in ("mean", "std", "p_lost")
-    ]
+    labels = [key for key in quantities(vars(result)) if key.split()[0] not in ("mean", "std", "p_lost")]
     count = 2 + len(labels)
     with style.panels(path, count, 2 if count == 4 else 3) as axes:
         per_mode(axes[0], result, comparison, "mean", "mean")

@@ -37,9 +37,7 @@ def draw_convergence(study: dict[str, Any], path: Path) -> None:
                 )
             ends = points[[max(0, len(points) - 3), -1]]
             slope = 0.55 * rows[-1]["error"] * (ends / points[-1]) ** -order
-            axes[0].plot(
-                ends, style.positive(slope), "--", label=None if index else "design slope", **style.GUIDE
-            )
+            axes[0].plot(ends, style.positive(slope), "--", label=None if index else "design slope", **style.GUIDE)
         for ax, label in zip(axes, labels.values()):
             style.count_axis(ax, [row["points"] for row in study["rows"]], "points along an axis, $M$")
             style.log_scale(ax)
@@ -82,18 +80,14 @@ def draw_scaling(rows: list[dict[str, Any]], path: Path) -> None:
                 look = {"color": style.COLOURS[index], "marker": style.MARKERS[index]}
                 for ax, key in ((speed, "speed_up"), (efficiency, "efficiency")):
                     ax.plot(column(series, "ranks"), column(series, key), label=engine, **look)
-                    ax.plot(
-                        column(crowded, "ranks"), column(crowded, key), " ", markerfacecolor="white", **look
-                    )
+                    ax.plot(column(crowded, "ranks"), column(crowded, key), " ", markerfacecolor="white", **look)
             if any(row["oversubscribed"] for row in members):
                 speed.plot([], [], "o", color="0.3", markerfacecolor="white", label="oversubscribed")
             mode = members[0]["mode"]
             speed.set(ylabel="speed-up" if mode == "strong" else "scaled speed-up", title=f"{mode} scaling")
             speed.set_yscale("log", base=2)
             speed.yaxis.set_major_formatter("{x:g}")
-            efficiency.set(
-                ylabel="efficiency", ylim=(0, max(1.1, 1.05 * column(members, "efficiency").max()))
-            )
+            efficiency.set(ylabel="efficiency", ylim=(0, max(1.1, 1.05 * column(members, "efficiency").max())))
             for ax in (speed, efficiency):
                 style.count_axis(ax, counts, "ranks")
             speed.legend(loc="upper left")
@@ -105,9 +99,7 @@ def _shares(ax: Any, rows: list[dict[str, Any]]) -> None:
     shares = seconds / seconds.sum(axis=0)
     names = [f"{row['engine']}, {row['ranks']}" for row in rows]
     for index, part in enumerate(PARTS):
-        ax.barh(
-            names, shares[index], left=shares[:index].sum(axis=0), label=part, color=style.COLOURS[2 + index]
-        )
+        ax.barh(names, shares[index], left=shares[:index].sum(axis=0), label=part, color=style.COLOURS[2 + index])
     ax.set(xlabel="share of the time", ylabel="engine, ranks", xlim=(0, 1))
     ax.set_ylim(len(rows) - 0.4, -0.6 - 0.3 * len(rows))
     ax.tick_params(axis="y", length=0)

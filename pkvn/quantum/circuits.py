@@ -50,9 +50,7 @@ class Circuits:
         """exp(L dt) by ``substeps`` symmetric (Strang) products over the pair sets: second order."""
         dt = float(f"{dt:.13g}")  # differences of the step times vary in their last bits
         if dt not in self._propagators:
-            circuit = self._propagators[dt] = QuantumCircuit(
-                self.qubits, name=f"propagate{len(self._propagators)}"
-            )
+            circuit = self._propagators[dt] = QuantumCircuit(self.qubits, name=f"propagate{len(self._propagators)}")
             sets = [
                 PairSet(mode, bit, odd)
                 for mode in range(self.box.modes)
@@ -138,8 +136,7 @@ class Circuits:
         parts["step"] = parts["layer"].compose(parts["propagator"], front=True)
         built = {name: elementary(part) for name, part in parts.items()}
         return {
-            name: {"gates": c.size(), "cx": c.count_ops().get("cx", 0), "depth": c.depth()}
-            for name, c in built.items()
+            name: {"gates": c.size(), "cx": c.count_ops().get("cx", 0), "depth": c.depth()} for name, c in built.items()
         }
 
     def _rotate_pairs(self, circuit: QuantumCircuit, pairs: PairSet, dt: float) -> None:
@@ -176,6 +173,4 @@ class Circuits:
 def elementary(circuit: QuantumCircuit) -> QuantumCircuit:
     """In CX and one-qubit gates, with all-to-all connectivity and no extra qubits."""
     basis = ["cx", "ry", "rz", "x", "h", "p", "t", "tdg"]
-    return transpile(
-        circuit, basis_gates=basis, optimization_level=0, qubits_initially_zero=False, seed_transpiler=0
-    )
+    return transpile(circuit, basis_gates=basis, optimization_level=0, qubits_initially_zero=False, seed_transpiler=0)

@@ -43,7 +43,7 @@ def _cubes(mask: np.ndarray, fixed: dict[int, int]) -> Iterator[dict[int, int]]:
         yield fixed
     elif mask.any():
         halves, qubit = np.split(mask, 2), len(mask).bit_length() - 2
-        if np.array_equal(*halves):
+        if np.array_equal(halves[0], halves[1]):
             yield from _cubes(halves[0], fixed)
         else:
             for bit, half in enumerate(halves):
@@ -79,9 +79,7 @@ def most_likely(powers: Sequence[int], hits: np.ndarray, shots: int) -> Estimate
     return Estimate(*(np.sin([theta[likelihood.argmax()], plausible[0], plausible[-1]]) ** 2).tolist())
 
 
-def experiment(
-    chances: np.ndarray, truth: float, shots: int, repeats: int, seed: int
-) -> list[dict[str, Any]]:
+def experiment(chances: np.ndarray, truth: float, shots: int, repeats: int, seed: int) -> list[dict[str, Any]]:
     """For each depth of the schedule: one estimate, and the errors and coverage over ``repeats`` of them.
 
     A query is one use of the run's circuit or its inverse; plain sampling gets as many shots as queries.

@@ -48,9 +48,7 @@ def export(problem: Problem, folder: Path, comm: Any) -> list[Path]:
     lengths[place + 1] = np.diff(starts)
     hamiltonian = sparse.csr_matrix((1j * values, place[columns], np.cumsum(lengths)), shape=(size, size))
     hamiltonian.eliminate_zeros()
-    weights = [
-        np.pad(box.node_weights(j), (0, n - box.shape[j]), constant_values=1) for j, n in enumerate(padded)
-    ]
+    weights = [np.pad(box.node_weights(j), (0, n - box.shape[j]), constant_values=1) for j, n in enumerate(padded)]
     state = np.zeros(size)
     state[place] = amplitudes
     paths = [folder / name for name in ("hamiltonian.npz", "state.npy", "angles.npz", "register.json")]

@@ -34,10 +34,7 @@ def tabulated(values: np.ndarray, qubits: Sequence[int]) -> Parities:
         zero, one = np.moveaxis(spectrum, axis, 0)
         spectrum = np.stack([zero + one, zero - one], axis) / 2
     codes = (index ^ (index >> 1) for index in range(spectrum.size))
-    return {
-        frozenset(q for b, q in enumerate(qubits) if code >> b & 1): float(spectrum.flat[code])
-        for code in codes
-    }
+    return {frozenset(q for b, q in enumerate(qubits) if code >> b & 1): float(spectrum.flat[code]) for code in codes}
 
 
 def rotate(circuit: QuantumCircuit, target: int, angle: Parities) -> None:
@@ -92,9 +89,7 @@ def negate_if(circuit: QuantumCircuit, bits: dict[int, int]) -> None:
     circuit.ry(-turn, target)
 
 
-def count(
-    circuit: QuantumCircuit, qubits: Sequence[int], up: bool = True, control: Sequence[int] = ()
-) -> None:
+def count(circuit: QuantumCircuit, qubits: Sequence[int], up: bool = True, control: Sequence[int] = ()) -> None:
     """Add or subtract one, cyclically, on a register given lowest qubit first."""
     places = range(len(qubits))
     for place in reversed(places) if up else places:

@@ -49,7 +49,5 @@ def convergence(problem: Problem, substeps: Sequence[int], comm: Any) -> list[di
         error, rate = float(np.linalg.norm(state - exact)), None
         if rows and error and rows[-1]["error"]:
             rate = math.log(rows[-1]["error"] / error) / math.log(count / rows[-1]["substeps"])
-        rows.append(
-            {"substeps": count, "error": error, "rate": rate, "p_lost": lost, "solver_p_lost": record.p_lost}
-        )
+        rows.append({"substeps": count, "error": error, "rate": rate, "p_lost": lost, "solver_p_lost": record.p_lost})
     return rows

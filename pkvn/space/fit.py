@@ -40,6 +40,4 @@ def fit_bounds(
     padding = layer * (high - low) / (np.array(shape, dtype=float) - 2 * layer)
     # Rounding outwards makes the box printable, and the same whatever the platform's last bits.
     scale = 10.0 ** (3 - np.floor(np.log10(high - low)))
-    return (
-        np.stack([np.floor((low - padding) * scale), np.ceil((high + padding) * scale)], 1) / scale[:, None]
-    )
+    return np.stack([np.floor((low - padding) * scale), np.ceil((high + padding) * scale)], 1) / scale[:, None]

@@ -55,9 +55,7 @@ class Grid:
         """Each node's position in the whole grid in C order, which no split changes."""
         numbers = np.zeros((), dtype=np.uint64)
         for piece, points in zip(shifted(window, self.origin), self.box.shape):
-            numbers = np.add.outer(
-                numbers * np.uint64(points), np.arange(piece.start, piece.stop, dtype="u8")
-            )
+            numbers = np.add.outer(numbers * np.uint64(points), np.arange(piece.start, piece.stop, dtype="u8"))
         return numbers
 
     def windows(self, modes: Sequence[int] | frozenset[int] | None = None) -> Iterator[Window]:

@@ -36,9 +36,7 @@ class Halo:
                 shape = (*grid.stored_shape[:axis], reach, *grid.stored_shape[axis + 1 :])
                 self.faces[mode] = [aligned(math.prod(shape)).reshape(shape) for _ in range(2)]
                 stride = math.prod(shape[axis + 1 :])
-                layers = MPI.DOUBLE.Create_vector(
-                    math.prod(shape[:axis]), reach * stride, grid.shape[mode] * stride
-                )
+                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, grid.shape[mode] * stride)
                 self._layers[mode] = layers.Commit()
 
     def requests(self, values: np.ndarray) -> list[Any]:

@@ -10,8 +10,7 @@ def weights(order: int) -> list[Fraction]:
     """w_1 .. w_s for unit spacing, s = order / 2; w_-k = -w_k."""
     s = order // 2
     return [
-        Fraction((-1) ** (k + 1) * factorial(s) ** 2, k * factorial(s - k) * factorial(s + k))
-        for k in range(1, s + 1)
+        Fraction((-1) ** (k + 1) * factorial(s) ** 2, k * factorial(s - k) * factorial(s + k)) for k in range(1, s + 1)
     ]
 
 

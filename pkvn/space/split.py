@@ -88,14 +88,20 @@ def _factorisations(number: int, limits: list[int]) -> Iterator[tuple[int, ...]]
             yield from ((factor, *rest) for rest in _factorisations(number // factor, limits[1:]))
 
 
-def _too_many(shape: tuple[int, ...], reach: int, ranks: int) -> str:
+def nearest_counts(shape: tuple[int, ...], reach: int, ranks: int) -> list[int]:
+    """Rank counts that work: the nearest up to ``ranks``, then the nearest above it if there is one."""
     most = most_ranks(shape, reach)
-    nearest = [
-        next((count for count in counts if _splits(shape, reach, count)), None)
-        for counts in (range(min(ranks, most), 0, -1), range(ranks, most + 1))
-    ]
+    nearest = (
+        next((count for count in counts if _splits(shape, reach, count)), 0)
+        for counts in (range(min(ranks, most), 0, -1), range(ranks + 1, min(2 * ranks, most) + 1))
+    )
+    return list(filter(None, nearest))
+
+
+def _too_many(shape: tuple[int, ...], reach: int, ranks: int) -> str:
     return (
         f"a grid of {product(shape)} cannot be split over {ranks} ranks: at order {2 * reach} each needs "
-        f"{reach} points along a split axis. Use {' or '.join(str(n) for n in nearest if n)} ranks "
-        f"(the most is {most}), or raise grid.points."
+        f"{reach} points along a split axis, and three axes can be split. "
+        f"Use {' or '.join(map(str, nearest_counts(shape, reach, ranks)))} ranks "
+        f"(the most is {most_ranks(shape, reach)}), or raise grid.points."
     )

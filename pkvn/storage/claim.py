@@ -76,9 +76,7 @@ class Claim:
         return {}
 
     def _is_alive(self, holder: dict[str, Any], locked: bool) -> bool:
-        if holder.get("host") == self._me["host"] and (
-            locked or not Path(f"/proc/{holder.get('pid')}").exists()
-        ):
+        if holder.get("host") == self._me["host"] and (locked or not Path(f"/proc/{holder.get('pid')}").exists()):
             return False
         first = self._last_beat()
         # Clocks differ between nodes, so only a very old heartbeat is believed without watching it.
@@ -100,6 +98,4 @@ class Claim:
 
     def _busy(self, holder: dict[str, Any]) -> InputError:
         who = f" (process {holder.get('pid')} on {holder.get('host')})" if holder else ""
-        return InputError(
-            f"another job is writing to {self.path.parent}{who}; wait for it, or choose another --out."
-        )
+        return InputError(f"another job is writing to {self.path.parent}{who}; wait for it, or choose another --out.")

@@ -1,6 +1,7 @@
 """The format version, and writing so that a reader or a crash never meets half a file."""
 
 import csv
+import io
 import json
 import math
 import os
@@ -22,8 +23,7 @@ class NewerFormat(InputError):
 def check_version(version: int, path: Path) -> None:
     if version > FORMAT_VERSION:
         raise NewerFormat(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this pkvn reads; "
-            "upgrade pkvn."
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this pkvn reads; upgrade pkvn."
         )
 
 
@@ -31,9 +31,44 @@ def open_hdf5(path: Path, mode: str = "r", **options: Any) -> Any:
     """Without HDF5's locks, which Lustre and NFS may refuse: a file that has its final name never changes."""
     import h5py
 
-    # The 1.8 format has checksums on its metadata, and every HDF5 in use reads it.
-    formats = {} if mode == "r" else {"libver": ("v108", "v108")}
-    return h5py.File(path, mode, locking=False, **formats, **options)
+    return h5py.File(path, mode, locking=False, **options)
+
+
+class _DeferredFailure(io.FileIO):
+    """Keeps a failed write from HDF5, which can crash while it cleans up after one."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = left = memoryview(data).cast("B")
+        try:
+            while left:
+                left = left[super().write(left) :]
+        except OSError as failure:
+            self.failure = failure
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as failure:
+            self.failure = failure
+            return 0
+
+
+@contextmanager
+def writing_hdf5(path: Path, mode: str) -> Iterator[Any]:
+    """From one process, with mode "w" or "r+". A full disk is an OSError when the block ends."""
+    import h5py
+
+    with _DeferredFailure(path, "w+" if mode == "w" else mode) as raw:
+        try:
+            # The 1.8 format has checksums on its metadata, and every HDF5 in use reads it.
+            with h5py.File(raw, mode, libver=("v108", "v108")) as file:
+                yield file
+        finally:
+            if raw.failure:
+                raise raw.failure
 
 
 def aside(path: Path) -> Path:

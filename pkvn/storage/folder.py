@@ -40,9 +40,7 @@ def writable_folder(out: Place | None, name: str) -> Path:
 
 def refuse_to_replace(folder: Path, found: Iterable[Path], ways: str = "--overwrite to replace them") -> None:
     if first := next(iter(found), None):
-        raise InputError(
-            f"{folder} already holds results ({first.name}); choose another --out, or add {ways}."
-        )
+        raise InputError(f"{folder} already holds results ({first.name}); choose another --out, or add {ways}.")
 
 
 def study_folder(out: Place | None, name: str, overwrite: bool) -> Path:
@@ -56,6 +54,12 @@ def checkpoints(folder: Path) -> list[Path]:
     """Newest first."""
     numbered = [path for path in folder.glob("checkpoint-*.h5") if path.stem.partition("-")[2].isdigit()]
     return sorted(numbered, key=lambda path: -int(path.stem.partition("-")[2]))
+
+
+def prune_checkpoints(folder: Path) -> None:
+    """Keep the newest, and one to fall back on."""
+    for old in checkpoints(folder)[2:]:
+        old.unlink()
 
 
 def run_files(folder: Path) -> list[Path]:
@@ -75,9 +79,7 @@ class RunFolder:
             raise _unwritable(self.path, failure) from None
         try:
             if not may_hold_results:
-                refuse_to_replace(
-                    self.path, run_files(self.path), "--resume to go on or --overwrite to replace them"
-                )
+                refuse_to_replace(self.path, run_files(self.path), "--resume to go on or --overwrite to replace them")
         except InputError:
             self.claim.release()
             raise

@@ -66,9 +66,7 @@ class Result:
     @property
     def psi(self) -> LazyState:
         if not self._state.exists():
-            raise InputError(
-                f"{self.folder} holds no {files.STATE}; run with output.state = true to save psi."
-            )
+            raise InputError(f"{self.folder} holds no {files.STATE}; run with output.state = true to save psi.")
         return LazyState(self._state)
 
     def __repr__(self) -> str:

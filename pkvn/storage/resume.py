@@ -66,13 +66,9 @@ def check_same_case(stored: Stored, problem: Problem, same_box: bool = True) -> 
     changed = [key for key in {**then, **now} if then.get(key) != now.get(key) and key not in free]
     for section in ("regions", "observables"):
         if not changed and list(stored.case[section]) != list(getattr(problem, section)):
-            raise InputError(
-                f"cannot resume {stored.path.parent}: [{section}] is in another order; restore it."
-            )
+            raise InputError(f"cannot resume {stored.path.parent}: [{section}] is in another order; restore it.")
     if changed:
-        differences = "; ".join(
-            f"{key} was {_show(then.get(key))}, now {_show(now.get(key))}" for key in changed[:3]
-        )
+        differences = "; ".join(f"{key} was {_show(then.get(key))}, now {_show(now.get(key))}" for key in changed[:3])
         raise InputError(
             f"cannot resume {stored.path.parent}: {differences}. Restore the case, or choose another --out."
         )

@@ -7,11 +7,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from pkvn.errors import RunError
 from pkvn.parallel import together
 from pkvn.space.grid import Grid
 from pkvn.space.slabs import Window, extents, shifted, slabs
 from pkvn.space.tabulate import scramble
-from pkvn.storage.files import open_hdf5, sync
+from pkvn.storage.files import open_hdf5, sync, writing_hdf5
 
 _SLAB = 2**20
 _TAG = 100
@@ -75,6 +76,11 @@ def _write_collectively(path: Path, grid: Grid, block: np.ndarray) -> None:
     with together(grid.comm):
         file.close()
         sync(path)
+    # MPI-IO can lose a failed write without a word, and this file is about to displace a good one.
+    with together(grid.comm), open_hdf5(path) as file:
+        for window in filter(None, windows):
+            if not np.array_equal(file["psi"][shifted(window, grid.origin)], block[window]):
+                raise RunError("psi does not read back as it was written")
 
 
 def _write_through_root(path: Path, grid: Grid, block: np.ndarray) -> None:
@@ -94,7 +100,7 @@ def _write_through_root(path: Path, grid: Grid, block: np.ndarray) -> None:
 
 
 def _collect(path: Path, comm: Any, blocks: list[Any], own: np.ndarray) -> None:
-    with open_hdf5(path, "r+") as file:
+    with writing_hdf5(path, "r+") as file:
         for rank, (origin, shape) in enumerate(blocks):
             for window in slabs(shape, _SLAB):
                 values = np.empty(extents(window)) if rank else own[window]

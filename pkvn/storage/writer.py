@@ -16,7 +16,7 @@ from pkvn.parallel import on_root
 from pkvn.runtime import versions
 from pkvn.simulation import Evolution
 from pkvn.storage import files, state
-from pkvn.storage.folder import RunFolder, checkpoints
+from pkvn.storage.folder import RunFolder, prune_checkpoints
 from pkvn.storage.history import History, attach_scales
 from pkvn.storage.layout import axis_name, marginal_modes, marginal_name
 
@@ -78,7 +78,7 @@ class Writer:
 
     def write_checkpoint(self) -> None:
         self.write_state(f"checkpoint-{self.run.steps:08d}.h5")
-        self._on_root(lambda _: [old.unlink() for old in checkpoints(self.path)[2:]])
+        self._on_root(lambda _: prune_checkpoints(self.path))
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         self._on_root(lambda _: files.write_json(self.path / files.SUMMARY, summary))
@@ -91,7 +91,7 @@ class Writer:
         on_root(self.run.comm, lambda: self._history and action(self._history))
 
     def _write_history(self, history: History, path: Path, checksum: int | None = None) -> None:
-        with files.open_hdf5(path, "w") as file:
+        with files.writing_hdf5(path, "w") as file:
             history.write(file)
             if checksum is not None:
                 psi = state.create_psi(file, self.run.grid.box.shape)
@@ -103,14 +103,12 @@ class Writer:
         path = self.path / name
 
         def check_room(history: History) -> None:
-            # HDF5 recovers badly from a failed write, so look first.
+            # Look first, rather than fill a disk that other jobs share.
             needed, free = history.size() + extra_bytes, shutil.disk_usage(self.path)
             if free.total and needed > free.free:
-                raise OSError(
-                    errno.ENOSPC, f"the disk has {text.size(free.free)} free of {text.size(needed)} needed"
-                )
+                raise OSError(errno.ENOSPC, f"the disk has {text.size(free.free)} free of {text.size(needed)} needed")
 
-        self._on_root(lambda _: self._folder and self._folder.claim.confirm())
+        self._on_root(lambda _: self._folder.claim.confirm() if self._folder else None)
         try:
             self._on_root(check_room)
             yield files.aside(path)

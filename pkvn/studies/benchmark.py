@@ -29,7 +29,7 @@ _RATIOS = (
 )
 
 
-def benchmark(
+def time_steps(
     sizes: Sequence[Size], cores: int, rounds: int, template: str, say: Callable[[str], None]
 ) -> dict[str, Any]:
     launch = launcher.launch_words(template, cores)
@@ -40,20 +40,13 @@ def benchmark(
         outcome = _json_from(launch, ["pkvn.studies.contest", str(modes), str(points), str(rounds)])
         for timing in outcome["timings"]:
             if timing["error"] is not None and not timing["error"] <= EQUAL_ACCURACY:
-                raise RunError(
-                    f"{timing['name']} differs from SciPy by {timing['error']:.1e} on {points}^{modes}."
-                )
+                raise RunError(f"{timing['name']} differs from SciPy by {timing['error']:.1e} on {points}^{modes}.")
             worst = max(worst, timing["error"] or 0.0)
-            timings.setdefault(f"{timing['name']}, {timing['cores']}", {})[f"{points}^{modes}"] = timing[
-                "ns_per_point"
-            ]
-    say("measuring memory and growth")
-    largest = max(sizes, key=lambda size: size[0] ** size[1])
+            timings.setdefault(f"{timing['name']}, {timing['cores']}", {})[f"{points}^{modes}"] = timing["ns_per_point"]
     return {
         "ns_per_point": dict(sorted(timings.items(), key=lambda item: item[0].rpartition(" ")[2])),
         "largest_difference": worst,
         "ratios": list(_ratios(timings, cores)),
-        "whole_runs": list(_whole_runs(largest, launcher.launch_words(template, 1), launch, rounds)),
     }
 
 
@@ -71,7 +64,9 @@ def _ratios(timings: dict[str, dict[str, float]], cores: int) -> Iterator[Row]:
             yield {"ratio, cores": title, **values, "target": target}
 
 
-def _whole_runs(size: Size, single: list[str], launch: list[str], rounds: int) -> Iterator[Row]:
+def whole_runs(size: Size, cores: int, rounds: int, template: str) -> Iterator[Row]:
+    single, launch = (launcher.launch_words(template, ranks) for ranks in (1, cores))
+
     def run(words: list[str], size: Size, engine: str, order: int = 4, steps: int = 2) -> Any:
         case = family_case(size[1], size[0]).as_dict()
         settings = {
@@ -83,9 +78,7 @@ def _whole_runs(size: Size, single: list[str], launch: list[str], rounds: int) -
         }
         with tempfile.TemporaryDirectory(dir=".", prefix=".benchmark-") as out:
             arguments = ["pkvn", "run", "--json", "--engine", engine, "--out", out]
-            return _json_from(
-                words, [*arguments, *(f"--set={key}={value}" for key, value in settings.items())]
-            )
+            return _json_from(words, [*arguments, *(f"--set={key}={value}" for key, value in settings.items())])
 
     def row(figure: str, value: float, target: str) -> Row:
         return {"figure": figure, "value": value, "target": target}
@@ -102,9 +95,7 @@ def _whole_runs(size: Size, single: list[str], launch: list[str], rounds: int) -
         yield row(f"stencil on {name}, order {order}: bytes a point", (large - small) / points, "<= 48")
     growth = []
     for _ in range(rounds):
-        small, large = (
-            run(launch, s, "stencil", steps=25)["seconds"]["propagate"] / s[0] ** s[1] for s in _GROWTH
-        )
+        small, large = (run(launch, s, "stencil", steps=25)["seconds"]["propagate"] / s[0] ** s[1] for s in _GROWTH)
         growth.append(large / small)
     yield row("stencil: time a point on 43^4 / on 24^4", median(growth), "<= 1.5")
 

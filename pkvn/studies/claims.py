@@ -103,9 +103,7 @@ def _convergence(found: Reproduction) -> Iterator[Claim]:
     limit = rows[4, 40]["extrapolated"]
     errors = {order: abs(rows[order, 40]["value"] - limit) for order in (2, 4)}
     yield equal("Richardson energy", "0.6151", limit)
-    yield sampled(
-        "energy from 10^6 trajectories", "0.6149", found.sampled_energy, math.sqrt(2e-6) * _ENERGY_SPREAD
-    )
+    yield sampled("energy from 10^6 trajectories", "0.6149", found.sampled_energy, math.sqrt(2e-6) * _ENERGY_SPREAD)
     yield equal("energy error at M = 40, order 4", "4.1e-4", errors[4])
     yield equal("energy error at M = 40, order 2", "4.4e-3", errors[2])
     why = "the paper measures it against an extrapolation that assumes it; this is against the exact energy"
@@ -124,9 +122,7 @@ def _domain(found: Reproduction) -> Iterator[Claim]:
     noise = 100 * _ENERGY_SPREAD / math.sqrt(200_000) / exact
     for margin, cells, error in ((2, "2.31", "7.8"), (6, "1.58", "0.012"), (8, "1.36", "0.07")):
         yield equal(f"sigma in cells at margin {margin}", cells, rows[margin]["sigma_in_cells"])
-        yield sampled(
-            f"energy error at margin {margin}, %", error, 100 * rows[margin]["error"] / exact, noise
-        )
+        yield sampled(f"energy error at margin {margin}, %", error, 100 * rows[margin]["error"] / exact, noise)
     best = min(rows, key=lambda margin: rows[margin]["error"])
     yield _holds("margin with the least error", "5 to 6", best, best in (5, 6))
 
@@ -134,9 +130,7 @@ def _domain(found: Reproduction) -> Iterator[Claim]:
 def _triads(found: Reproduction) -> Iterator[Claim]:
     def percent_off(name: str, label: str) -> float:
         result = found.results[name]
-        return float(
-            100 * abs(quantities(result, result.variables)[label][-1] / found.exact[name][label] - 1)
-        )
+        return float(100 * abs(quantities(vars(result))[label][-1] / found.exact[name][label] - 1))
 
     yield below("NS: error of <a1>, %", "0.1", percent_off("ns-triad", "mean a1"))
     yield differs(
@@ -157,9 +151,7 @@ def _triads(found: Reproduction) -> Iterator[Claim]:
     yield equal("Euler: energy drift", "2.0e-4", energy[0] - energy[-1])
     yield equal("Euler: <a1> at t = 1", "1.10", euler.mean[-1, 0])
     exact = found.exact["euler-triad"]["mean a2"]
-    yield differs(
-        "Euler: <a2> at t = 1", "0.27", euler.mean[-1, 1], "0.2358", f"the exact value is {exact:.5f}"
-    )
+    yield differs("Euler: <a2> at t = 1", "0.27", euler.mean[-1, 1], "0.2358", f"the exact value is {exact:.5f}")
     yield equal("Euler: <a3> at t = 1", "0.78", euler.mean[-1, 2])
     error = (found.results["coarse"].summary or {})["l2_error"]
     why = f"the exact marginal has one; the others are grid error, {error:.0%} of psi by t = 1.5"

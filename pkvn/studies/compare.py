@@ -17,7 +17,7 @@ def compare(result: Result, samples: int, seed: int, comm: Any) -> dict[str, Any
         raise InputError("this run used a Python function, which is not stored; give the model as equations.")
     problem = build_problem(read_case(result.case))
     ensemble = statistics(problem, result.time, random_batches(problem.start, samples, seed), comm)
-    grid = quantities(result, result.variables)
+    grid = quantities(vars(result))
     return dict(
         plain(
             {

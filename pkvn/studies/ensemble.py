@@ -52,32 +52,27 @@ def hermite_batches(start: Mixture, nodes: int) -> Batches:
     means, roots = np.array([p.mean for p in start.parts]), np.array([p.root for p in start.parts])
 
     def make(number: int) -> tuple[np.ndarray, np.ndarray]:
-        part, *index = np.unravel_index(
-            np.arange(number * BATCH, min((number + 1) * BATCH, math.prod(shape))), shape
-        )
+        part, *index = np.unravel_index(np.arange(number * BATCH, min((number + 1) * BATCH, math.prod(shape))), shape)
         points = means[part].T + np.einsum("nij,jn->in", roots[part], abscissas[np.array(index)])
         return points, start.weights[part] * weights[np.array(index)].prod(axis=0)
 
     return Batches(-(-math.prod(shape) // BATCH), make)
 
 
-def quantities(source: Any, variables: tuple[str, ...]) -> dict[str, Any]:
-    """A summary's numbers, or a Result's series, under the labels that ``Statistics`` uses."""
-    read = source.get if isinstance(source, dict) else lambda key: getattr(source, key)
-    found = {
-        f"{key} {name}": np.asarray(read(key), float)[..., j]
+def quantities(numbers: dict[str, Any]) -> dict[str, Any]:
+    """A summary's numbers, or the series in ``vars(result)``, under the labels that ``Statistics`` uses."""
+    found: dict[str, Any] = {
+        f"{key} {name}": np.asarray(numbers[key], float)[..., j]
         for key in ("mean", "std")
-        for j, name in enumerate(variables)
+        for j, name in enumerate(numbers["variables"])
     }
-    found.update({key: read(key) for key in ("z", "energy", "p_lost") if read(key) is not None})
-    found.update({f"observable {name}": value for name, value in read("observables").items()})
-    found.update({f"region {name}": value for name, value in read("regions").items()})
+    found.update({key: numbers[key] for key in ("z", "energy", "p_lost") if numbers[key] is not None})
+    for kind in ("observable", "region"):
+        found.update({f"{kind} {name}": value for name, value in numbers[f"{kind}s"].items()})
     return found
 
 
-def statistics(
-    problem: Problem, times: np.ndarray, batches: Batches, comm: Any, absorb: bool = True
-) -> Statistics:
+def statistics(problem: Problem, times: np.ndarray, batches: Batches, comm: Any, absorb: bool = True) -> Statistics:
     """Collective. Long runs are thinned to about 200 times, the last among them."""
     rows = np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int))
     with together(comm):
@@ -104,9 +99,7 @@ class _Tally:
     def sums(self, start_points: np.ndarray, start_weights: np.ndarray) -> np.ndarray:
         """(time, quantity, 5): the sums of w, w q, w^2, w^2 q and w^2 q^2."""
         sums = []
-        for centre, (points, weights, survival) in zip(
-            self.centres, self._follow(start_points, start_weights)
-        ):
+        for centre, (points, weights, survival) in zip(self.centres, self._follow(start_points, start_weights)):
             conditional, absolute = self._values(points, centre, survival)
             sums.append([*_sums(conditional, weights), *_sums(absolute, start_weights)])
         return np.array(sums)
@@ -120,9 +113,7 @@ class _Tally:
             labels = [*chain(*self._values(np.zeros((len(names), 1)), self.centres[0], np.ones(1)))]
             value, error = dict(zip(labels, means)), dict(zip(labels, errors))
             for name, centre in zip(names, self.centres.T):
-                value[f"std {name}"] = np.sqrt(
-                    np.maximum(value[f"std {name}"] - value[f"mean {name}"] ** 2, 0)
-                )
+                value[f"std {name}"] = np.sqrt(np.maximum(value[f"std {name}"] - value[f"mean {name}"] ** 2, 0))
                 error[f"std {name}"] /= 2 * value[f"std {name}"]
                 value[f"mean {name}"] += centre
         return Statistics(self.rows, value, error)
@@ -138,9 +129,7 @@ class _Tally:
             if row in kept:
                 yield problem.wrap(np.where(survival > 0, points, start)), weights * survival, survival
 
-    def _values(
-        self, points: np.ndarray, centre: np.ndarray, survival: np.ndarray
-    ) -> tuple[dict[str, Any], ...]:
+    def _values(self, points: np.ndarray, centre: np.ndarray, survival: np.ndarray) -> tuple[dict[str, Any], ...]:
         """Quantities that are averaged over the survivors, and those averaged over the whole start."""
         problem, offsets = self.problem, points - centre[:, None]
         conditional = {f"mean {name}": row for name, row in zip(problem.field.names, offsets)}

@@ -89,9 +89,7 @@ def _exact_peaks(time: float) -> int:
     from scipy.ndimage import maximum_filter
 
     bounds = [[0.1, 1.9], [-0.6, 1.6], [-0.3, 1.4]]
-    problem = build_problem(
-        read_case("ns-triad", {"grid.points": 48, "grid.bounds": bounds, "grid.layer": 0})
-    )
+    problem = build_problem(read_case("ns-triad", {"grid.points": 48, "grid.bounds": bounds, "grid.layer": 0}))
     mesh = np.meshgrid(*map(problem.box.nodes, range(3)), indexing="ij")
     psi = exact_amplitude(problem, np.reshape(mesh, (3, -1)), np.array([0, time]), 20)
     marginal = (psi.reshape(problem.box.shape) ** 2).sum(axis=2)

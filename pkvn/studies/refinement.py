@@ -15,6 +15,7 @@ from pkvn.job import run_job, shared_problem
 from pkvn.models.starts import Mixture
 from pkvn.problem import Problem
 from pkvn.studies import ensemble
+from pkvn.text import product
 
 Row = dict[str, Any]
 Report = Callable[[str], None]
@@ -53,19 +54,13 @@ def reference(problem: Problem, label: str, comm: Any, absorb: bool) -> Referenc
         return float(found.value[label][-1]), float(found.error[label][-1])
 
     nodes = min(32, int(_TRAJECTORIES ** (1 / problem.box.modes)))
-    sampled = Reference(
-        *final(ensemble.random_batches(problem.start, _TRAJECTORIES, 0)), "random trajectories"
-    )
+    sampled = Reference(*final(ensemble.random_batches(problem.start, _TRAJECTORIES, 0)), "random trajectories")
     if not isinstance(problem.start, Mixture) or nodes < 4:
         return sampled
     fine, *coarse = (final(ensemble.hermite_batches(problem.start, nodes - fewer))[0] for fewer in (0, 1, 2))
     doubt = max(abs(fine - other) for other in coarse)
     agrees = abs(fine - sampled.value) < 5 * sampled.uncertainty
-    return (
-        Reference(fine, doubt, "Gauss-Hermite trajectories")
-        if agrees and doubt < sampled.uncertainty
-        else sampled
-    )
+    return Reference(fine, doubt, "Gauss-Hermite trajectories") if agrees and doubt < sampled.uncertainty else sampled
 
 
 def convergence(
@@ -86,15 +81,13 @@ def convergence(
 
     def variant(count: int, order: int) -> Problem:
         shape = [round(n * count / longest) for n in base.box.shape]
-        layer = (
-            max(1, round(base.box.layer * count / longest)) if active and base.box.layer else base.box.layer
-        )
+        layer = max(1, round(base.box.layer * count / longest)) if active and base.box.layer else base.box.layer
         return _variant(base.case, {"grid.points": shape, "grid.order": order, "grid.layer": layer}, comm)
 
     if points is None:
-        shares = (0.5, 0.75, 1.0) if active else (0.4, 0.5, 0.6, 0.7, 0.8, 1.0)
+        shares = [0.5, 0.75, 1.0] if active else [0.4, 0.5, 0.6, 0.7, 0.8, 1.0]
         fewest = max(*orders, 0 if active else 2 * base.box.layer) + 1
-        shares = tuple(share for share in shares if share * min(base.box.shape) >= fewest)
+        shares = [share for share in shares if share * min(base.box.shape) >= fewest]
         points = [round(share * longest) for share in (shares if len(shares) >= 3 else (1.0, 1.25, 1.5))]
     points = sorted(set(points))
     if len(points) < 2:
@@ -108,17 +101,14 @@ def convergence(
     rows: list[Row] = []
     for order, family in problems.items():
         group = [
-            {"order": order, "points": n, **_measure(p, label, e, comm, say)}
-            for n, p, e in zip(points, family, exact)
+            {"order": order, "points": n, **_measure(p, label, e, comm, say)} for n, p, e in zip(points, family, exact)
         ]
         _add_rates(group, exact)
         rows += group
     return {"quantity": label, "reference": vars(exact[-1]), "layer_keeps_its_width": active, "rows": rows}
 
 
-def domain(
-    case: Case, margins: Sequence[float], quantity: str | None, comm: Any, say: Report
-) -> dict[str, Any]:
+def domain(case: Case, margins: Sequence[float], quantity: str | None, comm: Any, say: Report) -> dict[str, Any]:
     """The same points over boxes of several sizes. Explicit bounds are scaled about their middle."""
     base = shared_problem(case, comm)
     label = choose_quantity(base, quantity)
@@ -136,10 +126,7 @@ def domain(
     if not problems:
         raise InputError("none of the margins gives a valid box; choose larger --margins.")
     exact = reference(base, label, comm, absorb=False)
-    rows = [
-        {"margin": margin, **_measure(problem, label, exact, comm, say)}
-        for margin, problem in problems.items()
-    ]
+    rows = [{"margin": margin, **_measure(problem, label, exact, comm, say)} for margin, problem in problems.items()]
     return {"quantity": label, "reference": vars(exact), "skipped": skipped, "rows": rows}
 
 
@@ -152,10 +139,11 @@ def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
 
 def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Report) -> Row:
     summary = run_job(problem.case, comm)
-    found = ensemble.quantities(summary, problem.field.names).get(label)
+    found = ensemble.quantities(summary).get(label)
     value = math.nan if found is None else float(found)
     say(
-        f"{' x '.join(map(str, problem.box.shape))}, order {problem.box.order}, margin {problem.case.grid.margin:g}: {label} = {value:.8g}"
+        f"{product(problem.box.shape)}, order {problem.box.order}, margin {problem.case.grid.margin:g}: "
+        f"{label} = {value:.8g}"
     )
     return {
         "sigma_in_cells": float((problem.start.widths / problem.box.spacing).min()),
@@ -176,9 +164,7 @@ def _add_rates(rows: list[Row], exact: list[Reference]) -> None:
         if index >= 1:
             before = rows[index - 1]
             refinement = math.log(row["points"] / before["points"])
-            if (
-                min(before["error"], row["error"]) > 3 * exact[index].uncertainty
-            ):  # else it measures the reference
+            if min(before["error"], row["error"]) > 3 * exact[index].uncertainty:  # else it measures the reference
                 row["rate"] = math.log(before["error"] / row["error"]) / refinement
             if before["l2_error"] and row["l2_error"]:
                 row["l2_rate"] = math.log(before["l2_error"] / row["l2_error"]) / refinement

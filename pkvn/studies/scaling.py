@@ -66,28 +66,20 @@ def launch(
             ["pkvn", "run", *words, "--out", str(outs[-1]), "--overwrite"],
         )
         if done.returncode:
-            ours = [
-                line.removeprefix("pkvn: error: ")
-                for line in done.stderr.splitlines()
-                if line.startswith("pkvn:")
-            ]
+            ours = [line.removeprefix("pkvn: error: ") for line in done.stderr.splitlines() if line.startswith("pkvn:")]
             failure = InputError if done.returncode == 2 else RunError
             raise failure(
                 f"{outs[-1].name} ended with status {done.returncode}: {ours[0] if ours else done.stderr[-1500:]}"
             )
         if (got := (files.read_json(outs[-1] / files.SUMMARY) or {}).get("ranks")) != trial.ranks:
-            raise InputError(
-                f"the launcher started {got} ranks where {trial.ranks} were wanted; check --launcher."
-            )
+            raise InputError(f"the launcher started {got} ranks where {trial.ranks} were wanted; check --launcher.")
     return outs
 
 
 def find_runs(folders: Sequence[str]) -> list[Path]:
     found = sorted({path.parent for folder in folders for path in Path(folder).rglob(files.SUMMARY)})
     if not found:
-        raise InputError(
-            f"no finished run lies under {', '.join(folders)}; give the folder that the job array wrote."
-        )
+        raise InputError(f"no finished run lies under {', '.join(folders)}; give the folder that the job array wrote.")
     return found
 
 
@@ -104,21 +96,13 @@ def tabulate(runs: Sequence[Path]) -> list[dict[str, Any]]:
             return mode == "strong" or summary["ranks"] == base["ranks"]
         return mode == "weak" and 0.7 < load_per_rank(summary) / load_per_rank(base) < 1.4
 
+    groups = {mode: [s for s in summaries if belongs(s, mode)] for mode in MODES}
     rows = []
-    for mode in MODES:
-        members = [s for s in summaries if belongs(s, mode)]
-        if (
-            len({s["ranks"] for s in members}) == 1
-            and (rows or mode == "strong")
-            and len(members) < len(summaries)
-        ):
-            continue
-        for engine in dict.fromkeys(sorted(s["engine"] for s in members)):
-            by_speed = sorted((s for s in members if s["engine"] == engine), key=_seconds, reverse=True)
+    for mode in [mode for mode in MODES if len({s["ranks"] for s in groups[mode]}) > 1] or ["strong"]:
+        for engine in sorted({s["engine"] for s in groups[mode]}):
+            by_speed = sorted((s for s in groups[mode] if s["engine"] == engine), key=_seconds, reverse=True)
             series = sorted({s["ranks"]: s for s in by_speed}.values(), key=lambda s: s["ranks"])
             rows += [_row(mode, summary, series[0], summaries) for summary in series]
-        if len(members) == len(summaries):
-            break
     return rows
 
 
@@ -126,11 +110,7 @@ def _summaries(runs: Sequence[Path]) -> list[dict[str, Any]]:
     summaries, cases = [], {}
     for path in runs:
         result = load(path)
-        if (
-            not result.summary
-            or result.summary["status"] != "complete"
-            or not result.summary["profile"]["sweep_count"]
-        ):
+        if not result.summary or result.summary["status"] != "complete" or not result.summary["profile"]["sweep_count"]:
             raise InputError(f"{path} did not run to its end; finish it or move it away.")
         case = result.case
         cases[json.dumps([case["model"], case["initial"], case["time"], case["grid"]["order"]])] = path
@@ -146,9 +126,7 @@ def _seconds(summary: dict[str, Any]) -> float:
     return float(sum(summary["profile"][part] for part in PARTS))
 
 
-def _row(
-    mode: str, summary: dict[str, Any], first: dict[str, Any], everyone: list[dict[str, Any]]
-) -> dict[str, Any]:
+def _row(mode: str, summary: dict[str, Any], first: dict[str, Any], everyone: list[dict[str, Any]]) -> dict[str, Any]:
     def pace(s: dict[str, Any]) -> float:
         # A finer grid takes more sweeps a step, which is no fault of the parallelism.
         work = math.prod(s["shape"]) * (s["profile"]["sweep_count"] if mode == "weak" else 1)

@@ -1,0 +1,107 @@
+"""Starting pkvn as users do, and small cases to give it."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import pkvn
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "tests" / "data"
+NUMBERS = ("p_ret", "p_lost", "mean", "std", "z", "energy")
+SMALL = (
+    "--set",
+    "grid.points=[12,11,13]",
+    "--set",
+    "grid.layer=2",
+    "--set",
+    "initial.sigma=0.4",
+    "--set",
+    "grid.margin=3",
+)
+
+
+def start(*words, ranks=None, env=None, **options):
+    """Python with these arguments, under a real mpiexec if ``ranks`` is given."""
+    environment = {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]),
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        **(env or {}),
+    }
+    launch = ["mpiexec", "-n", str(ranks)] if ranks else []
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(
+        [*launch, sys.executable, *map(str, words)], env=environment, text=True, **{**streams, **options}
+    )
+
+
+def finish(process, timeout=300):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        process.terminate()
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def cli(*words, **options):
+    return finish(start("-m", "pkvn", *words, **options))
+
+
+def summary_of(*words, **options):
+    done = finish(start(ROOT / "drivers" / "run.py", "--json", *words, **options))
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def program(name, *words, ranks):
+    done = finish(start(ROOT / "tests" / "programs" / name, *words, ranks=ranks))
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def wait_for(condition, process, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def assert_same_numbers(first, second, tolerance, keys=NUMBERS):
+    for key in keys:
+        np.testing.assert_allclose(first[key], second[key], rtol=0, atol=tolerance, err_msg=key)
+
+
+def equations_case(equations, points, order=4, *, half=2.0, sigma=0.4, layer=2, step=0.05, end=0.1, **sections):
+    modes = len(equations)
+    return pkvn.read_case(
+        {
+            "model": {"kind": "equations", "equations": equations},
+            "initial": {"mean": [0.3 - 0.1 * j for j in range(modes)], "sigma": sigma},
+            "grid": {
+                "points": points,
+                "order": order,
+                "layer": layer,
+                "bounds": [[-half, half + 0.1 * j] for j in range(modes)],
+            },
+            "time": {"step": step, "end": end},
+            **sections,
+        }
+    )
+
+
+def final_psi(case, overrides=None):
+    with pkvn.Simulation(pkvn.read_case(case, overrides)) as simulation:
+        while not simulation.finished:
+            simulation.step()
+        return simulation.block()[1], simulation.record

@@ -1,0 +1,42 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import cli, equations_case
+
+import pkvn
+
+
+def deviations(comparison):
+    return {
+        label: (row["grid"] - row["ensemble"]) / row["standard_error"] for label, row in comparison["final"].items()
+    }
+
+
+def test_active_absorption_matches_weighted_trajectories_on_any_rank_count():
+    questions = {"regions.high": "a1 > 1.7", "observables.flux": "a1 a2 a3", "solver.engine": "stencil"}
+    pkvn.run(pkvn.read_case("forced-triad", questions), out="out")
+    one, three = (json.loads(cli("compare", "out", "--json", ranks=ranks).stdout) for ranks in (None, 3))
+    assert one == three and one["samples"] == 100_000
+    assert one["final"]["p_lost"]["ensemble"] == pytest.approx(0.229, abs=0.004)
+    assert len(deviations(one)) == 11 and max(map(abs, deviations(one).values())) < 4
+
+
+def test_standard_errors_are_the_scatter_between_seeds_for_a_density_start(command):
+    initial = {"density": "exp(-8 (x^2 + y^2 - 0.5)^2) (2 + x)"}
+    case = equations_case(
+        ["x' = y + 1", "y' = -x"],
+        96,
+        8,
+        layer=20,
+        step=0.25,
+        end=0.5,
+        initial=initial,
+        regions={"up": "y > 0"},
+    )
+    pkvn.run(case, out="out")
+    runs = [json.loads(command("compare", "out", "--json", "--samples", 4000, "--seed", seed)[1]) for seed in range(40)]
+    scores = np.array([list(deviations(run).values()) for run in runs])
+    assert np.abs(scores.mean(axis=0)).max() < 0.6
+    assert scores.std(axis=0).min() > 0.65 and scores.std(axis=0).max() < 1.4
+    assert "standard error" in command("compare", "out", "--samples", 100)[1]

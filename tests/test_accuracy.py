@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from helpers import equations_case
+
+import pkvn
+
+
+@pytest.mark.parametrize("points, end, true_error", [(28, 0.9, 0.08), (28, 1.5, 0.23), (40, 0.5, 0.012)])
+def test_the_estimate_is_near_the_true_error(points, end, true_error):
+    summary = pkvn.run(pkvn.read_case("ns-triad", {"grid.points": points, "time.end": end}))
+    assert 1 / 1.2 < summary["l2_error"] / true_error < 1.2
+    assert any("under-resolved" in warning for warning in summary["warnings"]) == (true_error > 0.05)
+
+
+def test_absorption_is_not_counted_as_error():
+    summary = pkvn.run(pkvn.read_case("forced-triad", {"solver.engine": "stencil"}))
+    assert summary["l2_error"] < 1e-3
+    assert [warning[:15] for warning in summary["warnings"]] == ["P_lost is 22.9%"]
+
+
+@pytest.mark.parametrize("shape, coarse", [([10, 48], "x"), ([48, 10], "y")])
+def test_the_warning_names_the_coarse_axis(shape, coarse):
+    warnings = pkvn.run(equations_case(["x' = y", "y' = -x"], shape, 2, half=2.5, layer=1, end=1.0))["warnings"]
+    assert any(f"narrower than a cell along {coarse}" in warning for warning in warnings)
+    assert any(f"raise grid.points along {coarse} (now 10)" in warning for warning in warnings)
+
+
+def test_a_start_in_the_layer_is_pointed_out():
+    warnings = pkvn.run(pkvn.read_case("ns-triad", {"grid.margin": 3, "time.end": 0}))["warnings"]
+    assert len(warnings) == 1 and "touches the layer" in warnings[0]
+
+
+def test_an_angle_wraps_without_error_but_another_variable_does_not():
+    angle, line = (
+        pkvn.run(equations_case([equation], 128, 8, half=np.pi, sigma=0.3, layer=0, step=0.5, end=2.0))
+        for equation in ("x' = 2 + cos(x)/2", "x' = 2 + x/10")
+    )
+    assert angle["l2_error"] < 1e-3 and line["l2_error"] > 0.5
+
+
+def test_where_no_estimate_can_be_had_it_is_null_with_the_reason():
+    random = np.random.default_rng(0)
+    noise = {"kind": "function", "field": lambda a: 10 * random.normal(size=a.shape)}
+    summary = pkvn.run(pkvn.read_case(equations_case(["x' = 0"], 16, end=0.05), {"model": noise}))
+    assert summary["l2_error"] is None and any("l2_error is null: the trajectories" in w for w in summary["warnings"])

@@ -1,0 +1,40 @@
+import json
+
+import pytest
+from helpers import summary_of
+
+
+@pytest.fixture
+def plan(command):
+    def call(*words):
+        status, out, err = command("plan", "--json", *words)
+        assert status == 0, err
+        assert command("plan", *words)[1].startswith("case")
+        return json.loads(out)
+
+    return call
+
+
+def test_a_grid_far_beyond_the_machine_can_be_planned_but_not_split_without_limit(plan):
+    wavevectors = "model.wavevectors=[[1,0],[1,1],[-2,-1],[0,1],[1,2],[1,-1],[2,0],[0,2]]"
+    words = ("--set", wavevectors, "--set", f"initial.mean={[0.5] * 8}")
+    found = plan(*words, "-n", 100_000)
+    assert found["points"] == 40**8 and found["usable_ranks"] == found["most_ranks"] == 20**3
+    assert "cannot be split over 100000 ranks" in found["warnings"][0]
+    assert found["needs_64_bit_indices"] == {"mfn": True, "stencil": True}
+
+
+def test_confinement_follows_the_papers_analysis(plan):
+    damped, inviscid, forced = (plan(name)["confinement"] for name in ("ns-triad", "euler-triad", "forced-triad"))
+    assert damped["t_is_zero"] and damped["gamma_min"] == pytest.approx(0.1) and damped["layer_should_stay_inactive"]
+    assert damped["norm_bound"] == pytest.approx((1.9**2 + 1.7**2 + 1.4**2) ** 0.5 * 0.951229, rel=1e-5)
+    assert inviscid["norm_bound"] == inviscid["start_radius"] and inviscid["layer_should_stay_inactive"]
+    assert forced["forcing"] == 0.8 and not forced["layer_should_stay_inactive"]
+    assert plan("--set", "grid.bounds=[-4,4]")["confinement"]["layer_proven_inactive"]
+    assert not plan("linear-tail", "--set", 'model.equations=["x\' = x v", "v\' = 0"]')["confinement"]["t_is_zero"]
+    assert plan("linear-tail", "--set", 'model.equations=["x\' = v", "v\' = sin(x)"]')["confinement"] is None
+
+
+def test_the_planned_split_is_the_one_that_runs(plan):
+    words = ("--set", "grid.points=[9,30,12]", "--set", "time.end=0")
+    assert plan(*words, "-n", 6)["split"] == summary_of(*words, ranks=6)["split"]
