@@ -49,6 +49,10 @@ def _host_features() -> dict[str, bool]:
         return {}
 
 
+def vector_lanes(features: dict[str, bool]) -> int:
+    return 8 if features.get("avx512f") else 4
+
+
 def _value(operand: Operand) -> Value:
     if isinstance(operand, Value):
         return operand
@@ -62,7 +66,7 @@ class Kernel:
 
     def __init__(self, *parameters: str) -> None:
         self._features = _host_features()
-        self.lanes = 8 if self._features.get("avx512f") else 4
+        self.lanes = vector_lanes(self._features)
         self.vector = f"<{self.lanes} x double>"
         self.zero = Value("zeroinitializer", self.vector)
         self.parameters = [Value(f"%p{index}", kind) for index, kind in enumerate(parameters)]

@@ -86,9 +86,12 @@ class Evolution:
         return self.absorb(poll)
 
     def absorb(self, poll: Callable[[], Sequence[bool]] = tuple) -> list[bool]:
+        """The second half of a step: the layer, and the record."""
         with self.watch("layer", self.stages["Layer"]), self.psi as psi:
             lost, moments = self.layer.apply(psi)
-            return self._account(lost, moments, self.questions.sums(psi), poll())
+            raised = self._account(lost, moments, self.questions.sums(psi), poll())
+        self.watch.seconds["reduction"] += self._reduction_seconds
+        return raised
 
     def measure(self) -> None:
         """Bring ``record`` up to date with psi as it stands."""
@@ -104,7 +107,7 @@ class Evolution:
         sums = np.concatenate([moments.ravel(), [lost, *answers, *flags]])
         began = perf_counter()
         self.comm.Allreduce(MPI.IN_PLACE, sums)
-        self.watch.seconds["reduction"] += perf_counter() - began
+        self._reduction_seconds = perf_counter() - began
         moments, rest = sums[: moments.size].reshape(moments.shape), sums[moments.size :]
         self.p_lost += float(rest[0])
         self.record: Record = make_record(

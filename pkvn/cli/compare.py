@@ -41,6 +41,7 @@ def main(words: Sequence[str]) -> None:
 
 
 def _row(label: str, grid: float | None, ensemble: float | None, standard_error: float | None) -> tuple[Any, ...]:
+    label = "Z" if label == "z" else label  # z may be a variable too
     if grid is None or ensemble is None or not standard_error:
         return label, grid, ensemble, None, None
     return label, grid, ensemble, f"{standard_error:.1e}", f"{(grid - ensemble) / standard_error:+.1f}"

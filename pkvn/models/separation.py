@@ -20,10 +20,11 @@ class Term(NamedTuple):
 
 
 def separate(component: Node, shape: Sequence[int]) -> list[Term]:
-    """The terms; or the whole component as one factor, if its table would be the smaller."""
+    """The terms; or the whole component as one factor, if they are too many or their tables larger."""
     terms = _merge_single_axis([_merge_factors(term) for term in _expand(component) if term.coefficient])
     whole = [Term(1.0, (component,))]
-    return whole if len(component.axes) > 2 and table_size(terms, shape) > table_size(whole, shape) else terms
+    larger = len(component.axes) > 2 and table_size(terms, shape) > table_size(whole, shape)
+    return whole if larger or len(terms) > _MOST_TERMS else terms
 
 
 def table_size(terms: Sequence[Term], shape: Sequence[int]) -> int:

@@ -39,7 +39,7 @@ def _smooth(
 def _image(ax: Any, fine: list[Any], density: Any, peak: float) -> Any:
     ax.tick_params(direction="out")
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     extent = (fine[0][0], fine[0][-1], fine[1][0], fine[1][-1])
     if peak > 0 and density.max() > 0.01 * peak:
         ax.contour(*fine, density.T, [0.01 * peak], colors="0.35", linewidths=0.5)

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
@@ -18,7 +19,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv<>"
 GUIDE = {"color": "0.45", "linewidth": 0.8}
 HOLLOW = {"markerfacecolor": "white", "markersize": 4.5}
-DENSITY_MAP = "magma_r"
+DENSITY_MAP = LinearSegmentedColormap.from_list(
+    "density", ["white", *matplotlib.colormaps["magma_r"](np.linspace(0.08, 1, 12))]
+)
 _SETTINGS = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",

@@ -154,7 +154,7 @@ def _triads(found: Reproduction) -> Iterator[Claim]:
     yield differs("Euler: <a2> at t = 1", "0.27", euler.mean[-1, 1], "0.2358", f"the exact value is {exact:.5f}")
     yield equal("Euler: <a3> at t = 1", "0.78", euler.mean[-1, 2])
     error = (found.results["coarse"].summary or {})["l2_error"]
-    why = f"the exact marginal has one; the others are grid error, {error:.0%} of psi by t = 1.5"
+    why = f"the exact marginal has one, and psi at M = 28 is {error:.0%} wrong by t = 1.5"
     yield _holds(
         "peaks of the (a1, a2) marginal at t = 0.9",
         "several",

@@ -35,6 +35,7 @@ def choose_quantity(problem: Problem, name: str | None) -> str:
     labels = {
         **({"energy": "energy"} if problem.field.energy_weights is not None else {}),
         "z": "z",
+        "Z": "z",
         **{key: f"mean {key}" for key in problem.field.names},
         **{key: f"observable {key}" for key in problem.observables},
         **{key: f"region {key}" for key in problem.regions},

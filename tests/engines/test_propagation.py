@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from helpers import SMALL, cli, equations_case, final_psi, program, summary_of
+from helpers import SMALL, assert_same_numbers, cli, equations_case, final_psi, program, summary_of
 from oracle import Oracle
 from scipy.linalg import expm
 
 import pkvn
+from pkvn import jit
 
 both_engines = pytest.mark.parametrize("engine", ["mfn", "stencil"])
 TRIAD = ["x' = 0.3 y z - 0.1 x", "y' = -0.8 x z - 0.2 y", "z' = 0.5 x y - 0.5 z"]
@@ -39,6 +40,17 @@ def test_a_long_step_keeps_its_digits_on_a_start_one_node_wide(engine):
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 8])
 def test_both_engines_match_the_oracle_on_uneven_splits(ranks):
     assert program("against_oracle.py", ranks=ranks).strip() == "7"
+
+
+@pytest.mark.parametrize("lanes", [4, 8])
+@pytest.mark.parametrize("row", [13, 16, 23, 171])
+def test_the_kernels_of_either_vector_width_handle_any_row_length(monkeypatch, lanes, row):
+    monkeypatch.setattr(jit, "vector_lanes", lambda features: lanes)
+    case = equations_case(["x' = y", "y' = x y - y^3"], [13, row], 12, end=0.05)
+    psi, record = final_psi(case, {"solver.engine": "stencil"})
+    expected, numbers = Oracle(case, lambda x, y: [y, x * y - y**3]).solve()
+    np.testing.assert_allclose(psi, expected, rtol=0, atol=1e-13)
+    assert_same_numbers(vars(record), numbers, 1e-13, numbers)
 
 
 @pytest.mark.parametrize("order", [2, 4, 6, 8, 10, 12])
