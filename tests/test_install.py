@@ -16,7 +16,9 @@ def test_a_built_wheel_runs_its_bundled_cases_outside_the_checkout(tmp_path):
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, "source")
     build = subprocess.run(
-        [sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "./source"], capture_output=True, timeout=300
+        [sys.executable, "-m", "pip", "wheel", "--no-deps", "--no-build-isolation", "./source"],
+        capture_output=True,
+        timeout=300,
     )
     assert build.returncode == 0, build.stderr
     with zipfile.ZipFile(next(Path().glob("*.whl"))) as wheel:

@@ -78,7 +78,9 @@ def _read(folder: Path, name: object) -> dict[str, Any]:
                 return dict(archive)
         return _read_hdf5_or_matlab(path, matlab=head.startswith(b"MATLAB"))
     except FileNotFoundError:
-        raise InputError(f"model: the file {path} does not exist; a path in a case file starts from its folder.") from None
+        raise InputError(
+            f"model: the file {path} does not exist; a path in a case file starts from its folder."
+        ) from None
     except Exception as failure:  # each library has its own errors for a damaged file
         raise InputError(f"model: cannot read {path} as .npz, .npy, .mat or HDF5: {failure}") from None
 

@@ -5,6 +5,8 @@ term left out. Each sweep returns its term's norm, so the series stops as soon a
 """
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from time import perf_counter
 from typing import Any
 
@@ -12,8 +14,8 @@ import numpy as np
 from mpi4py import MPI
 
 from pkvn.engines.norm import substeps
-from pkvn.engines.sweep import Tables, compile_sweep
-from pkvn.engines.tiles import plan_tiles
+from pkvn.engines.sweep import Part, Tables, compile_sweep
+from pkvn.engines.tiles import plan_passes
 from pkvn.errors import RunError
 from pkvn.models.field import Field
 from pkvn.space.grid import Grid
@@ -24,6 +26,7 @@ from pkvn.space.halo import Halo, aligned
 _LEAST_PHASE, _FIRST_PHASE, _MOST_PHASE = 2.0, 4.0, 12.0
 _GROWTH = 10.0
 _MOST_TERMS = 200
+_Call = tuple[Callable[..., float], int, int]
 
 
 class StencilEngine:
@@ -31,10 +34,9 @@ class StencilEngine:
         self.grid, self.norm, self.tolerance = grid, norm, tolerance
         self.sweeps = 0
         self._halo, self._tables = Halo(grid, grid.layout), Tables(grid)
-        self._kernels = [compile_sweep(grid, field, self._halo, self._tables, adds) for adds in (False, True)]
         split_axes = [grid.layout.index(mode) for mode in self._halo.faces]
-        self._tiles = plan_tiles(grid.stored_shape, split_axes, grid.box.reach)
-        self._interior, self._rim = ((tiles.ctypes.data, len(tiles)) for tiles in self._tiles)
+        self._passes = plan_passes(grid.stored_shape, split_axes, grid.box.reach)
+        self._programs = self._compile(field)
         self._terms = aligned(grid.points, skew=21), aligned(grid.points, skew=42)
         self._exchanges: dict[int, list[Any]] = {}
         self._odd, self._even = map(self._register, self._terms)
@@ -92,19 +94,34 @@ class StencilEngine:
             self._exchanges[address] = self._halo.requests(values)
         return address
 
+    def _compile(self, field: Field) -> list[tuple[list[_Call], list[_Call]]]:
+        """The calls before and after the halo arrives, for a plain sweep and for one that adds to psi."""
+        kernel = cache(partial(compile_sweep, self.grid, field, self._halo, self._tables))
+        programs = []
+        for adds in (False, True):
+            program: tuple[list[_Call], list[_Call]] = [], []
+            for each in self._passes:
+                first, last = each is self._passes[0], each is self._passes[-1]
+                for calls, tiles in zip(program, (each.early, each.late)):
+                    if len(tiles):
+                        calls.append(
+                            (kernel(Part(each.axes, first, last, last and adds)), tiles.ctypes.data, len(tiles))
+                        )
+            programs.append(program)
+        return programs
+
     def _sweep(self, x: int, y: int, psi: int | None, scale: float) -> float:
         self.sweeps += 1
-        kernel, requests = self._kernels[psi is not None], self._exchanges[x]
-        if not requests:
-            return kernel(x, y, psi, scale, *self._interior)
-        began = perf_counter()
-        MPI.Prequest.Startall(requests)
-        posted = perf_counter()
-        square = kernel(x, y, psi, scale, *self._interior) if self._interior[1] else 0.0
-        idle = perf_counter()
-        MPI.Request.Waitall(requests)
-        self._halo_seconds += posted - began + perf_counter() - idle
-        return square + kernel(x, y, psi, scale, *self._rim)
+        (early, late), requests = self._programs[psi is not None], self._exchanges[x]
+        square = 0.0
+        for communicate, calls in ((MPI.Prequest.Startall, early), (MPI.Request.Waitall, late)):
+            if requests:
+                began = perf_counter()
+                communicate(requests)
+                self._halo_seconds += perf_counter() - began
+            for kernel, tiles, count in calls:
+                square += kernel(x, y, psi, scale, tiles, count)
+        return square
 
     def _norms(self, squares: list[float]) -> list[float]:
         began, totals = perf_counter(), np.array(squares)

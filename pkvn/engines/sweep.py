@@ -8,6 +8,7 @@ differ between the two ends of a pair, and only those that vary along the fastes
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,13 +63,26 @@ class Tables:
         return self._tables.setdefault((length, stride, shift), ((index + shift) % length - index) * stride)
 
 
-def compile_sweep(grid: Grid, field: Field, halo: Halo, tables: Tables, accumulate: bool) -> Callable[..., float]:
-    """``sweep(x, y, psi, scale, tiles, count)`` sets y = scale * L x on the tiles and returns sum(y^2).
+@dataclass(frozen=True)
+class Part:
+    """The share of a sweep that one kernel does."""
 
-    ``tiles`` is int64 (count, N - 1, 2): ranges of all axes but the fastest, in memory order. With
-    ``accumulate`` it also adds x + y to psi. ``halo`` and ``tables`` must outlive the function.
+    axes: tuple[int, ...]
+    """In memory order."""
+    first: bool
+    """Whether it sets y, rather than adding to it."""
+    last: bool
+    """Whether y is then whole, so that it returns sum(y^2)."""
+    accumulates: bool
+    """Whether it also adds x + y to psi."""
+
+
+def compile_sweep(grid: Grid, field: Field, halo: Halo, tables: Tables, part: Part) -> Callable[..., float]:
+    """``sweep(x, y, psi, scale, tiles, count)`` does its part of y = scale * L x on the tiles.
+
+    ``halo`` and ``tables`` must outlive the function.
     """
-    return _Generator(grid, field, halo, tables, accumulate).compile()
+    return _Generator(grid, field, halo, tables, part).compile()
 
 
 def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]:
@@ -81,8 +95,8 @@ def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]
 
 
 class _Generator:
-    def __init__(self, grid: Grid, field: Field, halo: Halo, tables: Tables, accumulate: bool) -> None:
-        self.grid, self.halo, self.tables, self.accumulate = grid, halo, tables, accumulate
+    def __init__(self, grid: Grid, field: Field, halo: Halo, tables: Tables, part: Part) -> None:
+        self.grid, self.halo, self.tables, self.part = grid, halo, tables, part
         self.k = Kernel("ptr", "ptr", "ptr", "double", "ptr", "i64")
         self.x, self.y, self.psi, self.scale, self.tiles, self.count = self.k.parameters
         self.shape, self.reach = grid.stored_shape, grid.box.reach
@@ -107,8 +121,8 @@ class _Generator:
     def group(self, chunks: list[Chunk]) -> None:
         k = self.k
         sums: list[Value | None] = [None] * len(chunks)
-        for axis, terms in enumerate(self.terms):
-            for distance in range(1, self.reach + 1) if terms else ():
+        for axis in self.part.axes:
+            for distance in range(1, self.reach + 1) if self.terms[axis] else ():
                 for c, chunk in enumerate(chunks):
                     ahead, behind = (self.neighbour(axis, shift, chunk) for shift in (distance, -distance))
                     forward, backward = self.coefficients(axis, distance, chunk)
@@ -119,12 +133,15 @@ class _Generator:
         squares = []
         for chunk, total in zip(chunks, sums):
             y = k.mul(self.scale, total or k.zero)
+            if not self.part.first:
+                y = k.add(y, k.load(self.row(self.y), chunk))
             k.store(self.row(self.y), chunk, y)
-            if self.accumulate:
+            if self.part.accumulates:
                 psi = self.row(self.psi)
                 k.store(psi, chunk, k.add(k.load(psi, chunk), k.add(k.load(self.row(self.x), chunk), y)))
             squares.append(k.mul(y, y))
-        k.accumulate(self.norm, k.total(squares))
+        if self.part.last:
+            k.accumulate(self.norm, k.total(squares))
 
     def coefficients(self, axis: int, distance: int, chunk: Chunk) -> tuple[Value, Value]:
         """w_k (p(i) + p(i+k)) and w_k (p(i) + p(i-k)); the second costs one addition more than the first."""

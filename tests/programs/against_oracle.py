@@ -7,6 +7,7 @@ from numpy import cos, exp, sin, tanh
 from oracle import Oracle
 
 import pkvn
+from pkvn.engines import tiles
 
 MODELS = [
     (["x' = x - x^3"], lambda x: [x - x**3], [203], 12),
@@ -48,7 +49,8 @@ checked = 0
 for equations, field, shape, order in MODELS:
     case = equations_case(equations, shape, order, layer=1 if min(shape) < 7 else 2, end=0.08)
     blocks = []
-    for engine in ("mfn", "stencil"):
+    # With a tiny cache, these small blocks are swept in several passes, as large ones are.
+    for engine, tiles.CACHE_BYTES in (("mfn", 0), ("stencil", 10**6), ("stencil", 200)):
         with pkvn.Simulation(pkvn.read_case(case, {"solver.engine": engine})) as simulation:
             if engine == "mfn":
                 expected, numbers = Oracle(simulation.case, field).solve()
@@ -71,7 +73,7 @@ for equations, field, shape, order in MODELS:
             marginal = (expected**2).reshape(-1, shape[-1]).sum(axis=0) * spacing[:-1].prod()
             np.testing.assert_allclose(simulation.marginal(last), marginal, rtol=0, atol=1e-12)
             blocks.append(block)
-    np.testing.assert_allclose(*blocks, rtol=0, atol=1e-12)
+    assert np.ptp(blocks, axis=0).max() < 1e-12
     checked += 1
 if MPI.COMM_WORLD.rank == 0:
     print(checked)

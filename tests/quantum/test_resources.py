@@ -41,7 +41,9 @@ def test_the_export_replays_the_run_in_scipy(command):
     found = json.loads(command("quantum", "resources", "run", "--json")[1])
     assert found["post_selection"]["per_step"] == pytest.approx(chances, abs=1e-13)
     assert found["post_selection"]["overall"] == pytest.approx(np.prod(chances), abs=1e-13)
-    assert 1 <= found["norm_bound"] / svds(h.imag, k=1, return_singular_vectors=False, v0=np.cos(np.arange(16**3)))[0] < 3
+    assert (
+        1 <= found["norm_bound"] / svds(h.imag, k=1, return_singular_vectors=False, v0=np.cos(np.arange(16**3)))[0] < 3
+    )
 
 
 @pytest.mark.parametrize(
