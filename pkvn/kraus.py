@@ -4,8 +4,8 @@ One pass scales psi by K1, sums |K2 psi|^2, and takes six sums over each plane o
 What is left is smaller than psi by the size of a plane, and NumPy finishes it.
 """
 
+import math
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class KrausLayer:
             offsets.insert(-1, np.zeros(1))
             slots[slots == box.modes] += 1
         self._slots = np.ix_([0, *slots], [0, *slots])
-        self._roots = [reduce(np.multiply.outer, roots[:-2], np.ones(1)).ravel(), *roots[-2:]]
+        self._roots = [np.ravel(math.prod(np.ix_(*roots[:-2]), start=1.0)), *roots[-2:]]
         self._offsets = offsets[-2:]
         outer = np.meshgrid(*offsets[:-2], indexing="ij")
         self._features = np.array([np.ones(len(self._roots[0])), *(axis.ravel() for axis in outer)])

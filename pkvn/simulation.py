@@ -116,7 +116,7 @@ class Evolution:
         if not math.isfinite(self.record.residual):
             raise RunError(f"psi is no longer finite at t = {self.times[-1]:g}; check the solver's options.")
         self.worst_residual = max(self.worst_residual, self.record.residual)
-        return [count > 0 for count in rest[1 + len(answers) :].tolist()]
+        return [bool(count) for count in rest[1 + len(answers) :]]
 
     def _build_engine(self) -> Engine:
         field, solver = self.problem.field, self.problem.case.solver

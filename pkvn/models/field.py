@@ -109,7 +109,7 @@ def _from_arrays(model: Model) -> list[Polynomial]:
         array = np.asarray(part)
         if array.shape != (modes,) * rank:
             raise InputError(f"model.{key} has shape {array.shape}; {modes} modes need {(modes,) * rank}.")
-        for j, *axes in np.argwhere(array).tolist():
+        for j, *axes in (map(int, place) for place in np.argwhere(array)):
             monomial = tuple(sorted(axes))
             polynomials[j][monomial] = polynomials[j].get(monomial, 0.0) + float(array[(j, *axes)])
     return polynomials
