@@ -81,7 +81,7 @@ def exact_amplitude(problem: Problem, points: np.ndarray, times: np.ndarray, sub
         state = earlier
     with np.errstate(all="ignore"):
         origin = problem.wrap(state[:-1])
-        inside = ((origin >= box.bounds[:, :1]) & (origin < box.bounds[:, 1:])).all(axis=0)
+        inside = box.contains(origin)
         density = problem.start.density(np.where(inside, origin, points)) * survival
         # The last row was integrated backwards, so it is already minus the integral.
         return np.where(inside & (density > 0), np.sqrt(density) * np.exp(state[-1] / 2), 0.0)

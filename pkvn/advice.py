@@ -19,8 +19,7 @@ def about_start(problem: Problem) -> list[str]:
         )
     points, weights = problem.start.sample(np.random.default_rng(0), 2**15)
     if weights.any():
-        inside = ((points >= box.bounds[:, :1]) & (points < box.bounds[:, 1:])).all(axis=0)
-        exposed = 1 - float(np.average(box.survival(points) * inside, weights=weights))
+        exposed = 1 - float(np.average(box.survival(points) * box.contains(points), weights=weights))
         if exposed > _START_IN_LAYER:
             warnings.append(
                 f"the start touches the {'layer' if box.layer else 'bounds'}, which cut{'s' * bool(box.layer)} "

@@ -51,10 +51,11 @@ logged() { "$@" >>"$folder/setup.log" 2>&1 </dev/null || { tail -n 20 "$folder/s
 pip_install() { logged "$folder/bin/python" -m pip install "$@" || fail "pip failed; see $folder/setup.log."; }
 
 from_active_python() {
+    "$active" -m venv "$folder" >/dev/null 2>&1 ||
+        { "$active" -m pip --version >/dev/null 2>&1 && "$active" -m venv --without-pip "$folder"; } || return 1
     echo "pkvn: using the PETSc and SLEPc of $active; nothing is installed system-wide."
-    "$active" -m venv "$folder" >/dev/null 2>&1 || "$active" -m venv --without-pip "$folder"
     # Not --system-site-packages, which would miss them if the active Python is itself a virtual one.
-    "$active" -c 'import sys; print(*filter(None, sys.path), sep="\n")' >"$(site_packages)/pkvn-base.pth"
+    "$active" -c 'import sys; print(*filter(None, sys.path), sep="\n")' >"$(site_packages)/pkvn_base.pth"
 }
 
 from_debian() {
@@ -85,7 +86,7 @@ from_source() {
 site_packages() { "$folder/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
 
 create() {
-    if [[ $origin == active ]]; then from_active_python
+    if [[ $origin == active ]]; then from_active_python || from_debian || fail "$active has neither venv nor pip; install one."
     elif [[ $origin == source ]] || ! from_debian; then from_source
     fi
     for name in PETSC_DIR SLEPC_DIR PETSC_ARCH; do

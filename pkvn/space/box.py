@@ -44,6 +44,9 @@ class Box:
         index = np.arange(self.shape[axis])
         return self._taper(np.minimum(index, self.shape[axis] - index))
 
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return np.all((points >= self.bounds[:, :1]) & (points < self.bounds[:, 1:]), axis=0)
+
     def survival(self, points: np.ndarray) -> np.ndarray:
         """W at any points (N, n). With a layer, it is 0 outside the box."""
         low, high = self.bounds.T[:, :, None]
