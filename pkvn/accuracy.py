@@ -48,6 +48,18 @@ def estimate_error(run: Evolution) -> ErrorEstimate:
         return ErrorEstimate(None, "l2_error is null: the exact density overflows along the characteristics.")
     if error <= _TOO_LARGE:
         return ErrorEstimate(error)
+    if error * math.sqrt(run.record.p_ret) <= _TOO_LARGE / 5:
+        return ErrorEstimate(
+            error, f"so little is left in the box that {error:.0%} of psi is error; trust P_lost only."
+        )
+    with together(comm):
+        leaked = _leak(problem, times, substeps)
+    if leaked > error**2 * run.record.p_ret / 4:
+        return ErrorEstimate(
+            error,
+            f"the layer leaks: about {leaked:.1%} of the probability steps over it and wraps round the box, "
+            f"making an L2 error of {error:.0%}; raise grid.layer, lower time.step or widen grid.bounds.",
+        )
     # The stencil's error along an axis grows with the speed in cells, and with a high power of psi's
     # wavenumber, which its second difference measures.
     box, roughness = problem.box, np.zeros((2, problem.box.modes))
@@ -85,6 +97,22 @@ def exact_amplitude(problem: Problem, points: np.ndarray, times: np.ndarray, sub
         density = problem.start.density(np.where(inside, origin, points)) * survival
         # The last row was integrated backwards, so it is already minus the integral.
         return np.where(inside & (density > 0), np.sqrt(density) * np.exp(state[-1] / 2), 0.0)
+
+
+def _leak(problem: Problem, times: np.ndarray, substeps: int) -> float:
+    """The probability that gets through the layer on both sides of a bound, by a seeded pilot."""
+    box = problem.box
+    start, weights = problem.start.sample(np.random.default_rng(0), _SAMPLE)
+    if not box.layer or not weights.any():
+        return 0.0
+    low, high = box.bounds.T[:, :, None]
+    depth, alive, leaked = box.layer * box.spacing[:, None], weights / weights.sum(), 0.0
+    for points in follow(problem.field, start, times, substeps):
+        with np.errstate(invalid="ignore"):
+            through = ~((points > low - depth) & (points < high + depth)).all(axis=0)
+            leaked += float(alive[through].sum())
+            alive = alive * ~through * box.survival(low + (points - low) % (high - low))
+    return leaked
 
 
 def _sample(run: Evolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

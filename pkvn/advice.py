@@ -20,11 +20,21 @@ def about_start(problem: Problem) -> list[str]:
     points, weights = problem.start.sample(np.random.default_rng(0), 2**15)
     if weights.any():
         exposed = 1 - float(np.average(box.survival(points) * box.contains(points), weights=weights))
-        if exposed > _START_IN_LAYER:
+        if exposed > _START_IN_LAYER and box.layer:
             warnings.append(
-                f"the start touches the {'layer' if box.layer else 'bounds'}, which cut{'s' * bool(box.layer)} "
-                f"off {exposed:.2%} of it; raise grid.margin or widen grid.bounds."
+                f"the start touches the layer, which absorbs {exposed:.2%} of it at once; "
+                "raise grid.margin or widen grid.bounds."
             )
+        elif exposed > _START_IN_LAYER:
+            warnings.append(
+                f"{exposed:.2%} of the start lies outside the box and is cut off, not wrapped; "
+                "widen grid.bounds or, for an angle, centre them on the start."
+            )
+    uncoupled = all(f.axes <= {j} for j, f in enumerate(problem.field.components))
+    if problem.case.model.wavevectors and box.modes >= 3 and uncoupled:
+        warnings.append(
+            "the modes do not interact, as no triad couples them; three wavevectors must sum to zero exactly."
+        )
     return warnings
 
 
@@ -33,7 +43,7 @@ def about_ledger(p_lost: float, residual: float) -> list[str]:
     if p_lost > _LARGE_LOSS:
         warnings.append(
             f"P_lost is {p_lost:.1%}, and the moments describe only what stayed in the box; "
-            "unless you mean to absorb it, widen grid.bounds or raise grid.points."
+            "unless you mean to absorb it, widen grid.bounds."
         )
     if residual > _LARGE_RESIDUAL:
         warnings.append(f"the residual reached {residual:.1e}: the steps were inexact; lower solver.tolerance.")

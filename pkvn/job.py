@@ -217,6 +217,10 @@ class _Job:
             return stored
         if damaged:
             raise _nothing_whole(damaged)
+        if found.result and len(found.result.times) > 1:
+            self.warn(
+                f"the earlier run reached t = {found.result.times[-1]:g} but left no checkpoint; starting afresh."
+            )
         return None
 
     def _begin_writing(self, path: Path, checkpoint: resume.Stored | None) -> None:

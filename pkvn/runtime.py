@@ -3,7 +3,8 @@
 import platform
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Any
 
@@ -63,6 +64,18 @@ def versions() -> dict[str, str]:
         "mpi": f"{vendor} {'.'.join(map(str, release))}",
         "hdf5": h5py.version.hdf5_version,
     }
+
+
+@contextmanager
+def checking_options(family: str) -> Iterator[None]:
+    """Report a value that PETSc rejects as bad input."""
+    from petsc4py import PETSc
+
+    try:
+        yield
+    except PETSc.Error as failure:
+        reason = str(failure).strip().splitlines()[-1].partition("] ")[2] or str(failure)
+        raise InputError(f"PETSc rejects one of the {family} options: {reason}; correct or drop it.") from None
 
 
 def check_scalars(scalar_type: Any) -> None:

@@ -43,3 +43,16 @@ def test_where_no_estimate_can_be_had_it_is_null_with_the_reason():
     noise = {"kind": "function", "field": lambda a: 10 * random.normal(size=a.shape)}
     summary = pkvn.run(pkvn.read_case(equations_case(["x' = 0"], 16, end=0.05), {"model": noise}))
     assert summary["l2_error"] is None and any("l2_error is null: the trajectories" in w for w in summary["warnings"])
+
+
+def test_probability_that_steps_over_the_layer_is_told_apart_from_a_coarse_grid():
+    thin, thick = (
+        pkvn.run(equations_case(["x' = 2"], 800, 8, sigma=0.2, layer=layer, step=0.02, end=2.0)) for layer in (3, 40)
+    )
+    assert thin["p_lost"] < 0.5 and "the layer leaks" in thin["warnings"][-1]
+    assert thick["p_lost"] > 0.999 and not any("leaks" in w or "under-resolved" in w for w in thick["warnings"])
+
+
+def test_wavevectors_that_miss_their_triad_are_pointed_out():
+    rounded = {"model.wavevectors": [[0.333, 0], [0.333, 1], [-0.667, -1]], "time.end": 0}
+    assert "do not interact" in pkvn.run(pkvn.read_case("ns-triad", rounded))["warnings"][0]

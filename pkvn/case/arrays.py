@@ -29,21 +29,42 @@ def inline_arrays(model: dict[str, Any], home: Path, overridden: Container[str])
     if str(model.get("kind")).strip().lower() != "quadratic":
         return
     shared = _read(folder("file"), model.pop("file")) if "file" in model else {}
+    claimed = []
     for part, names in _NAMES.items():
         value = model.get(part)
         if isinstance(value, str):
             value = shared[value] if value in shared else _named(part, value, folder(part), shared)
         elif value is None:
             value = _usual(part, names, shared)
+        claimed.append(value)
         if value is not None:
             model[part] = _shaped(part, value).tolist()
     if shared and not _NAMES.keys() & model.keys():
         raise InputError(
             f'model.file holds {", ".join(shared)}, but no c, A, H, L or Q; say which is which, as in linear = "NAME".'
         )
+    if spare := {name: array for name, array in shared.items() if not any(array is used for used in claimed)}:
+        _check_nothing_is_missed(model, spare)
+
+
+def _check_nothing_is_missed(model: dict[str, Any], spare: dict[str, Any]) -> None:
+    n = next(len(model[part]) for part in _NAMES if part in model)
+    fitting: dict[str, list[tuple[int, ...]]] = {
+        "linear": [(n, n)],
+        "quadratic": [(n, n, n), (n, n * n), (n, n * (n + 1) // 2)],
+    }
+    for name, array in spare.items():
+        for part, shapes in fitting.items():
+            if part not in model and n > 1 and np.shape(array) in shapes:
+                raise InputError(
+                    f'model.file also holds {name}, which has the shape of model.{part}; add {part} = "{name}", '
+                    'or leave it out by giving each part as "FILE:NAME" instead of model.file.'
+                )
 
 
 def _usual(part: str, names: tuple[str, ...], arrays: dict[str, Any]) -> Any:
+    if not any(key.rpartition("/")[2] in ("L", "Q") for key in arrays):
+        names = tuple(name for name in names if name != "C")  # beside A, a C is the output matrix
     found = [key for key in arrays if key.rpartition("/")[2] in names]
     if len(found) > 1:
         raise InputError(f'model.{part} could be {" or ".join(found)}; choose, as in {part} = "{found[0]}".')

@@ -69,8 +69,14 @@ def _bounds(value: Any) -> Any:
     return pairs if pairs and isinstance(pairs[0], list) else [pairs]
 
 
+def _not_a_lost_function(value: Any) -> Any:
+    if isinstance(value, str) and value == PYTHON_FUNCTION:
+        raise ValueError("this run used a Python function, which is not stored; give it as an expression")
+    return value
+
+
 def _function(value: Any) -> Any:
-    if not callable(value):
+    if not callable(_not_a_lost_function(value)):
         raise ValueError("must be a function, so it can only be given from Python")
     return value
 
@@ -136,7 +142,7 @@ class Initial(Section):
     sigma: Widths | None = None
     covariance: list[list[Number]] | None = None
     mixture: Annotated[list[Bump], Field(min_length=1)] | None = None
-    density: Annotated[str | Function | None, _stored_by_name] = None
+    density: Annotated[str | Function | None, BeforeValidator(_not_a_lost_function), _stored_by_name] = None
 
     @model_validator(mode="after")
     def _one_form(self) -> "Initial":

@@ -1,6 +1,7 @@
 """Argument parsing shared by the subcommands."""
 
 import argparse
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -75,16 +76,17 @@ class Parser(argparse.ArgumentParser):
                 petsc.append(word)
                 takes_value = True
                 continue
-            is_value = takes_value and not re.match(r"-[-A-Za-z]", word) and not _names_a_case(word)
+            is_value = takes_value and not re.match(r"-[-A-Za-z]", word) and not _names_a_case(word, petsc[-1])
             (petsc if is_value else ours).append(word)
             takes_value = False
         return self.parse_args(ours), petsc
 
 
-def _names_a_case(word: str) -> bool:
+def _names_a_case(word: str, option: str) -> bool:
     from pkvn.case.reader import bundled
 
-    return word.lower().endswith(".toml") or word.lower() in bundled()
+    is_file = os.path.isfile(word) and not re.search("file|yaml|history|info|trace", option)
+    return is_file or word.lower().endswith(".toml") or word.lower() in bundled()
 
 
 def case_from(args: argparse.Namespace, fallback: Any = None) -> "Case":

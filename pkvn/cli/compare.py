@@ -9,6 +9,7 @@ from pkvn.parallel import on_root
 from pkvn.storage import files
 from pkvn.storage.reader import load
 from pkvn.studies.compare import compare
+from pkvn.studies.ensemble import shown
 
 
 def main(words: Sequence[str]) -> None:
@@ -37,11 +38,10 @@ def main(words: Sequence[str]) -> None:
         return
     print(f"at t = {found['time'][-1]:g}, against {args.samples:,} trajectories\n")
     header = ("", "grid", "ensemble", "standard error", "difference in errors")
-    print(text.table([header, *(_row(label, **row) for label, row in found["final"].items())]))
+    print(text.table([header, *(_row(shown(label), **row) for label, row in found["final"].items())]))
 
 
 def _row(label: str, grid: float | None, ensemble: float | None, standard_error: float | None) -> tuple[Any, ...]:
-    label = "Z" if label == "z" else label  # z may be a variable too
     if grid is None or ensemble is None or not standard_error:
         return label, grid, ensemble, None, None
     return label, grid, ensemble, f"{standard_error:.1e}", f"{(grid - ensemble) / standard_error:+.1f}"

@@ -53,6 +53,10 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
     problem = build_problem(case_from(args, result and result.case))
     if result and any(result.case[key] != problem.case.as_dict()[key] for key in ("model", "initial", "grid")):
         raise InputError(f"{args.run} ran another model or grid than this case; give the run's folder alone.")
+    if result and len(result.time) - 1 != problem.clock.count():
+        raise InputError(
+            f"{args.run} reached t = {result.time[-1]:g}, not time.end; finish it, or set time.end to that."
+        )
     found = resources.resources(problem, args.accuracy, args.probability)
     found["post_selection"] = chances = result and resources.post_selection(result)
     rows: list[tuple[str, Any]] = [

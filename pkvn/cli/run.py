@@ -1,11 +1,13 @@
 """``pkvn run``."""
 
 import argparse
+import os
 import re
+import sys
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from pkvn import runtime
 from pkvn.cli.arguments import Parser, case_from, say
@@ -58,6 +60,8 @@ def main(words: Sequence[str]) -> int:
         if args.resume and (args.out is None or args.overwrite):
             raise InputError("--resume needs the --out of the run to go on with, and excludes --overwrite.")
         stop.walltime = args.walltime
+        petsc_may_print = petsc_options or os.environ.get("PETSC_OPTIONS")
+        stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
         comm = runtime.start(petsc_options).Dup()
         from pkvn.cli.terminal import Terminal, closing_table
         from pkvn.job import Destination, run_job
@@ -68,7 +72,7 @@ def main(words: Sequence[str]) -> int:
             summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, terminal)
         finished = summary["status"] == "complete"
         if comm.rank == 0:
-            print(as_json(summary) if args.json else closing_table(summary), flush=True)
+            print(as_json(summary) if args.json else closing_table(summary), file=stdout, flush=True)
             if not finished:
                 say(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
         return 0 if finished else STOPPED
@@ -76,9 +80,16 @@ def main(words: Sequence[str]) -> int:
 
 def _stored_case(args: argparse.Namespace) -> dict[str, Any] | None:
     """So that a resume need not name its case again."""
-    from pkvn.storage.reader import load
+    from pkvn.storage.resume import survey
 
-    if args.resume and args.case is None:
-        with suppress(InputError):
-            return load(Path(args.out)).case
-    return None
+    stored = survey(Path(args.out).expanduser()).earlier if args.resume and args.case is None else None
+    if stored and stored.fitted:
+        stored.case["grid"]["bounds"] = "fit"
+    return stored.case if stored else None
+
+
+def _reserve_stdout() -> TextIO:
+    """Send what PETSc prints, such as -log_view, to standard error. Returns the real standard output."""
+    kept = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return kept

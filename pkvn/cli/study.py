@@ -51,7 +51,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
         add_list(parser, "--margins", positive, "values of grid.margin", range(2, 9))
     args, petsc_options = parser.parse_with_petsc(words)
     comm = runtime.start(petsc_options).Dup()
-    from pkvn.studies import refinement
+    from pkvn.studies import ensemble, refinement
 
     case = on_root(comm, lambda: case_from(args))
     refinement.choose_quantity(build_problem(case), args.quantity)
@@ -69,7 +69,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
             for row in study["rows"]
         ]
         shown = (
-            f"{text.records(rows, digits=3)}\n\nreference {study['quantity']}: {exact['value']:.8g} "
+            f"{text.records(rows, digits=3)}\n\nreference {ensemble.shown(study['quantity'])}: {exact['value']:.8g} "
             f"+- {exact['uncertainty']:.1g}, from {exact['method']}"
         )
         getattr(studies, f"draw_{name}")(study, folder / f"{name}.{args.format}")

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from pkvn.errors import InputError
 from pkvn.models.field import Field
 from pkvn.parallel import together
+from pkvn.runtime import checking_options
 from pkvn.space import sbp
 from pkvn.space.grid import Grid
 from pkvn.space.halo import padded
@@ -97,7 +99,10 @@ def _preallocate(grid: Grid) -> Any:
     matrix = PETSc.Mat().create(grid.comm)
     matrix.setSizes([(grid.points, grid.box.points)] * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setFromOptions()
+    with checking_options("-mat"):
+        matrix.setFromOptions()
+    if not matrix.getType().startswith(("seqaij", "mpiaij")):
+        raise InputError(f"-mat_type must be a kind of aij, not {matrix.getType()}.")
     matrix.setPreallocationNNZ((2 * reach * grid.box.modes - remote, remote))
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)

@@ -9,6 +9,7 @@ from pkvn.engines.assembly import assemble
 from pkvn.engines.norm import PHASE_PER_VECTOR, basis_size, substeps
 from pkvn.errors import RunError
 from pkvn.models.field import Field
+from pkvn.runtime import checking_options
 from pkvn.space.grid import Grid
 
 _MOST_RESTARTS = 100
@@ -18,16 +19,17 @@ class MfnEngine:
     def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float, dt: float) -> None:
         self.norm = norm
         self.sweeps = 0
-        self.matrix = assemble(grid, field)
         self.solver = SLEPc.MFN().create(grid.comm)
-        self.solver.setOperator(self.matrix)
         self.solver.setType(SLEPc.MFN.Type.KRYLOV)
         self.solver.getFN().setType(SLEPc.FN.Type.EXP)
         self.solver.setDimensions(min(basis_size(norm, dt), grid.box.points))
         self.solver.setTolerances(tolerance, _MOST_RESTARTS)
         # A few vectors of a skew operator lose no orthogonality worth a second pass.
         self.solver.getBV().setOrthogonalization(SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogRefineType.NEVER)
-        self.solver.setFromOptions()
+        with checking_options("-mfn, -fn or -bv"):
+            self.solver.setFromOptions()
+        self.matrix = assemble(grid, field)
+        self.solver.setOperator(self.matrix)
         self._logged_before = self._logged()
 
     def advance(self, psi: Any, dt: float) -> None:

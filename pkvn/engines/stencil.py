@@ -77,7 +77,7 @@ class StencilEngine:
                 squares.append(self._sweep(self._odd, self._even, psi, dt / degree))
                 first_left_out = self.norm * dt / (degree + 1)
             # The count changes slowly from step to step, so the early terms need no reduction.
-            if degree >= self._terms_needed - 1:
+            if degree >= max(2, self._terms_needed - 1):
                 norms = self._norms(squares)
                 if first_left_out * norms[-1] <= allowed:
                     self._terms_needed = degree

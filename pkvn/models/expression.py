@@ -119,7 +119,7 @@ def checked(function: Callable[..., Any], key: str, rows: int | None) -> Callabl
     """A user's function of points (N, n), made to return floats of shape (rows or 1, n)."""
 
     def call(points: np.ndarray) -> np.ndarray:
-        result = function(points)
+        result = function(points.copy())  # it may work in place
         try:
             parts = [result] if rows is None or (rows == 1 and np.ndim(result) == 1) else list(result)
             values = np.stack([np.broadcast_to(part, points.shape[1:]) for part in parts])

@@ -6,7 +6,7 @@ smooth step whose second moment vanishes, which is fourth-order.
 """
 
 from collections.abc import Iterator, Mapping
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -88,14 +88,14 @@ def _pieces(box: Box, axis: int, tests: list[Node]) -> list[tuple[Truth, np.ndar
     edges = np.unique(np.concatenate([_edges(test, axis, fine) for test in tests]))
     marks = np.concatenate([[low], edges, [high]])
     pieces: dict[tuple[bool, ...], np.ndarray] = {}
-    below = np.zeros(points)
-    for index, middle in enumerate((marks[:-1] + marks[1:]) / 2):
-        upto = np.ones(points)
-        if index < len(edges):
-            upto = _weights_below((edges[index] - low) / box.spacing[axis], points, box.reach + 1)
+    half = box.reach + 1
+    positions = [0.0, *((edges - low) / box.spacing[axis]), float(points)]
+    for middle, first, last in zip((marks[:-1] + marks[1:]) / 2, positions, positions[1:]):
+        # Nodes past a bound are periodic images, so the bounds are edges like any other.
+        extended = _weights_below(last, points, half) - _weights_below(first, points, half)
+        weights = np.bincount(np.arange(-half, points + half + 1) % points, extended)
         outcome = tuple(bool(test({axis: middle})) for test in tests)
-        pieces[outcome] = pieces.get(outcome, 0.0) + (upto - below)
-        below = upto
+        pieces[outcome] = pieces.get(outcome, 0.0) + weights
     return [(dict(zip(tests, outcome)), weights) for outcome, weights in pieces.items()]
 
 
@@ -111,18 +111,23 @@ def _edges(test: Node, axis: int, fine: np.ndarray) -> np.ndarray:
 
 
 def _weights_below(position: float, points: int, half: int) -> np.ndarray:
-    """Integrate, up to ``position`` in cells, the polynomials through the 2 * half nodes around each cell."""
+    """Integrate, up to ``position`` in cells, the polynomials through the 2 * half nodes around each cell.
+
+    The weights are for the nodes -half .. points + half.
+    """
     cell, fraction = divmod(position, 1.0)
-    offsets = np.arange(1 - half, half + 1)
-    areas = []
-    for offset in offsets:
-        others = offsets[offsets != offset]
-        areas.append((Polynomial.fromroots(others) / np.prod(offset - others)).integ())
-    weights = (np.arange(points) <= cell - half).astype(float)
-    for index, node in enumerate(int(cell) + offsets):
-        if 0 <= node < points:
-            weights[node] = areas[index](fraction) + sum(area(1.0) for area in areas[index + 1 :])
+    areas = _basis_integrals(half)
+    weights = (np.arange(-half, points + half + 1) <= cell - half).astype(float)
+    for index, area in enumerate(areas):
+        weights[int(cell) + 1 + index] = area(fraction) + sum(later(1.0) for later in areas[index + 1 :])
     return weights
+
+
+@cache
+def _basis_integrals(half: int) -> list[Polynomial]:
+    offsets = np.arange(1 - half, half + 1)
+    others = [offsets[offsets != offset] for offset in offsets]
+    return [(Polynomial.fromroots(rest) / np.prod(offset - rest)).integ() for offset, rest in zip(offsets, others)]
 
 
 def _smooth_step(comparison: Node, nodes: list[np.ndarray], spacing: np.ndarray) -> np.ndarray:

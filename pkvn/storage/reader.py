@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ class Result:
             self.versions: dict[str, str] = json.loads(file.attrs["versions"])
             self.variables: tuple[str, ...] = tuple(json.loads(file.attrs["variables"]))
             data = {name: item[()] for name, item in file.items() if name != "psi" and item.dtype.kind == "f"}
-            self._state = path if "psi" in file else self.folder / files.STATE
+            self._state = path if "psi" in file else None
         self._data = data
         self.time, self.frame_time = data["time"], data["frame_time"]
         self.p_ret, self.p_lost, self.residual = data["p_ret"], data["p_lost"], data["residual"]
@@ -65,9 +66,16 @@ class Result:
 
     @property
     def psi(self) -> LazyState:
-        if not self._state.exists():
-            raise InputError(f"{self.folder} holds no {files.STATE}; run with output.state = true to save psi.")
-        return LazyState(self._state)
+        """At the last of ``time``, from the saved state or a checkpoint."""
+        paths = [self._state] if self._state else [self.folder / files.STATE, *checkpoints(self.folder)]
+        for path in paths:
+            with suppress(OSError, KeyError):
+                if (state := LazyState(path)).time == self.time[-1]:
+                    return state
+        raise InputError(
+            f"{self.folder} holds no psi for t = {self.time[-1]:g}; run with output.state = true, "
+            "or load a checkpoint file for an earlier time."
+        )
 
     def __repr__(self) -> str:
         return f"<pkvn.Result {self.folder}: {', '.join(self.variables)} to t = {self.time[-1]:g}>"

@@ -3,8 +3,6 @@
 from typing import Any
 
 from pkvn.case.reader import read_case
-from pkvn.case.schema import PYTHON_FUNCTION
-from pkvn.errors import InputError
 from pkvn.problem import build_problem
 from pkvn.storage.files import plain
 from pkvn.storage.reader import Result
@@ -13,8 +11,6 @@ from pkvn.studies.ensemble import quantities, random_batches, statistics
 
 def compare(result: Result, samples: int, seed: int, comm: Any) -> dict[str, Any]:
     """``final`` holds the table for the last time; ``series`` the ensemble at each of ``time``."""
-    if PYTHON_FUNCTION in (result.case["model"].get("field"), result.case["initial"].get("density")):
-        raise InputError("this run used a Python function, which is not stored; give the model as equations.")
     problem = build_problem(read_case(result.case))
     ensemble = statistics(problem, result.time, random_batches(problem.start, samples, seed), comm)
     grid = quantities(vars(result))

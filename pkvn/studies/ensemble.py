@@ -72,6 +72,11 @@ def quantities(numbers: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+def shown(label: str) -> str:
+    """In capitals for people, since z may be a variable too."""
+    return "Z" if label == "z" else label
+
+
 def statistics(problem: Problem, times: np.ndarray, batches: Batches, comm: Any, absorb: bool = True) -> Statistics:
     """Collective. Long runs are thinned to about 200 times, the last among them."""
     rows = np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int))
@@ -98,6 +103,8 @@ class _Tally:
 
     def sums(self, start_points: np.ndarray, start_weights: np.ndarray) -> np.ndarray:
         """(time, quantity, 5): the sums of w, w q, w^2, w^2 q and w^2 q^2."""
+        if self.absorb:  # the grid's start is cut off at the bounds, and normalised inside them
+            start_weights = start_weights * self.problem.box.contains(start_points)
         sums = []
         for centre, (points, weights, survival) in zip(self.centres, self._follow(start_points, start_weights)):
             conditional, absolute = self._values(points, centre, survival)

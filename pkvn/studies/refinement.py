@@ -97,7 +97,7 @@ def convergence(
     exact = (
         [reference(p, label, comm, True) for p in problems[orders[0]]]
         if active
-        else [reference(base, label, comm, False)] * len(points)
+        else [reference(base, label, comm, absorb=not base.box.layer)] * len(points)
     )
     rows: list[Row] = []
     for order, family in problems.items():
@@ -117,8 +117,9 @@ def domain(case: Case, margins: Sequence[float], quantity: str | None, comm: Any
     for margin in sorted(margins):
         changes: dict[str, Any] = {"grid.margin": margin}
         if not isinstance(case.grid.bounds, str):
+            stretch = np.where(base.angles, 1.0, margin / case.grid.margin)
             middle = base.box.bounds.mean(axis=1, keepdims=True)
-            changes["grid.bounds"] = middle + (base.box.bounds - middle) * margin / case.grid.margin
+            changes["grid.bounds"] = middle + (base.box.bounds - middle) * stretch[:, None]
         try:
             problems[margin] = _variant(case, changes, comm)
         except InputError as failure:
@@ -144,7 +145,7 @@ def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Rep
     value = math.nan if found is None else float(found)
     say(
         f"{product(problem.box.shape)}, order {problem.box.order}, margin {problem.case.grid.margin:g}: "
-        f"{label} = {value:.8g}"
+        f"{ensemble.shown(label)} = {value:.8g}"
     )
     return {
         "sigma_in_cells": float((problem.start.widths / problem.box.spacing).min()),

@@ -18,6 +18,7 @@ from pkvn.storage.reader import load
 
 MODES = ("strong", "weak")
 PARTS = ("sweeps", "halo", "reductions", "output")
+_GRID_KEYS = ("order", "layer", "margin")
 AGREEMENT = 1e-12
 
 
@@ -111,9 +112,11 @@ def _summaries(runs: Sequence[Path]) -> list[dict[str, Any]]:
     for path in runs:
         result = load(path)
         if not result.summary or result.summary["status"] != "complete" or not result.summary["profile"]["sweep_count"]:
-            raise InputError(f"{path} did not run to its end; finish it or move it away.")
+            raise InputError(f"{path} has no finished steps to time; finish it, raise time.end, or move it away.")
         case = result.case
-        cases[json.dumps([case["model"], case["initial"], case["time"], case["grid"]["order"]])] = path
+        cases[
+            json.dumps([case["model"], case["initial"], case["time"], *(case["grid"][key] for key in _GRID_KEYS)])
+        ] = path
         summaries.append(result.summary)
     if len(cases) > 1:
         raise InputError(
@@ -135,7 +138,7 @@ def _row(mode: str, summary: dict[str, Any], first: dict[str, Any], everyone: li
     def answer(s: dict[str, Any]) -> np.ndarray:
         return np.nan_to_num(np.array([s["p_ret"], s["p_lost"], *s["mean"], *s["std"]], dtype=float))
 
-    twins = [s for s in everyone if s is not summary and s["shape"] == summary["shape"]]
+    twins = [s for s in everyone if s is not summary and all(s[key] == summary[key] for key in ("shape", "bounds"))]
     gaps = [np.max(np.abs(answer(s) - answer(summary)) / np.maximum(1, np.abs(answer(s)))) for s in twins]
     speed_up = pace(summary) / pace(first)
     return {

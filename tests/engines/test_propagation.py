@@ -87,7 +87,7 @@ def test_the_stencil_engine_keeps_its_error_below_the_tolerance(tolerance):
 def test_a_field_of_zero_moves_nothing(engine):
     case = equations_case(["x' = 0", "y' = 0.000"], [9, 8], layer=0)
     psi, _ = final_psi(case, {"solver.engine": engine})
-    np.testing.assert_allclose(psi.ravel(), Oracle(case, None).start(), atol=1e-15)
+    np.testing.assert_allclose(psi.ravel(), Oracle(case, None).start(), rtol=0, atol=1e-15)
 
 
 def test_a_step_that_does_not_converge_is_an_error_and_no_result(tmp_path):
@@ -98,7 +98,9 @@ def test_a_step_that_does_not_converge_is_an_error_and_no_result(tmp_path):
 
 def test_petsc_options_pass_through_and_win():
     plain = summary_of(*SMALL)
-    summary = summary_of("-mfn_ncv", "9", "-da_processors_x", "2", "ns-triad", *SMALL, "--engine", "mfn", ranks=2)
+    summary = summary_of(
+        "-log_view", "-mfn_ncv", "9", "-da_processors_x", "2", "ns-triad", *SMALL, "--engine", "mfn", ranks=2
+    )
     assert summary["split"] == [1, 1, 2] and summary["profile"]["sweep_count"] == 25 * 2 * 9
     assert summary["p_lost"] == pytest.approx(plain["p_lost"], abs=1e-13)
 
@@ -107,3 +109,15 @@ def test_steps_are_stages_of_log_view():
     log = cli("run", *SMALL, "-log_view").stdout
     assert "MatMult" in log.split(": Step\n")[1].partition("Event Stage")[0]
     assert "MFNSolve" in log
+
+
+@both_engines
+def test_a_step_shorter_than_the_tolerance_still_moves(engine):
+    case = equations_case(["x' = 1"], 40, step=1e-4, end=0.01, solver={"engine": engine, "tolerance": 1e-2})
+    assert final_psi(case)[1].mean[0] == pytest.approx(0.31, abs=1e-3)
+
+
+@pytest.mark.parametrize("option", [("-mfn_type", "other"), ("-mat_type", "baij"), ("-mfn_ncv", "many")])
+def test_a_bad_petsc_option_is_bad_input(option):
+    done = cli("run", *SMALL, *option)
+    assert done.returncode == 2 and "Traceback" not in done.stderr and option[0][:4] in done.stderr

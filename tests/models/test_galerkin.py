@@ -24,7 +24,7 @@ def test_any_wavevectors_conserve_z_and_e_whatever_their_signs(wavevectors, kind
     q = 1 / ((signed**2).sum(axis=1) + (kind == "hasegawa-mima"))
     assert np.abs((a * field(a)).sum(axis=0)).max() < 1e-12
     assert np.abs(q @ (a * field(a))).max() < 1e-12
-    np.testing.assert_allclose(field(a), unsigned(a), atol=1e-14)
+    np.testing.assert_allclose(field(a), unsigned(a), rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("kind, expected", [("euler", [0.3, -0.8, 0.5]), ("hasegawa-mima", [1 / 6, -1 / 3, 1 / 6])])
@@ -45,7 +45,9 @@ def test_modes_with_no_triad_decay_towards_their_forcing(modes):
     summary = pkvn.run({"model": model, "initial": initial, "grid": grid, "time": {"end": 0.31}})
     rate = 0.5 * np.array([1, 2])[:modes]
     assert (summary["steps"], summary["time"]) == (16, 0.31)
-    np.testing.assert_allclose(summary["mean"], 0.25 / rate + (1 - 0.25 / rate) * np.exp(-0.31 * rate), atol=1e-8)
+    np.testing.assert_allclose(
+        summary["mean"], 0.25 / rate + (1 - 0.25 / rate) * np.exp(-0.31 * rate), rtol=0, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("engine", ["mfn", "stencil"])

@@ -33,7 +33,7 @@ def test_a_correlated_gaussian_follows_its_exact_solution(engine, model):
 
 def test_a_mixture_weighs_its_parts_by_probability():
     summary = run({"mixture": [{"weight": 3, "mean": MEAN, "covariance": COVARIANCE}, {"mean": [0, 0], "sigma": 0.4}]})
-    np.testing.assert_allclose(summary["mean"], 0.75 * FLOW @ MEAN, atol=1e-6)
+    np.testing.assert_allclose(summary["mean"], 0.75 * FLOW @ MEAN, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_openqasm_reads_back_as_the_same_run(command):
         elif item.operation.name != "reset":
             state = state.evolve(item.operation.definition, [circuit.find_bit(qubit).index for qubit in item.qubits])
     expected = verify.circuit_state(circuits_of("quantum-triad", {"time.end": 0.15}))[0]
-    np.testing.assert_allclose(np.abs(state.data[: 2**9]), np.abs(expected), atol=1e-10)
+    np.testing.assert_allclose(np.abs(state.data[: 2**9]), np.abs(expected), rtol=0, atol=1e-10)
     assert abs(np.vdot(state.data[: 2**9], expected)) == pytest.approx(np.vdot(expected, expected).real, abs=1e-10)
 
 
@@ -93,7 +93,7 @@ def test_amplitude_estimation_covers_the_solver_and_beats_the_square_root():
     assert record.p_lost > 1e-3
     chances = estimation.hit_chances(circuits, circuits.problem.regions["a"], powers)
     np.testing.assert_allclose(
-        chances, np.sin((2 * np.array(powers) + 1) * np.arcsin(np.sqrt(chances[0]))) ** 2, atol=1e-9
+        chances, np.sin((2 * np.array(powers) + 1) * np.arcsin(np.sqrt(chances[0]))) ** 2, rtol=0, atol=1e-9
     )
     rows = estimation.experiment(chances, truth, shots=100, repeats=200, seed=0)
     assert rows[-1]["low"] <= truth <= rows[-1]["high"] and rows[-1]["coverage"] > 0.9

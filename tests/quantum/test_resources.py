@@ -36,7 +36,7 @@ def test_the_export_replays_the_run_in_scipy(command):
     result = pkvn.load("run")
     volume = np.prod([axis[1] - axis[0] for axis in result.axes.values()])
     np.testing.assert_allclose(
-        state.reshape(16, 16, 16)[:12, :11, :13], np.asarray(result.psi) * np.sqrt(volume), atol=1e-13
+        state.reshape(16, 16, 16)[:12, :11, :13], np.asarray(result.psi) * np.sqrt(volume), rtol=0, atol=1e-13
     )
     found = json.loads(command("quantum", "resources", "run", "--json")[1])
     assert found["post_selection"]["per_step"] == pytest.approx(chances, abs=1e-13)

@@ -10,7 +10,7 @@ def test_the_box_holds_the_whole_run_clear_of_the_layer():
     case = equations_case(["x' = 1", "y' = -y"], 40, layer=3, end=2.0)
     box = build_problem(pkvn.read_case(case, {"grid.bounds": "fit", "grid.margin": 5})).box
     inner = box.bounds + 3 * box.spacing[:, None] * [1, -1]
-    np.testing.assert_allclose(inner, [[0.3 - 2, 2.3 + 2], [0.2 - 2, 0.2 + 2]], atol=0.08)
+    np.testing.assert_allclose(inner, [[0.3 - 2, 2.3 + 2], [0.2 - 2, 0.2 + 2]], rtol=0, atol=0.08)
 
 
 def test_a_fitted_box_is_the_same_on_any_rank_count_and_beats_the_cube():

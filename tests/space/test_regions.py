@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import SMALL, summary_of
+from helpers import SMALL, equations_case, summary_of
 from scipy.linalg import expm
 from scipy.stats import chi2, norm
 
@@ -63,3 +63,9 @@ def test_questions_do_not_depend_on_the_split_or_the_engine():
     )
     for key in ("regions", "regions_nodes", "observables"):
         assert many[key] == pytest.approx(one[key], abs=1e-12) and all(one[key].values())
+
+
+def test_the_seam_of_an_angle_is_an_edge_too():
+    case = equations_case(["x' = 1"], 32, 8, half=np.pi, layer=0, end=0, initial={"density": "2 + sin(x) - cos(x)"})
+    summary = pkvn.run(pkvn.read_case(case, {"regions": {"upper": "x > 0"}}))
+    assert summary["regions"]["upper"] == pytest.approx(0.5 + 0.5 / np.pi, abs=1e-9)

@@ -26,7 +26,7 @@ def test_the_result_opens_in_xarray_whatever_the_variables_are_called():
         assert json.loads(data.attrs["case"])["grid"]["points"] == [12, 10, 11]
     np.testing.assert_allclose(result.frame_time, [0, 0.1, 0.2, 0.25])
     density, spacing = final_psi(case)[0] ** 2, [axis[1] - axis[0] for axis in result.axes.values()]
-    np.testing.assert_allclose(result.marginal("θ", "z")[-1], density.sum(axis=1).T * spacing[1], atol=1e-14)
+    np.testing.assert_allclose(result.marginal("θ", "z")[-1], density.sum(axis=1).T * spacing[1], rtol=0, atol=1e-14)
     np.testing.assert_allclose(result.marginal("time").sum(axis=1) * spacing[1], result.p_ret[[0, 2, 4, 5]])
     with pytest.raises(pkvn.InputError, match="output.state"):
         result.psi[0]
@@ -34,7 +34,7 @@ def test_the_result_opens_in_xarray_whatever_the_variables_are_called():
 
 def test_marginals_larger_than_one_band_are_whole():
     pkvn.run(case := equations_case(["x' = y", "y' = -x"], [700, 500], step=0.001, end=0.001), out="out")
-    np.testing.assert_allclose(pkvn.load("out").marginal("x", "y")[-1], final_psi(case)[0] ** 2, atol=1e-14)
+    np.testing.assert_allclose(pkvn.load("out").marginal("x", "y")[-1], final_psi(case)[0] ** 2, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("io", ["collective", "serial"])
@@ -63,11 +63,11 @@ def test_files_of_format_1_open_whole_and_resume():
     fresh = pkvn.run(pkvn.read_case(result.case, {"time.end": 0.2}), out="fresh")
     again = pkvn.load("fresh")
     for name in ("time", "p_ret", "p_lost", "mean", "std", "covariance", "z", "energy"):
-        np.testing.assert_allclose(getattr(result, name), getattr(again, name)[:5], atol=1e-13)
-    np.testing.assert_allclose(result.regions["burst"], again.regions["burst"][:5], atol=1e-13)
-    np.testing.assert_allclose(result.observables["flux"], again.observables["flux"][:5], atol=1e-13)
-    np.testing.assert_allclose(result.marginal("a1", "a3"), again.marginal("a1", "a3")[:3], atol=1e-13)
-    np.testing.assert_allclose(result.psi, final_psi(result.case)[0], atol=1e-13)
+        np.testing.assert_allclose(getattr(result, name), getattr(again, name)[:5], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(result.regions["burst"], again.regions["burst"][:5], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(result.observables["flux"], again.observables["flux"][:5], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(result.marginal("a1", "a3"), again.marginal("a1", "a3")[:3], rtol=0, atol=1e-13)
+    np.testing.assert_allclose(result.psi, final_psi(result.case)[0], rtol=0, atol=1e-13)
     assert result.summary["p_lost"] == result.p_lost[-1]
     resumed = summary_of("--resume", "--out", "old", "--set", "time.end=0.2", ranks=2)
     assert resumed["profile"]["sweep_count"] < fresh["profile"]["sweep_count"]

@@ -96,6 +96,10 @@ def test_a_later_end_keeps_the_fitted_box(command):
     words = ("run", *RESUME, "--set", "grid.bounds=fit", "--json")
     first, second = (json.loads(command(*words, "--set", f"time.end={end}")[1]) for end in (0.1, 1.0))
     assert second["bounds"] == first["bounds"] and second["steps"] == 50
+    Path("out/result.h5").write_text("junk")
+    assert command("run", "--resume", "--out", "out", "--set", "time.end=1.1", "--set", "output.state=false")[0] == 0
+    assert pkvn.load("out").psi.time == 1.1
+    assert json.loads(command(*words, "--set", "time.end=1.2")[1])["bounds"] == first["bounds"]
 
 
 @pytest.mark.parametrize(
