@@ -47,7 +47,7 @@ def place(problem: Problem, comm: Any) -> Placement:
                 f"needs {text.size(neighbours * needs[engine])} of memory on a node that has {text.size(room)} "
                 "available (lower grid.points or use more nodes)"
             )
-        count, what = largest_index(problem, split, engine, basis)
+        count, what = largest_index(problem, split, engine)
         if count > (limit := int(np.iinfo(PETSc.IntType).max)):
             remedy = "lower grid.points" if count == box.points else "use more ranks"
             wider = ", or use a PETSc built with --with-64-bit-indices" if index_bytes == 4 else ""

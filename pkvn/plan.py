@@ -27,7 +27,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         split = choose_split(box.shape, box.reach, usable)
         warnings.append(f"{refusal} This plan is for {usable} ranks.")
     basis = expected_basis(problem)
-    wide = {engine: largest_index(problem, split, engine, basis)[0] >= 2**31 for engine in ENGINES}
+    wide = {engine: largest_index(problem, split, engine)[0] >= 2**31 for engine in ENGINES}
     return {
         "case": problem.case.name,
         "variables": problem.field.names,

@@ -73,8 +73,8 @@ def checking_options(family: str) -> Iterator[None]:
 
     try:
         yield
-    except PETSc.Error as failure:
-        reason = str(failure).strip().splitlines()[-1].partition("] ")[2] or str(failure)
+    except (PETSc.Error, SystemError) as failure:  # some slepc4py releases wrap the one in the other
+        reason = str(failure.__cause__ or failure).strip().splitlines()[-1].partition("] ")[2] or str(failure)
         raise InputError(f"PETSc rejects one of the {family} options: {reason}; correct or drop it.") from None
 
 

@@ -15,6 +15,11 @@ from_our_environment = pytest.mark.skipif(
 )
 
 
+def hear_ctrl_c():
+    """A background job inherits SIGINT as ignored, and a shell cannot undo that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_a_built_wheel_runs_its_bundled_cases_outside_the_checkout(tmp_path):
     shutil.copytree(ROOT / "pkvn", "source/pkvn")
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
@@ -47,7 +52,7 @@ def test_run_script_works_from_any_folder_and_turns_ctrl_c_into_a_checkpoint():
         "--json",
     ]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    process = subprocess.Popen(words, env=dict(os.environ), start_new_session=True, **pipes)
+    process = subprocess.Popen(words, env=dict(os.environ), start_new_session=True, preexec_fn=hear_ctrl_c, **pipes)
     wait_for(Path("my results/result.h5").exists, process)
     os.killpg(process.pid, signal.SIGINT)
     done = finish(process)

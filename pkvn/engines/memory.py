@@ -35,12 +35,11 @@ def bytes_per_rank(problem: Problem, split: Split, engine: str, index_bytes: int
     return PROCESS_BYTES + matrix + 8 * vectors + faces * (16 + 8 * index_bytes)
 
 
-def largest_index(problem: Problem, split: Split, engine: str, basis: int) -> tuple[int, str]:
+def largest_index(problem: Problem, split: Split, engine: str) -> tuple[int, str]:
     """The largest count that PETSc must hold in one of its integers, and what it counts."""
     box, block = problem.box, split.block
     ghosted = [block[mode] + 2 * box.reach * (axis < DMDA_AXES) for axis, mode in enumerate(split.layout)]
     counts = [(box.points, "grid points"), (math.prod(ghosted), "points in a rank's ghosted block")]
     if engine == "mfn":
         counts.append((math.prod(block) * box.order * box.modes, "nonzeros on one rank"))
-        counts.append((math.prod(block) * (basis + 1), "Krylov basis entries on one rank"))
     return counts[0] if box.points >= 2**31 else max(counts)

@@ -22,10 +22,13 @@ class MfnEngine:
         self.solver = SLEPc.MFN().create(grid.comm)
         self.solver.setType(SLEPc.MFN.Type.KRYLOV)
         self.solver.getFN().setType(SLEPc.FN.Type.EXP)
-        self.solver.setDimensions(min(basis_size(norm, dt), grid.box.points))
+        size = min(basis_size(norm, dt), grid.box.points)
+        self.solver.setDimensions(size)
         self.solver.setTolerances(tolerance, _MOST_RESTARTS)
-        # A few vectors of a skew operator lose no orthogonality worth a second pass.
-        self.solver.getBV().setOrthogonalization(SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogRefineType.NEVER)
+        # So few vectors lose no orthogonality worth a second pass, and level-1 BLAS suits them best.
+        basis, kinds = self.solver.getBV(), SLEPc.BV.OrthogType
+        basis.setType(SLEPc.BV.Type.VECS)
+        basis.setOrthogonalization(kinds.MGS if size <= 2 else kinds.CGS, SLEPc.BV.OrthogRefineType.NEVER)
         with checking_options("-mfn, -fn or -bv"):
             self.solver.setFromOptions()
         self.matrix = assemble(grid, field)
@@ -52,11 +55,12 @@ class MfnEngine:
 
     def _logged(self) -> tuple[float, float]:
         """From PETSc's log. The reductions are the Krylov inner products, their local part included."""
-        begin, end, reductions = (
-            PETSc.Log.Event(name).getPerfInfo(PETSc.Log.Stage("Step").id)["time"]
-            for name in ("VecScatterBegin", "VecScatterEnd", "BVDotVec")
+        stage = PETSc.Log.Stage("Step").id
+        halo, reductions = (
+            sum(PETSc.Log.Event(name).getPerfInfo(stage)["time"] for name in names)
+            for names in (("VecScatterBegin", "VecScatterEnd"), ("VecDot", "VecMDot", "VecNorm"))
         )
-        return begin + end, reductions
+        return halo, reductions
 
     def destroy(self) -> None:
         self.solver.destroy()

@@ -12,6 +12,7 @@ from pkvn.space import sbp
 from pkvn.space.box import Box
 
 MAX_PHASE = 1e6
+_LARGEST_BASIS = 8
 PHASE_PER_VECTOR = 4.0
 """The |L| dt that a restarted Krylov solve takes per basis vector, however rough psi is, without losing digits."""
 
@@ -27,7 +28,7 @@ def substeps(norm: float, dt: float, phase: float) -> int:
 
 def basis_size(norm: float, dt: float) -> int:
     """Small, because MFN always ends with a cycle that adds nothing, and orthogonalising costs its square."""
-    return 2 * substeps(min(norm * dt, 8 * PHASE_PER_VECTOR), 1.0, 2 * PHASE_PER_VECTOR)
+    return substeps(min(norm * dt, _LARGEST_BASIS * PHASE_PER_VECTOR), 1.0, PHASE_PER_VECTOR)
 
 
 def check_stiffness(norm: float, dt: float) -> None:
