@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from pkvn import text
 from pkvn.case.schema import ENGINES
-from pkvn.engines.memory import PROCESS_BYTES, bytes_per_rank, expected_basis, largest_index
+from pkvn.engines.memory import PROCESS_BYTES, SHARED_BYTES, bytes_per_rank, expected_basis, largest_index
 from pkvn.errors import InputError
 from pkvn.launcher import usable_processors
 from pkvn.machine import available_memory
@@ -39,12 +39,16 @@ def place(problem: Problem, comm: Any) -> Placement:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours, processors = node.size, set().union(*node.allgather(usable_processors()))
     node.Free()
+
+    def on_node(each: int) -> int:
+        return int(neighbours * (each - SHARED_BYTES) + SHARED_BYTES)
+
     with together(comm):
         problems = []
-        room = available_memory(neighbours * PROCESS_BYTES)
-        if neighbours * needs[engine] > room:
+        room = available_memory(on_node(PROCESS_BYTES))
+        if on_node(needs[engine]) > room:
             problems.append(
-                f"needs {text.size(neighbours * needs[engine])} of memory on a node that has {text.size(room)} "
+                f"needs {text.size(on_node(needs[engine]))} of memory on a node that has {text.size(room)} "
                 "available (lower grid.points or use more nodes)"
             )
         count, what = largest_index(problem, split, engine)
@@ -56,7 +60,7 @@ def place(problem: Problem, comm: Any) -> Placement:
                 f"({remedy}{wider})"
             )
         if problems:
-            hint = f" --engine stencil would need {text.size(neighbours * needs['stencil'])}."
+            hint = f" --engine stencil would need {text.size(on_node(needs['stencil']))}."
             raise InputError(
                 f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
             )

@@ -63,14 +63,13 @@ def run_job(
     destination: Destination | None = None,
     stop: StopRequest | None = None,
     observer: Observer | None = None,
-    estimate: bool = True,
 ) -> dict[str, Any]:
     """Returns the summary. Without a destination, nothing is written."""
     with ExitStack() as local_cleanup:
         job = _Job(comm.Dup(), destination, stop or StopRequest(), observer, local_cleanup)
         job.set_up(case)
         job.advance()
-        summary = job.finish(estimate)
+        summary = job.finish()
     # Collective, so not to be reached by a rank that is failing alone.
     job.run.destroy()
     job.comm.Free()
@@ -112,7 +111,7 @@ class _Job:
             resume.check_same_case(earlier, problem, same_box=bool(found.candidates) or not problem.fitted)
         if found.damaged and not found.candidates:
             raise _nothing_whole(found.damaged)
-        dimensions(problem)
+        dimensions(problem)  # refuses names that would clash in the files
         placement = place(problem, comm)
         self.oversubscribed = placement.oversubscribed
         with together(comm):
@@ -162,7 +161,7 @@ class _Job:
             if stopping:
                 return
 
-    def finish(self, estimate: bool) -> dict[str, Any]:
+    def finish(self) -> dict[str, Any]:
         run, writer, case = self.run, self.writer, self.run.problem.case
         if writer:
             with self._output():
@@ -171,8 +170,8 @@ class _Job:
                     self._save(writer)
                 if run.finished and case.output.state:
                     writer.write_state(files.STATE)
-        error = ErrorEstimate(None, None if run.finished else "l2_error is null: the run stopped before its end.")
-        if run.finished and estimate:
+        error = ErrorEstimate(None, "l2_error is null: the run stopped before its end.")
+        if run.finished:
             with run.watch("estimate"):
                 error = estimate_error(run)
         self.warn(*advice.about_ledger(run.p_lost, run.worst_residual), *filter(None, [error.warning]))

@@ -13,6 +13,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def start(out: Path, steps: int, ranks: int, engine: str, every: int) -> "subpro
         engine,
         *(f"--set={s}" for s in settings),
     ]
-    quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
     return subprocess.Popen(["mpiexec", "-n", str(ranks), sys.executable, *words], start_new_session=True, **quiet)
 
 

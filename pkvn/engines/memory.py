@@ -7,8 +7,10 @@ from pkvn.models.separation import separate, table_size
 from pkvn.problem import Problem
 from pkvn.space.split import DMDA_AXES, Split
 
-PROCESS_BYTES = 130_000_000
+PROCESS_BYTES = 180_000_000
 """Python, MPI, PETSc and LLVM, before any grid."""
+SHARED_BYTES = 120_000_000
+"""The part of that which is libraries, held once on a node."""
 
 
 def expected_basis(problem: Problem) -> int:
