@@ -6,6 +6,7 @@ grid, so the estimate of the squared error is unbiased and the same on any numbe
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,21 +61,7 @@ def estimate_error(run: Evolution) -> ErrorEstimate:
             f"the layer leaks: about {leaked:.1%} of the probability steps over it and wraps round the box, "
             f"making an L2 error of {error:.0%}; raise grid.layer, lower time.step or widen grid.bounds.",
         )
-    # The stencil's error along an axis grows with the speed in cells, and with a high power of psi's
-    # wavenumber, which its second difference measures.
-    box, roughness = problem.box, np.zeros((2, problem.box.modes))
-    with together(comm):
-        roughness[0] = np.nan_to_num(problem.field(points) / box.spacing[:, None]) ** 2 @ (weights * psi**2)
-        for j, step in enumerate(np.diag(box.spacing)[:, :, None]):
-            ahead, behind = np.split(exact(np.hstack([points + step, points - step])), 2)
-            roughness[1, j] = weights @ (ahead - 2 * truth + behind) ** 2
-    speeds, curvatures = comm.allreduce(roughness) / run.record.p_ret
-    worst = int(np.argmax(np.sqrt(speeds) * curvatures ** ((box.order + 1) / 4)))
-    advice = f"raise grid.points along {problem.field.names[worst]} (now {box.shape[worst]})"
-    if box.order < 12 and curvatures[worst] < 2:
-        advice += f" or grid.order (now {box.order})"
-    if not problem.fitted and problem.case.initial.density is None:
-        advice += '; grid.bounds = "fit" spends the points where the density is'
+    advice = _what_to_refine(run, points, psi, weights, truth, exact)
     return ErrorEstimate(error, f"psi is under-resolved: its L2 error is about {error:.0%}; {advice}.")
 
 
@@ -97,6 +84,33 @@ def exact_amplitude(problem: Problem, points: np.ndarray, times: np.ndarray, sub
         density = problem.start.density(np.where(inside, origin, points)) * survival
         # The last row was integrated backwards, so it is already minus the integral.
         return np.where(inside & (density > 0), np.sqrt(density) * np.exp(state[-1] / 2), 0.0)
+
+
+def _what_to_refine(
+    run: Evolution,
+    points: np.ndarray,
+    psi: np.ndarray,
+    weights: np.ndarray,
+    truth: np.ndarray,
+    exact: Callable[[np.ndarray], np.ndarray],
+) -> str:
+    problem, comm = run.problem, run.comm
+    # The stencil's error along an axis grows with the speed in cells, and with a high power of psi's
+    # wavenumber, which its second difference measures.
+    box, roughness = problem.box, np.zeros((2, problem.box.modes))
+    with together(comm):
+        roughness[0] = np.nan_to_num(problem.field(points) / box.spacing[:, None]) ** 2 @ (weights * psi**2)
+        for j, step in enumerate(np.diag(box.spacing)[:, :, None]):
+            ahead, behind = np.split(exact(np.hstack([points + step, points - step])), 2)
+            roughness[1, j] = weights @ (ahead - 2 * truth + behind) ** 2
+    speeds, curvatures = comm.allreduce(roughness) / run.record.p_ret
+    worst = int(np.argmax(np.sqrt(speeds) * curvatures ** ((box.order + 1) / 4)))
+    advice = f"raise grid.points along {problem.field.names[worst]} (now {box.shape[worst]})"
+    if box.order < 12 and curvatures[worst] < 2:
+        advice += f" or grid.order (now {box.order})"
+    if not problem.fitted and problem.case.initial.density is None:
+        advice += '; grid.bounds = "fit" spends the points where the density is'
+    return advice
 
 
 def _leak(problem: Problem, times: np.ndarray, substeps: int) -> float:

@@ -20,7 +20,6 @@ from pkvn.space.split import Split, choose_split
 
 @dataclass(frozen=True)
 class Placement:
-    ranks: int
     split: Split
     bytes_per_rank: dict[str, int]
     """For each engine."""
@@ -64,7 +63,7 @@ def place(problem: Problem, comm: Any) -> Placement:
             raise InputError(
                 f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
             )
-    return Placement(comm.size, split, needs, comm.allreduce(neighbours > len(processors), op=max))
+    return Placement(split, needs, comm.allreduce(neighbours > len(processors), op=max))
 
 
 def _whole_option(name: str, default: int) -> int:

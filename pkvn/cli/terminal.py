@@ -1,5 +1,6 @@
 """What a person sees of a run: a header, progress, warnings and a closing table."""
 
+import math
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -26,7 +27,7 @@ class Terminal(Observer):
 
     def begin(self, problem: Problem, placement: Placement, folder: Path | None) -> None:
         case, box, split = problem.case, problem.box, placement.split
-        ranks, engine = placement.ranks, case.solver.engine
+        ranks, engine = math.prod(split.ranks), case.solver.engine
         each = placement.bytes_per_rank
         memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
         if engine == "mfn" and each["mfn"] - each["stencil"] > _LARGE_RUN_BYTES / ranks:
