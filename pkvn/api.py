@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pkvn import runtime
 from pkvn.case.reader import DEFAULT_CASE, CaseSource, read_case
 from pkvn.errors import InputError
-from pkvn.parallel import together
-from pkvn.stopping import StopRequest
+from pkvn.parallel import runtime
+from pkvn.parallel.failures import together
+from pkvn.system.stopping import StopRequest
 
 if TYPE_CHECKING:
-    from pkvn.observables import Record
+    from pkvn.solver.observables import Record
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
     seconds ends the run early with a checkpoint and the status "stopped".
     """
     comm = runtime.start(comm=comm)
-    from pkvn.job import Destination, run_job
+    from pkvn.job.lifecycle import Destination, run_job
 
     if (resume and out is None) or (resume and overwrite):
         raise InputError("resume needs the out of the run to go on with, and excludes overwrite.")
@@ -48,9 +48,9 @@ class Simulation:
 
     def __init__(self, case: CaseSource = DEFAULT_CASE, *, comm: Any = None) -> None:
         comm = runtime.start(comm=comm)
-        from pkvn.capacity import place
-        from pkvn.job import shared_problem
-        from pkvn.simulation import Evolution
+        from pkvn.job.capacity import place
+        from pkvn.job.lifecycle import shared_problem
+        from pkvn.solver.evolution import Evolution
 
         with together(comm):
             case = read_case(case)
@@ -102,7 +102,7 @@ class Simulation:
 
     def marginal(self, *variables: str) -> np.ndarray:
         """The density of one or two variables, on every rank. It integrates to p_ret."""
-        from pkvn.observables import PartialSums, marginal_bands
+        from pkvn.solver.observables import PartialSums, marginal_bands
         from pkvn.storage.reader import mode_indices
 
         grid = self._open().grid
@@ -113,7 +113,7 @@ class Simulation:
 
     def l2_error(self) -> float | None:
         """The estimated relative L2 error of psi now, or None if it cannot be had."""
-        from pkvn.accuracy import estimate_error
+        from pkvn.solver.error_estimate import estimate_error
 
         return estimate_error(self._open()).l2_error
 

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from pkvn import launcher
+from pkvn.system import launcher
 
 launcher.default_to_one_thread()
 settings.register_profile(

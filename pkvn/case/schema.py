@@ -1,4 +1,4 @@
-"""What a case may contain. Rules that need the number of modes are in ``pkvn.problem``."""
+"""What a case may contain. Rules that need the number of modes are in ``pkvn.problem.definition``."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal

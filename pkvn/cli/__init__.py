@@ -8,8 +8,8 @@ from importlib import import_module
 from typing import Any
 
 import pkvn
-from pkvn import launcher
 from pkvn.errors import InputError, RunError, suggest
+from pkvn.system import launcher
 
 COMMANDS = {
     "run": "evolve a case, on one rank or under mpiexec",

@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any, NoReturn
 
-from pkvn import launcher
 from pkvn.errors import InputError, suggest
+from pkvn.system import launcher
 
 if TYPE_CHECKING:
     from pkvn.case.schema import Case

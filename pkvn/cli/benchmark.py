@@ -4,12 +4,13 @@ import argparse
 import re
 from collections.abc import Sequence
 
-from pkvn import launcher, text
+from pkvn import text
+from pkvn.benchmark.report import time_steps, whole_runs
 from pkvn.cli.arguments import Parser, add_list, count, say
 from pkvn.errors import InputError
-from pkvn.machine import available_memory
 from pkvn.storage.files import as_json
-from pkvn.studies.benchmark import time_steps, whole_runs
+from pkvn.system import launcher
+from pkvn.system.memory import available_memory
 
 _SIZES = ("40^3", "32^4", "24^5")
 

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pkvn import runtime, text
+from pkvn import text
 from pkvn.cli.arguments import Parser, count, say, seed
-from pkvn.parallel import on_root
+from pkvn.parallel import runtime
+from pkvn.parallel.failures import on_root
 from pkvn.storage import files
 from pkvn.storage.reader import load
 from pkvn.studies.compare import compare

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 
 from pkvn.cli.arguments import Parser
-from pkvn.doctor import examine
+from pkvn.doctor.findings import examine
 
 
 def main(words: Sequence[str]) -> int:

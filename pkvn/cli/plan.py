@@ -5,8 +5,8 @@ from typing import Any
 
 from pkvn import text
 from pkvn.cli.arguments import Parser, case_from, count, say
-from pkvn.plan import make_plan
-from pkvn.problem import build_problem
+from pkvn.problem.definition import build_problem
+from pkvn.problem.plan import make_plan
 from pkvn.storage.files import as_json
 
 

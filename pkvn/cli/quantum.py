@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pkvn import launcher, runtime, text
+from pkvn import text
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, say, seed
 from pkvn.cli.study import publish
 from pkvn.errors import InputError, suggest
-from pkvn.problem import build_problem
-from pkvn.quantum import export, resources, support
+from pkvn.parallel import runtime
+from pkvn.problem.definition import build_problem
+from pkvn.quantum import eligibility, export, resources
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
 from pkvn.storage.reader import load
+from pkvn.system import launcher
 
 _TASKS = {
     "resources": "Qubits, storage, the norm of H and queries, for a case of any size or a finished run.",
@@ -111,7 +113,7 @@ def _circuit(parser: Parser, words: Sequence[str]) -> None:
     parser.add_json()
     args = parser.parse_args(words)
     problem = build_problem(case_from(args))
-    support.check_circuit(problem)
+    eligibility.check_circuit(problem)
     if args.qasm and (not args.qasm.parent.is_dir() or (args.qasm.exists() and not args.overwrite)):
         raise InputError(f"--qasm {args.qasm}: give a new file in a folder that exists, or add --overwrite.")
     from pkvn.quantum.circuits import Circuits
@@ -140,8 +142,8 @@ def _verify(parser: Parser, words: Sequence[str]) -> None:
     add_list(parser, "--substeps", count, "of the product formula in a step", (1, 2, 4, 8))
     args = _simulation_arguments(parser, words)
     problem = build_problem(case_from(args))
-    support.check_circuit(problem)
-    support.check_simulable(sum(resources.register_sizes(problem.box)) + 1)
+    eligibility.check_circuit(problem)
+    eligibility.check_simulable(sum(resources.register_sizes(problem.box)) + 1)
     folder = study_folder(args.out, f"{problem.case.name}-verify", args.overwrite)
     from pkvn.quantum import figures, verify
 
@@ -165,8 +167,8 @@ def _estimate(parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--seed", type=seed, default=0, help="of the shots (default: 0)")
     args = _simulation_arguments(parser, words)
     problem = build_problem(case_from(args))
-    support.check_circuit(problem)
-    support.check_simulable(sum(resources.register_sizes(problem.box)) + 1 + resources.counter_size(problem))
+    eligibility.check_circuit(problem)
+    eligibility.check_simulable(sum(resources.register_sizes(problem.box)) + 1 + resources.counter_size(problem))
     if not problem.regions:
         raise InputError(
             f"the case has no [regions]; add one, as in --set 'regions.high={problem.field.names[0]} > 1'."

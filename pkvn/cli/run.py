@@ -9,11 +9,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, TextIO
 
-from pkvn import runtime
 from pkvn.cli.arguments import Parser, case_from, say
 from pkvn.errors import InputError
-from pkvn.parallel import on_root
-from pkvn.stopping import StopRequest
+from pkvn.parallel import runtime
+from pkvn.parallel.failures import on_root
+from pkvn.system.stopping import StopRequest
 
 STOPPED = 75  # EX_TEMPFAIL: try again later
 
@@ -64,7 +64,7 @@ def main(words: Sequence[str]) -> int:
         stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
         comm = runtime.start(petsc_options).Dup()
         from pkvn.cli.terminal import Terminal, closing_table
-        from pkvn.job import Destination, run_job
+        from pkvn.job.lifecycle import Destination, run_job
         from pkvn.storage.files import as_json
 
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))

@@ -4,15 +4,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pkvn import launcher, runtime, text
+from pkvn import text
 from pkvn.case.reader import read_case
 from pkvn.case.schema import ENGINES
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, say
 from pkvn.errors import RunError
-from pkvn.parallel import on_root
-from pkvn.problem import build_problem
+from pkvn.parallel import runtime
+from pkvn.parallel.failures import on_root
+from pkvn.problem.definition import build_problem
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
+from pkvn.system import launcher
 
 _STUDIES = {
     "convergence": "Refine the grid, and measure the order against trajectories and by Richardson's method.",
@@ -61,7 +63,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     else:
         study = refinement.domain(case, args.margins, args.quantity, comm, _speaker(comm))
     if comm.rank == 0:
-        from pkvn.plots import studies
+        from pkvn.studies import figures
 
         exact = study["reference"]
         rows = [
@@ -72,7 +74,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
             f"{text.records(rows, digits=3)}\n\nreference {ensemble.shown(study['quantity'])}: {exact['value']:.8g} "
             f"+- {exact['uncertainty']:.1g}, from {exact['method']}"
         )
-        getattr(studies, f"draw_{name}")(study, folder / f"{name}.{args.format}")
+        getattr(figures, f"draw_{name}")(study, folder / f"{name}.{args.format}")
         publish(name, study, folder, shown, args.json)
 
 
@@ -113,7 +115,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
             *petsc_options,
         ]
         rows = scaling.tabulate(scaling.launch(trials, run_words, args.launcher, folder, say))
-    from pkvn.plots.studies import draw_scaling
+    from pkvn.studies.figures import draw_scaling
 
     draw_scaling(rows, folder / f"{name}.{args.format}")
     publish(name, {"rows": rows}, folder, text.records(rows, digits=3), args.json)
@@ -129,20 +131,20 @@ def _paper(name: str, parser: Parser, words: Sequence[str]) -> None:
     args, petsc_options = parser.parse_with_petsc(words)
     engine = read_case(overrides={"solver.engine": args.engine}).solver.engine
     comm = runtime.start(petsc_options).Dup()
-    from pkvn.studies import claims, paper
+    from pkvn.studies.paper import reproduction, verdicts
 
     folder = on_root(comm, lambda: study_folder(args.out, name, args.overwrite))
-    found = paper.reproduce(folder, engine, comm, _speaker(comm))
-    verdicts = claims.claims(found)
+    found = reproduction.reproduce(folder, engine, comm, _speaker(comm))
+    judged = verdicts.claims(found)
 
     def write_up() -> None:
-        from pkvn.plots.paper import draw_paper
+        from pkvn.studies.paper.figures import draw_paper
 
         draw_paper(found, folder, args.format)
-        (folder / "paper.md").write_text(claims.markdown(verdicts))
-        rows = [vars(claim) for claim in verdicts]
+        (folder / "paper.md").write_text(verdicts.markdown(judged))
+        rows = [vars(claim) for claim in judged]
         publish(name, {"rows": rows}, folder, text.records(rows, digits=5), args.json)
 
     on_root(comm, write_up)
-    if wrong := [claim.quantity for claim in verdicts if claim.verdict == claims.DISAGREES]:
+    if wrong := [claim.quantity for claim in judged if claim.verdict == verdicts.DISAGREES]:
         raise RunError(f"these disagree with the paper: {'; '.join(wrong)}.")

@@ -9,11 +9,12 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pkvn import launcher, text
-from pkvn.capacity import Placement
-from pkvn.job import Observer
-from pkvn.problem import Problem
-from pkvn.simulation import Evolution
+from pkvn import text
+from pkvn.job.capacity import Placement
+from pkvn.job.lifecycle import Observer
+from pkvn.problem.definition import Problem
+from pkvn.solver.evolution import Evolution
+from pkvn.system import launcher
 
 _LARGE_RUN_BYTES = 10**9
 _LOG_SECONDS = 60.0

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from pkvn.distribution.grid import Grid
+from pkvn.distribution.halo import padded
 from pkvn.errors import InputError
 from pkvn.models.field import Field
-from pkvn.parallel import together
-from pkvn.runtime import checking_options
-from pkvn.space import sbp
-from pkvn.space.grid import Grid
-from pkvn.space.halo import padded
-from pkvn.space.slabs import Window, extents, slabs
+from pkvn.parallel.failures import together
+from pkvn.parallel.runtime import checking_options
+from pkvn.space import derivative
+from pkvn.space.windows import Window, extents, slabs
 
 _ENTRIES_PER_CHUNK = 2**17
 
@@ -29,7 +29,7 @@ def assemble(grid: Grid, field: Field) -> Any:
     velocities = [padded(grid, _velocity(grid, field, mode), mode) for mode in grid.layout]
     jumps = [_jumps(grid, axis, first_rows) for axis in range(box.modes)]
     matrix = _preallocate(grid)
-    weights = sbp.weights(box.order)
+    weights = derivative.weights(box.order)
     # This order makes the columns of an interior row ascend, which PETSc inserts fastest.
     pairs = [(axis, k) for axis in range(box.modes) for k in range(-box.reach, 0)]
     pairs += [(axis, -k) for axis, k in reversed(pairs)]

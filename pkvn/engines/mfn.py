@@ -5,12 +5,12 @@ from typing import Any
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from pkvn.distribution.grid import Grid
 from pkvn.engines.assembly import assemble
-from pkvn.engines.norm import PHASE_PER_VECTOR, basis_size, substeps
 from pkvn.errors import RunError
 from pkvn.models.field import Field
-from pkvn.runtime import checking_options
-from pkvn.space.grid import Grid
+from pkvn.parallel.runtime import checking_options
+from pkvn.problem.norm_bound import PHASE_PER_VECTOR, basis_size, substeps
 
 _MOST_RESTARTS = 100
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pkvn.engines.norm import substeps
-from pkvn.engines.sweep import Part, Tables, compile_sweep
-from pkvn.engines.tiles import plan_passes
+from pkvn.distribution.grid import Grid
+from pkvn.distribution.halo import Halo, aligned
 from pkvn.errors import RunError
+from pkvn.kernels.block_sweep import Part, Tables, compile_sweep
+from pkvn.kernels.tiles import plan_passes
 from pkvn.models.field import Field
-from pkvn.space.grid import Grid
-from pkvn.space.halo import Halo, aligned
+from pkvn.problem.norm_bound import substeps
 
 # A substep's phase is |L| dt. A larger one needs fewer sweeps in all, but if psi is rough the terms grow
 # before they shrink, and their rounding errors with them. So it adapts, to hold that growth near tenfold.

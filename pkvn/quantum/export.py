@@ -10,10 +10,10 @@ from scipy import sparse
 
 from pkvn import text
 from pkvn.errors import InputError
-from pkvn.machine import available_memory
-from pkvn.problem import Problem
+from pkvn.problem.definition import Problem
 from pkvn.quantum.resources import register_sizes
 from pkvn.storage import files
+from pkvn.system.memory import available_memory
 
 _BYTES_PER_NONZERO = 72  # the MatAIJ, its copy, and the complex matrix with its indices
 

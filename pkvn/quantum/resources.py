@@ -4,8 +4,8 @@ import math
 from statistics import NormalDist
 from typing import Any
 
-from pkvn.engines.norm import norm_without_grid
-from pkvn.problem import Problem
+from pkvn.problem.definition import Problem
+from pkvn.problem.norm_bound import norm_without_grid
 from pkvn.space.box import Box
 from pkvn.storage.reader import Result
 

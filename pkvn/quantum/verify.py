@@ -8,7 +8,7 @@ import numpy as np
 from qiskit.quantum_info import Statevector
 
 from pkvn.api import Simulation
-from pkvn.problem import Problem
+from pkvn.problem.definition import Problem
 from pkvn.quantum.circuits import Circuits
 
 

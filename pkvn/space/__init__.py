@@ -1,1 +1,1 @@
-"""The box, the stencil, and their distribution over ranks."""
+"""The box, its derivative, its fit and the weights of regions. No MPI."""

@@ -13,7 +13,7 @@ from numpy.polynomial import Polynomial
 
 from pkvn.models.expression import COMPARISONS, Node
 from pkvn.space.box import Box
-from pkvn.space.slabs import Window
+from pkvn.space.windows import Window
 
 _SEARCH_POINTS_PER_CELL = 16
 _STEP_WIDTH = 0.6  # in cells: narrower steps alias with the nodes, wider ones blur

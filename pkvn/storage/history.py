@@ -17,8 +17,8 @@ from typing import IO, Any
 import numpy as np
 
 from pkvn.errors import InputError
-from pkvn.problem import Problem
-from pkvn.space.slabs import extents, slabs
+from pkvn.problem.definition import Problem
+from pkvn.space.windows import extents, slabs
 from pkvn.storage.files import FORMAT_VERSION, open_hdf5
 from pkvn.storage.layout import axis_name, dimensions
 

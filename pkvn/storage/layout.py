@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations
 
 from pkvn.errors import InputError
-from pkvn.problem import Problem
+from pkvn.problem.definition import Problem
 
 
 def axis_name(variable: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from pkvn.case.schema import PYTHON_FUNCTION
 from pkvn.errors import InputError
-from pkvn.problem import Problem
+from pkvn.problem.definition import Problem
 from pkvn.storage import files
 from pkvn.storage.folder import checkpoints
 from pkvn.storage.history import check_digest

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pkvn.case.reader import read_case
-from pkvn.problem import build_problem
+from pkvn.problem.definition import build_problem
 from pkvn.storage.files import plain
 from pkvn.storage.reader import Result
 from pkvn.studies.ensemble import quantities, random_batches, statistics

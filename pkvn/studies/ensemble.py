@@ -15,8 +15,8 @@ import numpy as np
 from pkvn.errors import InputError
 from pkvn.models.flow import follow, substeps_needed
 from pkvn.models.starts import Mixture, Start
-from pkvn.parallel import together
-from pkvn.problem import Problem
+from pkvn.parallel.failures import together
+from pkvn.problem.definition import Problem
 
 BATCH = 8192
 _MOST_TIMES = 201

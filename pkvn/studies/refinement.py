@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.capacity import place
 from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
 from pkvn.errors import InputError, suggest
-from pkvn.job import run_job, shared_problem
+from pkvn.job.capacity import place
+from pkvn.job.lifecycle import run_job, shared_problem
 from pkvn.models.starts import Mixture
-from pkvn.problem import Problem
+from pkvn.problem.definition import Problem
 from pkvn.studies import ensemble
 from pkvn.text import product
 

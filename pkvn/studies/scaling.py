@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from pkvn import launcher
 from pkvn.errors import InputError, RunError
-from pkvn.problem import Problem
-from pkvn.space.split import DMDA_AXES, choose_split
+from pkvn.problem.definition import Problem
+from pkvn.problem.split import DMDA_AXES, choose_split
 from pkvn.storage import files
 from pkvn.storage.reader import load
+from pkvn.system import launcher
 
 MODES = ("strong", "weak")
 PARTS = ("sweeps", "halo", "reductions", "output")

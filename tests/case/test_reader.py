@@ -6,7 +6,7 @@ from scipy import io, sparse
 from pkvn import InputError, read_case
 from pkvn.case.reader import bundled, parse_settings
 from pkvn.models.field import build_field
-from pkvn.problem import build_problem
+from pkvn.problem.definition import build_problem
 
 TEXT = "# Modèle à trois modes\n" + bundled()["ns-triad"].read_text()
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from helpers import SMALL, cli
 
-from pkvn import InputError, runtime
+from pkvn import InputError
+from pkvn.parallel import runtime
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 from helpers import SMALL, cli, finish, start
 
-from pkvn import launcher, read_case
+from pkvn import read_case
 from pkvn.cli import COMMANDS
 from pkvn.cli.run import duration
+from pkvn.system import launcher
 
 
 def test_a_batch_log_gets_a_header_plain_lines_and_a_table(command):

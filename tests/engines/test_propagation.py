@@ -5,7 +5,7 @@ from oracle import Oracle
 from scipy.linalg import expm
 
 import pkvn
-from pkvn import jit
+from pkvn.kernels import builder
 
 both_engines = pytest.mark.parametrize("engine", ["mfn", "stencil"])
 TRIAD = ["x' = 0.3 y z - 0.1 x", "y' = -0.8 x z - 0.2 y", "z' = 0.5 x y - 0.5 z"]
@@ -45,7 +45,7 @@ def test_both_engines_match_the_oracle_on_uneven_splits(ranks):
 @pytest.mark.parametrize("lanes", [4, 8])
 @pytest.mark.parametrize("row", [13, 16, 23, 171])
 def test_the_kernels_of_either_vector_width_handle_any_row_length(monkeypatch, lanes, row):
-    monkeypatch.setattr(jit, "vector_lanes", lambda features: lanes)
+    monkeypatch.setattr(builder, "vector_lanes", lambda features: lanes)
     case = equations_case(["x' = y", "y' = x y - y^3"], [13, row], 12, end=0.05)
     psi, record = final_psi(case, {"solver.engine": "stencil"})
     expected, numbers = Oracle(case, lambda x, y: [y, x * y - y**3]).solve()

@@ -7,7 +7,7 @@ from numpy import cos, exp, sin, tanh
 from oracle import Oracle
 
 import pkvn
-from pkvn.engines import tiles
+from pkvn.kernels import tiles
 
 MODELS = [
     (["x' = x - x^3"], lambda x: [x - x**3], [203], 12),

@@ -5,8 +5,8 @@ import sys
 from mpi4py import MPI
 
 import pkvn
-from pkvn import runtime
 from pkvn.cli import main
+from pkvn.parallel import runtime
 
 
 def fail_on_rank_one(*_):

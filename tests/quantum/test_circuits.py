@@ -10,8 +10,8 @@ from qiskit.quantum_info import Operator, Statevector
 from scipy.linalg import expm
 
 import pkvn
-from pkvn import runtime
-from pkvn.problem import build_problem
+from pkvn.parallel import runtime
+from pkvn.problem.definition import build_problem
 from pkvn.quantum import estimation, verify
 from pkvn.quantum.circuits import Circuits, elementary
 

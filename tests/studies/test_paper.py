@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, finish, start
 
-from pkvn.studies import claims
+from pkvn.studies.paper import verdicts
 
 
 def test_the_paper_is_reproduced_and_the_docs_hold_its_table():
@@ -21,6 +21,6 @@ def test_the_paper_is_reproduced_and_the_docs_hold_its_table():
 
 
 def test_a_wrong_number_disagrees_even_where_a_difference_is_known():
-    assert claims.equal("", "3.0e-6", 3.05e-6).verdict == "agrees"
-    assert claims.equal("", "3.0e-6", 3.2e-6).verdict == claims.DISAGREES
-    assert claims.differs("", "0.27", 0.27, "0.2358", "").verdict == claims.DISAGREES
+    assert verdicts.equal("", "3.0e-6", 3.05e-6).verdict == "agrees"
+    assert verdicts.equal("", "3.0e-6", 3.2e-6).verdict == verdicts.DISAGREES
+    assert verdicts.differs("", "0.27", 0.27, "0.2358", "").verdict == verdicts.DISAGREES

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, SMALL, cli, finish, start
 
-from pkvn.launcher import usable_processors
 from pkvn.studies.scaling import weak_shape
+from pkvn.system.launcher import usable_processors
 
 
 @pytest.mark.parametrize("factor", [2, 3, 64, 1000])

@@ -1,0 +1,1 @@
+"""pkvn beside other solvers."""

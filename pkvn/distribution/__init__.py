@@ -1,0 +1,1 @@
+"""The DMDA, each rank's points of it, and the messages between ranks."""

@@ -1,0 +1,223 @@
+"""Check an installation. Standard library only, with every risky import in a child process.
+
+``python -m pkvn.doctor`` is that child: it prints what it finds as lines of JSON.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from pkvn.errors import InputError
+from pkvn.system import launcher
+
+# The discrete solution of ns-triad, from a separate NumPy program.
+KNOWN = {"p_lost": 3.0516429394728067e-06, "energy": 0.6154784810843934, "z": 0.8089146750612354}
+_PACKAGES = ("numpy", "scipy", "pydantic", "llvmlite", "threadpoolctl", "tqdm", "matplotlib", "h5py")
+_MPI_PACKAGES = {"mpi4py": "mpi4py.MPI", "petsc4py": "petsc4py.PETSc", "slepc4py": "slepc4py.SLEPc"}
+_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    found: str
+    fix: str | None = None
+    is_problem: bool = False
+
+
+def problem(topic: str, found: str, fix: str) -> Finding:
+    return Finding(topic, found, fix, True)
+
+
+def examine(template: str) -> Iterator[Finding]:
+    yield Finding("Python", f"{sys.version.split()[0]} at {sys.executable}")
+    facts = _probe([])
+    missing = [name for name in (*_PACKAGES, *_MPI_PACKAGES) if "version" not in facts.get(name, {})]
+    for name in missing:
+        error = facts.get(name, {}).get("error") or facts["crash"]
+        yield problem(name, f"cannot be imported: {error}", _import_fix(name, error))
+    yield Finding(
+        "packages",
+        ", ".join(f"{n} {facts[n]['version']}" for n in (*_PACKAGES, *_MPI_PACKAGES) if n not in missing),
+    )
+    if "stack" in facts:
+        yield from _stack(facts["stack"])
+    try:
+        launch = launcher.launch_words(template, 2)
+    except InputError as error:
+        yield problem("launcher", "not usable", str(error))
+        return
+    yield Finding("launcher", f"{shutil.which(launch[0])} ({_launcher_version(launch[0])})")
+    if missing or "stack" not in facts:
+        yield problem("self-test", "not run", "mend the imports above first.")
+        return
+    pair = _probe(launch)
+    if pair.get("stack", {}).get("ranks") != 2:
+        yield _launch_problem(pair, facts["stack"]["mpi"])
+        return
+    if pair["stack"]["parallel_hdf5"]:
+        yield Finding("parallel HDF5", "yes: psi is written collectively")
+    else:
+        yield Finding(
+            "parallel HDF5",
+            "no: psi is streamed through rank 0",
+            "for faster checkpoints, use an MPI build of h5py.",
+        )
+    for engine in ("mfn", "stencil"):
+        yield _self_test(launch, engine)
+
+
+def _import_fix(name: str, error: str) -> str:
+    if "numpy" in error.lower() and name != "numpy":
+        return f"{name} was built for another NumPy; run: pip install 'numpy<2', or rebuild it."
+    if name not in _MPI_PACKAGES:
+        return f"run: {sys.executable} -m pip install {name}"
+    if "cannot open shared object" in error or "libmpi" in error:
+        return "a library that it was built with is not on the path; load the MPI and PETSc modules of that build."
+    if os.path.isdir("/usr/lib/petscdir") and name != "mpi4py":
+        return (
+            "Debian's build needs a Python made from /usr/bin/python3, with PETSC_DIR and SLEPC_DIR set to the "
+            "'-real' folders under /usr/lib/petscdir and /usr/lib/slepcdir; 'source scripts/env.sh' does both."
+        )
+    return f"load a module or conda environment that has {name}, or run 'source scripts/env.sh' in a checkout."
+
+
+def _stack(stack: dict[str, Any]) -> Iterator[Finding]:
+    yield Finding("MPI", stack["mpi"])
+    versions = f"{stack['petsc']} and {stack['slepc']}"
+    releases = {tuple(map(int, stack[name].split(".")[:2])) for name in ("petsc", "slepc")}
+    if len(releases) > 1 or min(releases) < (3, 18):
+        yield problem("PETSc and SLEPc", versions, "install the same release of both, 3.18 or newer.")
+    else:
+        yield Finding("PETSc and SLEPc", versions)
+    yield Finding("scalars", stack["scalar"], stack["scalar_problem"], bool(stack["scalar_problem"]))
+    narrow = "beyond 2.1e9 points, or nonzeros on a rank, build PETSc with --with-64-bit-indices."
+    yield Finding("indices", f"{stack['index_bits']}-bit", narrow if stack["index_bits"] == 32 else None)
+    for pool in stack["blas"]:
+        many = "ranks will compete for cores; unset OMP_NUM_THREADS and its like, or set them to 1."
+        found = f"{pool['internal_api']} {pool['version']}, threads a rank: {pool['num_threads']} ({pool['filepath']})"
+        yield Finding("BLAS", found, many if pool["num_threads"] > 1 else None)
+    if all("numpy" in pool["filepath"] or "scipy" in pool["filepath"] for pool in stack["blas"]):
+        yield Finding("BLAS", "PETSc's is not one known to be tuned", "on Debian, install libopenblas0-serial.")
+
+
+def _launch_problem(pair: dict[str, Any], mpi: str) -> Finding:
+    if "stack" in pair:
+        found = f"asked for 2, but each process sees {pair['stack']['ranks']}"
+        return problem("ranks", found, f"the launcher belongs to another MPI; use the one that came with {mpi}.")
+    if "as root" in pair["stderr"]:
+        fix = "run as another user, or export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1."
+        return problem("ranks", "Open MPI refuses to run as root", fix)
+    return problem(
+        "ranks",
+        f"two did not start: {pair['crash']}",
+        "on a cluster, try inside a job, with --launcher 'srun -n {ranks}'.",
+    )
+
+
+def _self_test(launch: list[str], engine: str) -> Finding:
+    topic = f"self-test, {engine}"
+    with tempfile.TemporaryDirectory() as out:
+        output, errors = _child(launch, ["pkvn", "run", "--json", "--engine", engine, "--out", out])
+    try:
+        summary = json.JSONDecoder().raw_decode(output)[0]
+    except ValueError:
+        return problem(
+            topic,
+            f"failed: {_last_words(errors)}",
+            f"see why with: {' '.join(launch)} pkvn run --engine {engine}",
+        )
+    error = max(abs(summary[key] - value) for key, value in KNOWN.items())
+    if error <= 1e-10 and summary["residual"] < 1e-14:
+        return Finding(topic, f"two ranks match the known values to {error:.0e}")
+    return problem(
+        topic,
+        f"off by {error:.1e}, residual {summary['residual']:.1e}",
+        "unset PETSC_OPTIONS; if it persists, try another BLAS.",
+    )
+
+
+def _child(launch: list[str], arguments: list[str]) -> tuple[str, str]:
+    try:
+        done = launcher.run_module(launch, arguments, timeout=_SECONDS)
+    except subprocess.TimeoutExpired:
+        return "", f"no answer in {_SECONDS} seconds"
+    return done.stdout, done.stderr
+
+
+def _last_words(errors: str) -> str:
+    lines = [line for line in errors.splitlines() if line.strip("- ")]
+    return next((line for line in lines if line.startswith("pkvn:")), " ".join(lines[-3:]))[:400] or "it crashed"
+
+
+def _probe(launch: list[str]) -> dict[str, Any]:
+    output, errors = _child(launch, ["pkvn.doctor.findings"])
+    facts: dict[str, Any] = {"stderr": errors, "crash": _last_words(errors)}
+    for line in output.splitlines():
+        if line.startswith("{") and line.endswith("}"):
+            facts.update(json.JSONDecoder().raw_decode(line)[0])
+    return facts
+
+
+def _launcher_version(program: str) -> str:
+    try:
+        done = subprocess.run(
+            [program, "--version"], capture_output=True, text=True, timeout=20, stdin=subprocess.DEVNULL
+        )
+        return (done.stdout or done.stderr).splitlines()[0].strip()
+    except (OSError, IndexError, subprocess.TimeoutExpired):
+        return "version unknown"
+
+
+def _report_from_child() -> None:
+    def report(name: str, value: Any) -> None:
+        if launcher.launched()[1] == 0:
+            sys.stdout.write(json.dumps({name: value}) + "\n")
+            sys.stdout.flush()
+
+    usable = True
+    for name in (*_PACKAGES, *_MPI_PACKAGES):
+        try:
+            import_module(_MPI_PACKAGES.get(name, name))
+            report(name, {"version": sys.modules[name].__version__})
+        except Exception as error:
+            usable = False
+            report(name, {"error": f"{type(error).__name__}: {error}".splitlines()[0]})
+    if usable:
+        report("stack", _describe_stack())
+
+
+def _describe_stack() -> dict[str, Any]:
+    import h5py
+    import numpy as np
+    from mpi4py import MPI
+    from petsc4py import PETSc
+    from threadpoolctl import threadpool_info
+
+    from pkvn.parallel.runtime import check_scalars, versions
+
+    scalar_problem = None
+    try:
+        check_scalars(PETSc.ScalarType)
+    except InputError as error:
+        scalar_problem = str(error)
+    return {
+        **versions(),
+        "ranks": MPI.COMM_WORLD.size,
+        "scalar": np.dtype(PETSc.ScalarType).name,
+        "scalar_problem": scalar_problem,
+        "index_bits": 8 * np.dtype(PETSc.IntType).itemsize,
+        "blas": [pool for pool in threadpool_info() if pool["user_api"] == "blas"],
+        "parallel_hdf5": bool(h5py.get_config().mpi),
+    }
+
+
+if __name__ == "__main__":
+    _report_from_child()

@@ -1,0 +1,1 @@
+"""A whole run: its folder, capacity, resuming, the cadence of output and the summary."""

@@ -1,0 +1,50 @@
+"""The summary of a run: what ``--json`` prints and summary.json holds."""
+
+from typing import Any
+
+from pkvn.solver.evolution import Evolution
+from pkvn.storage.files import FORMAT_VERSION, plain
+from pkvn.system.memory import peak_memory
+
+
+def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total: float) -> dict[str, Any]:
+    """Collective, and the same on every rank. Times are rank 0's, but for the profile's means over ranks."""
+    problem, comm, seconds = run.problem, run.comm, run.watch.seconds
+    halo, reductions = run.engine.communication()
+    profile = {
+        "sweeps": seconds["propagate"] + seconds["layer"] - halo - reductions - seconds["reduction"],
+        "halo": halo,
+        "reductions": reductions + seconds["reduction"],
+        "output": seconds["output"],
+    }
+    summary = {
+        "status": "complete" if run.finished else "stopped",
+        "case": problem.case.name,
+        "variables": problem.field.names,
+        "steps": run.steps,
+        **vars(run.record),
+        "residual": run.worst_residual,
+        "l2_error": l2_error,
+        "shape": problem.box.shape,
+        "bounds": problem.box.bounds,
+        "order": problem.box.order,
+        "engine": problem.case.solver.engine,
+        "ranks": comm.size,
+        "split": run.grid.split.ranks,
+        "warnings": warnings,
+        "seconds": {
+            "setup": seconds["setup"],
+            "propagate": seconds["propagate"],
+            "diagnostics": seconds["layer"] + seconds["estimate"],
+            "output": seconds["output"],
+            "total": total,
+        },
+        "profile": {
+            **{name: comm.allreduce(value) / comm.size for name, value in profile.items()},
+            "error_estimate": seconds["estimate"],
+            "sweep_count": run.engine.sweeps,
+        },
+        "peak_memory_bytes": comm.allreduce(peak_memory()),
+        "format_version": FORMAT_VERSION,
+    }
+    return dict(comm.bcast(plain(summary)))

@@ -1,0 +1,252 @@
+"""Generate the fused sweep y = scale * L x for one model and one block.
+
+With p = -f_j / (2 h_j), axis j and offset k add  w_k [(p(i) + p(i+k)) x(i+k) - (p(i) + p(i-k)) x(i-k)].
+f_j is a sum of products of small tables (``models.separation``). Only the terms that vary along j
+differ between the two ends of a pair, and only those that vary along the fastest axis cost vector work.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkvn.distribution.grid import Grid
+from pkvn.distribution.halo import Halo
+from pkvn.kernels.builder import Chunk, Kernel, Value
+from pkvn.models.expression import Node
+from pkvn.models.field import Field
+from pkvn.models.separation import Term, separate
+from pkvn.space import derivative
+from pkvn.space.windows import slabs
+
+_UNROLL = 4
+
+
+class Tables:
+    """The factors' values on the block. One that is differenced along a mode is padded along it."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._tables: dict[tuple[object, ...], np.ndarray] = {}
+
+    def get(self, factor: Node, mode: int) -> np.ndarray:
+        """In memory order, with length 1 along the axes that the factor ignores."""
+        key = factor, mode if mode in factor.axes else None
+        if key not in self._tables:
+            grid = self._grid
+            indices = [grid.indices(m, grid.box.reach * (m == mode)) for m in grid.layout]
+            axes = [grid.box.nodes(m, i if m in factor.axes else i[:1]) for m, i in zip(grid.layout, indices)]
+            table = self._tables[key] = np.empty([len(axis) for axis in axes])
+            for window in slabs(table.shape):
+                mesh = np.ix_(*(axis[piece] for axis, piece in zip(axes, window)))
+                table[window] = factor(dict(zip(grid.layout, mesh)))
+        return self._tables[key]
+
+    def pairs(self, terms: tuple[Term, ...], mode: int, distance: int, scale: float) -> np.ndarray:
+        """For terms g of one mode alone: scale * (g(i) + g(i+k)), and what turns that into the pair behind."""
+        key = terms, mode, distance
+        if key not in self._tables:
+            index = self._grid.indices(mode)
+            behind, here, ahead = (
+                sum(c * math.prod(f({mode: self._grid.box.nodes(mode, i)}) for f in factors) for c, factors in terms)
+                + np.zeros(len(i))
+                for i in (index - distance, index, index + distance)
+            )
+            self._tables[key] = scale * np.array([here + ahead, behind - ahead])
+        return self._tables[key]
+
+    def jumps(self, length: int, stride: int, shift: int) -> np.ndarray:
+        """The distance in memory to the node ``shift`` further along an axis that wraps within the block."""
+        index = np.arange(length, dtype=np.int64)
+        return self._tables.setdefault((length, stride, shift), ((index + shift) % length - index) * stride)
+
+
+@dataclass(frozen=True)
+class Part:
+    """The share of a sweep that one kernel does."""
+
+    axes: tuple[int, ...]
+    """In memory order."""
+    first: bool
+    """Whether it sets y, rather than adding to it."""
+    last: bool
+    """Whether y is then whole, so that it returns sum(y^2)."""
+    accumulates: bool
+    """Whether it also adds x + y to psi."""
+
+
+def compile_sweep(grid: Grid, field: Field, halo: Halo, tables: Tables, part: Part) -> Callable[..., float]:
+    """``sweep(x, y, psi, scale, tiles, count)`` does its part of y = scale * L x on the tiles.
+
+    ``halo`` and ``tables`` must outlive the function.
+    """
+    return _Generator(grid, field, halo, tables, part).compile()
+
+
+def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]:
+    """The terms that depend on this mode alone, on it and others, and not on it."""
+    kinds: tuple[list[Term], ...] = [], [], []
+    for term in terms:
+        axes = frozenset().union(*(factor.axes for factor in term.factors))
+        kinds[0 if axes == {mode} else 1 if mode in axes else 2].append(term)
+    return tuple(map(tuple, kinds))
+
+
+class _Generator:
+    def __init__(self, grid: Grid, field: Field, halo: Halo, tables: Tables, part: Part) -> None:
+        self.grid, self.halo, self.tables, self.part = grid, halo, tables, part
+        self.k = Kernel("ptr", "ptr", "ptr", "double", "ptr", "i64")
+        self.x, self.y, self.psi, self.scale, self.tiles, self.count = self.k.parameters
+        self.shape, self.reach = grid.stored_shape, grid.box.reach
+        self.last = len(self.shape) - 1
+        self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
+        self.terms = [separate(field.components[mode], grid.box.shape) for mode in grid.layout]
+        self.kinds = list(map(_by_dependence, self.terms, grid.layout))
+        self.weights = [float(w) for w in derivative.weights(grid.box.order)]
+        self.index: list[Value] = []
+        self.norm = self.k.accumulator()
+
+    def compile(self) -> Callable[..., float]:
+        k = self.k
+        with k.loop(0, self.count) as tile, ExitStack() as loops:
+            ranges = k.at(self.tiles, k.mul(tile, 2 * self.last))
+            for axis in range(self.last):
+                first, stop = (k.read(k.at(ranges, 2 * axis + end), "i64") for end in (0, 1))
+                self.index.append(loops.enter_context(k.loop(first, stop)))
+            k.row(self.shape[-1], self.reach, _UNROLL, self.group)
+        return k.compile(k.reduce(self.norm))
+
+    def group(self, chunks: list[Chunk]) -> None:
+        k = self.k
+        sums: list[Value | None] = [None] * len(chunks)
+        for axis in self.part.axes:
+            for distance in range(1, self.reach + 1) if self.terms[axis] else ():
+                for c, chunk in enumerate(chunks):
+                    ahead, behind = (self.neighbour(axis, shift, chunk) for shift in (distance, -distance))
+                    forward, backward = self.coefficients(axis, distance, chunk)
+                    if forward == backward:
+                        sums[c] = self.plus(sums[c], k.mul(forward, k.sub(ahead, behind)))
+                    else:
+                        sums[c] = k.sub(self.plus(sums[c], k.mul(forward, ahead)), k.mul(backward, behind))
+        squares = []
+        for chunk, total in zip(chunks, sums):
+            y = k.mul(self.scale, total or k.zero)
+            if not self.part.first:
+                y = k.add(y, k.load(self.row(self.y), chunk))
+            k.store(self.row(self.y), chunk, y)
+            if self.part.accumulates:
+                psi = self.row(self.psi)
+                k.store(psi, chunk, k.add(k.load(psi, chunk), k.add(k.load(self.row(self.x), chunk), y)))
+            squares.append(k.mul(y, y))
+        if self.part.last:
+            k.accumulate(self.norm, k.total(squares))
+
+    def coefficients(self, axis: int, distance: int, chunk: Chunk) -> tuple[Value, Value]:
+        """w_k (p(i) + p(i+k)) and w_k (p(i) + p(i-k)); the second costs one addition more than the first."""
+        k, mode, weight = self.k, self.grid.layout[axis], self.weights[distance - 1]
+        own, varying, steady = self.kinds[axis]
+        parts, changes = [], []
+        if own:
+            ahead, change = self.tables.pairs(own, mode, distance, self.scaled(axis, weight))
+            parts.append(self.lookup(ahead, axis, chunk))
+            changes.append(self.lookup(change, axis, chunk))
+        if varying:
+            far = [self.evaluate(varying, axis, shift, weight, chunk) for shift in (distance, -distance)]
+            parts.append(far[0])
+            changes.append(k.sub(far[1], far[0]))
+        if near := [*varying, *(Term(2 * c, factors) for c, factors in steady)]:
+            parts.append(k.mul(weight, self.evaluate(near, axis, 0, 1.0, chunk)))
+        forward = k.total(parts)
+        return forward, k.add(forward, k.total(changes)) if changes else forward
+
+    def plus(self, total: Value | None, part: Value) -> Value:
+        return part if total is None else self.k.add(total, part)
+
+    def scaled(self, axis: int, weight: float) -> float:
+        return float(-weight / (2 * self.grid.box.spacing[self.grid.layout[axis]]))
+
+    def lookup(self, table: np.ndarray, axis: int, chunk: Chunk) -> Value:
+        """A table along one axis, at the current place."""
+        k, pointer = self.k, self.k.address(table.ctypes.data)
+        if axis == self.last:
+            return k.load(pointer, chunk)
+        return k.read(k.at(pointer, self.index[axis]), "double" if table.dtype.kind == "f" else "i64")
+
+    def evaluate(self, terms: Sequence[Term], axis: int, shift: int, weight: float, chunk: Chunk) -> Value:
+        """``weight`` times the terms' part of p, ``shift`` nodes along an axis."""
+        scale = self.scaled(axis, weight)
+        return self.nested([Term(float(scale * c), factors) for c, factors in terms], axis, shift, chunk)
+
+    def nested(self, terms: Sequence[Term], axis: int, shift: int, chunk: Chunk) -> Value:
+        """Horner's rule on the factor that changes fastest, so that its cofactor leaves the loop."""
+        k, layout = self.k, self.grid.layout
+        cofactors: dict[Node, list[Term]] = {}
+        for coefficient, factors in terms:
+            if factors:
+                *rest, fastest = sorted(factors, key=lambda f: max(map(layout.index, f.axes)))
+                cofactors.setdefault(fastest, []).append(Term(coefficient, tuple(rest)))
+        parts = [
+            k.mul(self.nested(rest, axis, shift, chunk), self.factor(fastest, axis, shift, chunk))
+            for fastest, rest in cofactors.items()
+        ]
+        constants = [c for c, factors in terms if not factors]
+        scalars = [part for part in parts if part.type == "double"] + ([math.fsum(constants)] if constants else [])
+        vectors = [part for part in parts if part.type != "double"]
+        return k.total([k.total(scalars), *vectors] if scalars else vectors)
+
+    def factor(self, factor: Node, axis: int, shift: int, chunk: Chunk) -> Value:
+        k, layout = self.k, self.grid.layout
+        table = self.tables.get(factor, layout[axis])
+        strides = [math.prod(table.shape[a + 1 :]) for a in range(table.ndim)]
+        pointer = k.address(table.ctypes.data)
+        for a, index in enumerate(self.index):
+            if layout[a] in factor.axes:
+                pointer = k.at(pointer, k.mul(index, strides[a]))
+        offset = (self.reach + shift) * strides[axis] if layout[axis] in factor.axes else 0
+        return k.load(pointer, chunk, offset) if layout[-1] in factor.axes else k.read(k.at(pointer, offset))
+
+    def offset(self, axes: int) -> Value:
+        """Of the current row's first ``axes`` indices, in elements."""
+        return self.k.total([0, *(self.k.mul(i, stride) for i, stride in zip(self.index[:axes], self.strides))])
+
+    def row(self, array: Value) -> Value:
+        return self.k.at(array, self.offset(self.last))
+
+    def beyond(self, axis: int) -> tuple[Value, Value, Value]:
+        """Where the layers 0, -reach and n of an axis begin, for the current slower indices."""
+        k, n, stride = self.k, self.shape[axis], self.strides[axis]
+        own = k.at(self.x, self.offset(axis))
+        faces = self.halo.faces.get(self.grid.layout[axis])
+        if faces is None:
+            return own, k.at(own, (n - self.reach) * stride), own
+        steps = [k.mul(i, s // n * self.reach) for i, s in zip(self.index[:axis], self.strides)]
+        before, after = (k.at(k.address(face.ctypes.data), k.total([0, *steps])) for face in faces)
+        return own, before, after
+
+    def neighbour(self, axis: int, shift: int, chunk: Chunk) -> Value:
+        """x, ``shift`` nodes along an axis."""
+        k, n, stride = self.k, self.shape[axis], self.strides[axis]
+        own, before, after = self.beyond(axis)
+        if axis < self.last:
+            # One jump serves every row of this layer, and is found outside the loops over them.
+            target = k.add(self.index[axis], shift)
+            inside = k.mul(shift, stride)
+            if self.grid.layout[axis] not in self.halo.faces:
+                jump = self.lookup(self.tables.jumps(n, stride, shift), axis, chunk)
+            elif shift > 0:
+                outside = k.add(k.distance(after, own), (shift - n) * stride)
+                jump = k.if_less(target, n, inside, outside)
+            else:
+                outside = k.add(k.distance(before, own), (shift + self.reach) * stride)
+                jump = k.if_less(target, 0, outside, inside)
+            return k.load(k.at(self.row(self.x), jump), chunk)
+        if chunk.shift.depth:
+            return k.load(own, chunk, shift)
+        first, stop = chunk.start + shift, chunk.start + shift + chunk.width
+        pieces = []
+        for source, low, high in ((before, -self.reach, 0), (own, 0, n), (after, n, n + self.reach)):
+            if (width := min(stop, high) - max(first, low)) > 0:
+                pieces.append((k.at(source, max(first, low) - low), width))
+        return k.gather(*pieces)

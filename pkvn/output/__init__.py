@@ -1,0 +1,1 @@
+"""Moving records and psi between the ranks and a run's files."""

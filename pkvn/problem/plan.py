@@ -1,0 +1,76 @@
+"""What a run would take, worked out without the grid and without MPI."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pkvn.case.schema import ENGINES
+from pkvn.errors import InputError
+from pkvn.models.confinement import analyse
+from pkvn.models.starts import Mixture
+from pkvn.problem import advice
+from pkvn.problem.definition import Problem
+from pkvn.problem.footprint import bytes_per_rank, expected_basis, largest_index
+from pkvn.problem.split import choose_split, most_ranks, nearest_counts
+
+_SUPPORT_SIGMAS = 6
+
+
+def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
+    """If the grid cannot take ``ranks``, the plan says so and is for the nearest count below that it can."""
+    box, usable, warnings = problem.box, ranks, advice.about_start(problem)
+    try:
+        split = choose_split(box.shape, box.reach, ranks)
+    except InputError as refusal:
+        usable = nearest_counts(box.shape, box.reach, ranks)[0]
+        split = choose_split(box.shape, box.reach, usable)
+        warnings.append(f"{refusal} This plan is for {usable} ranks.")
+    basis = expected_basis(problem)
+    wide = {engine: largest_index(problem, split, engine)[0] >= 2**31 for engine in ENGINES}
+    return {
+        "case": problem.case.name,
+        "variables": problem.field.names,
+        "shape": box.shape,
+        "points": box.points,
+        "bounds": box.bounds,
+        "steps": problem.clock.count(),
+        "ranks": ranks,
+        "usable_ranks": usable,
+        "most_ranks": most_ranks(box.shape, box.reach),
+        "split": split.ranks,
+        "block": split.block,
+        "halo_share": split.halo_share,
+        "memory_bytes_per_rank": {e: bytes_per_rank(problem, split, e, 8 if wide[e] else 4, basis) for e in ENGINES},
+        "needs_64_bit_indices": wide,
+        "confinement": _confinement(problem),
+        "warnings": warnings,
+    }
+
+
+def _confinement(problem: Problem) -> dict[str, Any] | None:
+    found = analyse(problem.field)
+    if found is None:
+        return None
+    box, start = problem.box, problem.start
+    if isinstance(start, Mixture):
+        corners = [np.abs(part.mean) + _SUPPORT_SIGMAS * part.sigma for part in start.parts]
+    else:
+        corners = [np.abs(box.bounds).max(axis=1)]
+    radius = float(np.linalg.norm(corners, axis=1).max())
+    at_end = found.norm_bound(radius, problem.clock.end)
+    inner_edges = box.bounds + box.layer * box.spacing[:, None] * [1, -1]
+    clear = max(0.0, float((inner_edges * [-1, 1]).min()))
+    # The bound is monotone in time, so its largest value is at one end of the run.
+    largest = math.inf if at_end is None else max(radius, at_end)
+    contracts = found.conserves_z and found.gamma_min >= -1e-12 and not found.forcing
+    return {
+        "t_is_zero": found.conserves_z,
+        "gamma_min": found.gamma_min,
+        "forcing": found.forcing,
+        "start_radius": radius,
+        "norm_bound": at_end,
+        "clear_radius": clear,
+        "layer_should_stay_inactive": contracts or largest <= clear,
+        "layer_proven_inactive": largest <= clear,
+    }

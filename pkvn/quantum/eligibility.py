@@ -1,0 +1,55 @@
+"""Which cases have circuits, checked before Qiskit is needed."""
+
+from importlib.util import find_spec
+
+from pkvn import text
+from pkvn.errors import InputError
+from pkvn.models.expression import Polynomial, to_polynomial
+from pkvn.models.starts import Gaussian, Mixture
+from pkvn.problem.definition import Problem
+
+MOST_SIMULATED_QUBITS = 22
+_MOST_POINTS = 2**14
+
+
+def quadratic_field(problem: Problem) -> list[Polynomial]:
+    polynomials = []
+    for name, component in zip(problem.field.names, problem.field.components):
+        polynomial = to_polynomial(component)
+        if polynomial is None or any(len(axes) > 2 for axes in polynomial):
+            raise InputError(
+                f"circuits need a Galerkin or quadratic model, and {name}' is not quadratic; "
+                "'pkvn quantum export' takes any model."
+            )
+        polynomials.append(polynomial)
+    return polynomials
+
+
+def product_gaussian(problem: Problem) -> Gaussian:
+    start = problem.start
+    if not isinstance(start, Mixture) or len(start.parts) > 1 or not start.parts[0].is_product:
+        raise InputError("circuits prepare a product Gaussian only; give the start as initial.mean and initial.sigma.")
+    return start.parts[0]
+
+
+def check_circuit(problem: Problem) -> None:
+    box = problem.box
+    quadratic_field(problem)
+    product_gaussian(problem)
+    if any(points & (points - 1) or points > _MOST_POINTS for points in box.shape):
+        raise InputError(
+            f"circuits need a power of two, up to {_MOST_POINTS}, along every axis, not {text.product(box.shape)}; "
+            "try --set grid.points=8, 16 or 32."
+        )
+    if box.order > 4:
+        raise InputError(f"circuits need grid.order 2 or 4, not {box.order}.")
+    if find_spec("qiskit") is None:
+        raise InputError("circuits need Qiskit, which is optional; run 'pip install qiskit'.")
+
+
+def check_simulable(qubits: int) -> None:
+    if qubits > MOST_SIMULATED_QUBITS:
+        raise InputError(
+            f"simulating this circuit takes {qubits} qubits, and the limit is {MOST_SIMULATED_QUBITS}; lower "
+            "grid.points. 'pkvn quantum circuit' builds and counts it at any size."
+        )

@@ -1,0 +1,148 @@
+"""The L2 error of psi, which unitarity hides, against exact characteristics at a sample of nodes.
+
+psi(a, t) = psi0(b) exp(-1/2 integral of div f) * product over steps of sqrt(W), with b the point that
+flows to a. Each node joins the sample with a known probability, by a hash of its place in the whole
+grid, so the estimate of the squared error is unbiased and the same on any number of ranks.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkvn.distribution.tabulate import scramble
+from pkvn.models.flow import follow, substeps_needed
+from pkvn.parallel.failures import together
+from pkvn.problem.definition import Problem
+from pkvn.solver.evolution import Evolution
+from pkvn.solver.observables import NOTHING_LEFT
+
+_SAMPLE = 4096
+_TOO_LARGE = 0.05
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    l2_error: float | None
+    """Relative to the norm of psi."""
+    warning: str | None = None
+
+
+def estimate_error(run: Evolution) -> ErrorEstimate:
+    problem, comm, times = run.problem, run.comm, np.array(run.times)
+    if run.record.p_ret <= NOTHING_LEFT:
+        return ErrorEstimate(None, "l2_error is null: no probability is left in the box.")
+    points, psi, weights = _sample(run)
+    with together(comm):
+        substeps = substeps_needed(problem.field, problem.start, times, accuracy=1e-5)
+    if substeps is None:
+        return ErrorEstimate(None, "l2_error is null: the trajectories are too stiff or blow up too fast to follow.")
+
+    def exact(where: np.ndarray) -> np.ndarray:
+        return run.start_scale * exact_amplitude(problem, where, times, substeps)
+
+    with together(comm):
+        truth = exact(points)
+    error = math.sqrt(comm.allreduce(float(weights @ (psi - truth) ** 2)) / run.record.p_ret)
+    if not math.isfinite(error):
+        return ErrorEstimate(None, "l2_error is null: the exact density overflows along the characteristics.")
+    if error <= _TOO_LARGE:
+        return ErrorEstimate(error)
+    if error * math.sqrt(run.record.p_ret) <= _TOO_LARGE / 5:
+        return ErrorEstimate(
+            error, f"so little is left in the box that {error:.0%} of psi is error; trust P_lost only."
+        )
+    with together(comm):
+        leaked = _leak(problem, times, substeps)
+    if leaked > error**2 * run.record.p_ret / 4:
+        return ErrorEstimate(
+            error,
+            f"the layer leaks: about {leaked:.1%} of the probability steps over it and wraps round the box, "
+            f"making an L2 error of {error:.0%}; raise grid.layer, lower time.step or widen grid.bounds.",
+        )
+    advice = _what_to_refine(run, points, psi, weights, truth, exact)
+    return ErrorEstimate(error, f"psi is under-resolved: its L2 error is about {error:.0%}; {advice}.")
+
+
+def exact_amplitude(problem: Problem, points: np.ndarray, times: np.ndarray, substeps: int) -> np.ndarray:
+    """psi at ``times[-1]``, for a start of sqrt(density) and a layer that acts at ``times[1:]``."""
+    if not points.size:
+        return np.zeros(0)
+    field, box = problem.field, problem.box
+
+    def with_divergence(state: np.ndarray) -> np.ndarray:
+        return np.vstack([field(state[:-1]), field.divergence(state[:-1], 1e-4 * box.spacing)])
+
+    state, survival = np.vstack([points, np.zeros(points.shape[1])]), np.ones(points.shape[1])
+    for earlier in follow(with_divergence, state, times[::-1], substeps):
+        survival *= box.survival(state[:-1])
+        state = earlier
+    with np.errstate(all="ignore"):
+        origin = problem.wrap(state[:-1])
+        inside = box.contains(origin)
+        density = problem.start.density(np.where(inside, origin, points)) * survival
+        # The last row was integrated backwards, so it is already minus the integral.
+        return np.where(inside & (density > 0), np.sqrt(density) * np.exp(state[-1] / 2), 0.0)
+
+
+def _what_to_refine(
+    run: Evolution,
+    points: np.ndarray,
+    psi: np.ndarray,
+    weights: np.ndarray,
+    truth: np.ndarray,
+    exact: Callable[[np.ndarray], np.ndarray],
+) -> str:
+    problem, comm = run.problem, run.comm
+    # The stencil's error along an axis grows with the speed in cells, and with a high power of psi's
+    # wavenumber, which its second difference measures.
+    box, roughness = problem.box, np.zeros((2, problem.box.modes))
+    with together(comm):
+        roughness[0] = np.nan_to_num(problem.field(points) / box.spacing[:, None]) ** 2 @ (weights * psi**2)
+        for j, step in enumerate(np.diag(box.spacing)[:, :, None]):
+            ahead, behind = np.split(exact(np.hstack([points + step, points - step])), 2)
+            roughness[1, j] = weights @ (ahead - 2 * truth + behind) ** 2
+    speeds, curvatures = comm.allreduce(roughness) / run.record.p_ret
+    worst = int(np.argmax(np.sqrt(speeds) * curvatures ** ((box.order + 1) / 4)))
+    advice = f"raise grid.points along {problem.field.names[worst]} (now {box.shape[worst]})"
+    if box.order < 12 and curvatures[worst] < 2:
+        advice += f" or grid.order (now {box.order})"
+    if not problem.fitted and problem.case.initial.density is None:
+        advice += '; grid.bounds = "fit" spends the points where the density is'
+    return advice
+
+
+def _leak(problem: Problem, times: np.ndarray, substeps: int) -> float:
+    """The probability that gets through the layer on both sides of a bound, by a seeded pilot."""
+    box = problem.box
+    start, weights = problem.start.sample(np.random.default_rng(0), _SAMPLE)
+    if not box.layer or not weights.any():
+        return 0.0
+    low, high = box.bounds.T[:, :, None]
+    depth, alive, leaked = box.layer * box.spacing[:, None], weights / weights.sum(), 0.0
+    for points in follow(problem.field, start, times, substeps):
+        with np.errstate(invalid="ignore"):
+            through = ~((points > low - depth) & (points < high + depth)).all(axis=0)
+            leaked += float(alive[through].sum())
+            alive = alive * ~through * box.survival(low + (points - low) % (high - low))
+    return leaked
+
+
+def _sample(run: Evolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """This rank's sampled nodes (N, n), psi there, and their quadrature weights."""
+    grid, volume = run.grid, run.grid.box.cell_volume
+    block = grid.view(run.psi.array_r)
+    total = run.comm.allreduce(math.fsum(np.abs(block[window]).sum() for window in grid.windows()))
+    # The error lies further out than the density does, and may be where the computed psi is not.
+    square, linear, flat = _SAMPLE * np.array([0.3 * volume / run.record.p_ret, 0.6 / total, 0.1 / grid.box.points])
+    points, values, weights = [], [], []
+    for window in grid.windows():
+        size = np.abs(block[window])
+        chance = (square * size + linear) * size + flat
+        luck = (scramble(grid.node_numbers(window)) >> np.uint64(11)).view(np.int64) * 2.0**-53
+        chosen = np.unravel_index(np.flatnonzero(luck < chance), chance.shape)
+        points.append([axis.ravel()[index] for axis, index in zip(grid.nodes(window), chosen)])
+        values.append(block[window][chosen])
+        weights.append(volume / np.minimum(chance[chosen], 1))
+    return np.hstack(points), np.concatenate(values), np.concatenate(weights)

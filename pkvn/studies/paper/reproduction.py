@@ -1,0 +1,96 @@
+"""The computations of Jemcov and Morris's paper, repeated."""
+
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pkvn.case.reader import read_case
+from pkvn.job.lifecycle import Destination, run_job
+from pkvn.models.flow import follow
+from pkvn.parallel.failures import on_root
+from pkvn.problem.definition import Problem, build_problem
+from pkvn.solver.error_estimate import exact_amplitude
+from pkvn.storage import files
+from pkvn.storage.reader import Result, load
+from pkvn.studies import ensemble, refinement
+from pkvn.studies.compare import compare
+
+TRIADS = ("ns-triad", "euler-triad", "hm-triad")
+COARSE = {"grid.points": 28, "time.end": 1.5, "output.every": 5}
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    problems: dict[str, Problem]
+    results: dict[str, Result]
+    """The three triads, and "coarse", the long run at M = 28."""
+    comparisons: dict[str, dict[str, Any]]
+    exact: dict[str, dict[str, float]]
+    """Each triad's final statistics by quadrature over trajectories."""
+    norm_times: np.ndarray
+    norm_ratios: dict[str, np.ndarray]
+    convergence: dict[str, Any]
+    domain: dict[str, Any]
+    sampled_energy: float
+    exact_peaks: int
+
+
+def reproduce(folder: Path, engine: str, comm: Any, say: refinement.Report) -> Reproduction:
+    cases = {name: read_case(name, {"solver.engine": engine}) for name in TRIADS}
+    problems = {name: build_problem(case) for name, case in cases.items()}
+    navier_stokes = cases["ns-triad"]
+    cases["coarse"] = read_case(navier_stokes, COARSE)
+    results, comparisons, exact = {}, {}, {}
+    for name, case in cases.items():
+        say(f"running {name}")
+        run_job(case, comm, Destination(folder / name, overwrite=True))
+        results[name] = on_root(comm, lambda name=name: load(folder / name))  # type: ignore[misc]
+    for name, problem in problems.items():
+        say(f"following 100,000 trajectories of {name}")
+        comparisons[name] = compare(results[name], 100_000, 0, comm)
+        if comm.rank == 0:
+            files.write_json(folder / name / files.COMPARISON, comparisons[name])
+        exact[name] = _final(problem, ensemble.hermite_batches(problem.start, 16), comm)  # type: ignore[arg-type]
+    say("following 1,000,000 trajectories of ns-triad")
+    million = ensemble.random_batches(problems["ns-triad"].start, 10**6, 0)
+    times = np.linspace(0, 1, 51)
+    return Reproduction(
+        problems,
+        results,
+        comparisons,
+        exact,
+        times,
+        {name: _worst_norm_ratio(problem, times) for name, problem in problems.items()},
+        sampled_energy=_final(problems["ns-triad"], million, comm)["energy"],
+        convergence=refinement.convergence(navier_stokes, (16, 20, 24, 28, 32, 40), (2, 4), None, comm, say),
+        domain=refinement.domain(navier_stokes, range(2, 9), None, comm, say),
+        exact_peaks=_exact_peaks(0.9),
+    )
+
+
+def _final(problem: Problem, batches: ensemble.Batches, comm: Any) -> dict[str, float]:
+    found = ensemble.statistics(problem, problem.clock.times(), batches, comm, absorb=False)
+    return {label: float(values[-1]) for label, values in found.value.items()}
+
+
+def _worst_norm_ratio(problem: Problem, times: np.ndarray) -> np.ndarray:
+    """max |a(t)| / |a(0)| over the corners of the support box, mean +- 6 sigma."""
+    signs = np.array(list(product((-1, 1), repeat=problem.box.modes)))
+    corners = (np.array(problem.case.initial.mean) + 6 * signs * problem.start.widths).T
+    norms = np.linalg.norm([corners, *follow(problem.field, corners, times, 4)], axis=1)
+    return (norms / norms[0]).max(axis=1)
+
+
+def _exact_peaks(time: float) -> int:
+    """Local maxima of the (a1, a2) marginal, by characteristics from a fine grid that takes no part in it."""
+    from scipy.ndimage import maximum_filter
+
+    bounds = [[0.1, 1.9], [-0.6, 1.6], [-0.3, 1.4]]
+    problem = build_problem(read_case("ns-triad", {"grid.points": 48, "grid.bounds": bounds, "grid.layer": 0}))
+    mesh = np.meshgrid(*map(problem.box.nodes, range(3)), indexing="ij")
+    psi = exact_amplitude(problem, np.reshape(mesh, (3, -1)), np.array([0, time]), 20)
+    marginal = (psi.reshape(problem.box.shape) ** 2).sum(axis=2)
+    return int(((marginal == maximum_filter(marginal, 3)) & (marginal > 1e-3 * marginal.max())).sum())

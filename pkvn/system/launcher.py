@@ -1,0 +1,98 @@
+"""How this process was started, and how to start others. Safe to import before NumPy and MPI."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from pkvn.errors import InputError
+
+DEFAULT_LAUNCHER = "mpiexec -n {ranks}"
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+# Slurm comes last: mpiexec inside a job starts its daemons through srun, and its ranks inherit that.
+_SIZE_AND_RANK = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launched() -> tuple[int, int]:
+    """The number of processes that a launcher started, and this one's place among them."""
+    for size, rank in _SIZE_AND_RANK:
+        if size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ:
+            break  # a shell from `srun --pty`, in which a command is one process
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "0").isdigit():
+            return int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return 1, 0
+
+
+def threads_are_chosen() -> bool:
+    return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def default_to_one_thread() -> None:
+    if not threads_are_chosen():
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def stderr_is_terminal() -> bool:
+    """mpiexec gives its ranks pipes, so under it, ask where its own standard error goes."""
+    if os.environ.get("TERM") == "dumb":
+        return False
+    if os.isatty(2):
+        return True
+    try:
+        with open(f"/proc/{os.getppid()}/comm") as file:
+            parent = file.read().strip()
+        forwards = parent.startswith(("mpiexec", "mpirun", "orterun", "prterun", "prte"))
+        return forwards and os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:
+        return False
+
+
+def usable_processors() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def launch_words(template: str, ranks: int) -> list[str]:
+    """A launcher's command line. It is split into words here and never given to a shell."""
+    if launched()[0] > 1:
+        raise InputError("this command starts its own ranks; run it without mpiexec or srun.")
+    try:
+        words = shlex.split(template)
+    except ValueError as failure:
+        raise InputError(f"--launcher: {failure}.") from None
+    if not words or not shutil.which(words[0]):
+        raise InputError(f"the launcher '{template}' was not found; load your MPI, or name it with --launcher.")
+    if "{ranks}" not in template:
+        words += ["{ranks}"] if words[-1] in ("-n", "-np") else ["-n", "{ranks}"]
+    return [word.replace("{ranks}", str(ranks)) for word in words]
+
+
+def run_module(
+    launch: Sequence[str], arguments: Sequence[str], quiet: bool = True, timeout: float | None = None
+) -> "subprocess.CompletedProcess[str]":
+    """``python -m`` with this very pkvn, under a launcher that is allowed more ranks than cores."""
+    environment = {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        **os.environ,
+    }
+    home = Path(__file__).resolve().parents[2]
+    if (home / "setup.cfg").exists():  # a checkout, which need not be installed
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
+    return subprocess.run(
+        [*launch, sys.executable, "-m", *arguments],
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE if quiet else None,
+        text=True,
+        timeout=timeout,
+    )
