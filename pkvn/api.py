@@ -13,7 +13,7 @@ from pkvn.parallel.failures import together
 from pkvn.system.stopping import StopRequest
 
 if TYPE_CHECKING:
-    from pkvn.solver.observables import Record
+    from pkvn.problem.record import Record
 
 
 def run(
@@ -25,13 +25,32 @@ def run(
     resume: bool = False,
     walltime: float | None = None,
 ) -> dict[str, Any]:
-    """Run a case to its end and return the summary, on every rank.
+    """Run a case to its end. It prints nothing.
 
-    With ``out``, the results are written to that folder, and a signal or the passing of ``walltime``
-    seconds ends the run early with a checkpoint and the status "stopped".
+    Args:
+        case: Anything that `read_case` takes.
+        out: The folder for the results. Without it, nothing is written. With it, SIGUSR1, SIGTERM or
+            Ctrl-C ends the run early, with a checkpoint.
+        comm: The mpi4py or PETSc communicator to run on; all ranks by default.
+        overwrite: Replace the results that are already in ``out``.
+        resume: Go on from the newest whole checkpoint in ``out``, if there is one.
+        walltime: Stop before this many seconds have passed, with a checkpoint if there is an ``out``.
+
+    Returns:
+        The summary, as plain data and the same on every rank. Its "status" is "complete" or "stopped".
+
+    Raises:
+        InputError: The case, the folder or the installation cannot serve. No file has changed.
+        RunError: A step did not converge, or a file could not be read or written.
+
+    Example:
+        >>> summary = pkvn.run("ns-triad", out="runs/triad")
+        >>> summary["status"], round(summary["energy"], 4)
+        ('complete', 0.6155)
     """
     comm = runtime.start(comm=comm)
-    from pkvn.job.lifecycle import Destination, run_job
+    from pkvn.job.lifecycle import run_job
+    from pkvn.job.setup import Destination
 
     if (resume and out is None) or (resume and overwrite):
         raise InputError("resume needs the out of the run to go on with, and excludes overwrite.")
@@ -44,12 +63,31 @@ def run(
 
 
 class Simulation:
-    """A run to step by hand. It writes no files."""
+    """A run to step by hand. It writes no files.
+
+    Args:
+        case: Anything that `read_case` takes.
+        comm: The mpi4py or PETSc communicator to run on; all ranks by default.
+
+    Attributes:
+        case: The case as resolved, with the points and bounds of every axis.
+
+    Raises:
+        InputError: The case or the installation cannot serve. Once the simulation is closed, whatever
+            needs psi raises this too.
+
+    Example:
+        >>> with pkvn.Simulation(pkvn.read_case("ns-triad", {"time.end": 0.1})) as simulation:
+        ...     while not simulation.finished:
+        ...         record = simulation.step()
+        >>> record.time, record.residual < 1e-14
+        (0.1, True)
+    """
 
     def __init__(self, case: CaseSource = DEFAULT_CASE, *, comm: Any = None) -> None:
         comm = runtime.start(comm=comm)
         from pkvn.job.capacity import place
-        from pkvn.job.lifecycle import shared_problem
+        from pkvn.job.setup import shared_problem
         from pkvn.solver.evolution import Evolution
 
         with together(comm):
@@ -59,7 +97,6 @@ class Simulation:
         self._matrix: Any = None
         self._closed = False
         self.case = problem.case
-        """The case as resolved, with the points and bounds of every axis."""
 
     @property
     def record(self) -> "Record":
@@ -68,9 +105,24 @@ class Simulation:
 
     @property
     def finished(self) -> bool:
+        """Whether ``time.end`` has been reached."""
         return self._run.finished
 
     def step(self) -> "Record":
+        """Take one step: psi <- sqrt(W) exp(L dt) psi.
+
+        Returns:
+            The new `record`.
+
+        Raises:
+            InputError: ``time.end`` has been reached.
+            RunError: The step did not converge.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     simulation.step().time
+            0.02
+        """
         self._open().step()
         return self.record
 
@@ -81,10 +133,20 @@ class Simulation:
 
     @property
     def dmda(self) -> Any:
+        """The periodic PETSc DMDA that holds the grid."""
         return self._open().grid.dmda
 
     def generator(self) -> Any:
-        """L as a PETSc Mat, in the row order of ``psi``. The stencil engine assembles it on request."""
+        """The generator L, which the stencil engine assembles on request.
+
+        Returns:
+            A PETSc MatAIJ in the row order of `psi`. It belongs to the simulation, and is freed with it.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     simulation.generator().getSize()
+            (64000, 64000)
+        """
         from pkvn.engines.assembly import assemble
 
         run = self._open()
@@ -95,30 +157,72 @@ class Simulation:
         return self._matrix
 
     def block(self) -> tuple[tuple[slice, ...], np.ndarray]:
-        """This rank's place in the whole grid, and a copy of psi there with axis j as mode j."""
-        grid = self._open().grid
-        place = tuple(slice(first, first + n) for first, n in zip(grid.origin, grid.shape))
-        return place, grid.view(self.psi.array_r).copy()
+        """This rank's part of psi. It is not collective.
+
+        Returns:
+            Its slices of the whole grid, and a copy of psi there with axis j as mode j.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     place, values = simulation.block()
+            >>> place[0], values.shape
+            (slice(0, 40, None), (40, 40, 40))
+        """
+        ((place, values),) = self._open().grid.views(self.psi.array_r)
+        return place, values.copy()
 
     def marginal(self, *variables: str) -> np.ndarray:
-        """The density of one or two variables, on every rank. It integrates to p_ret."""
-        from pkvn.solver.observables import PartialSums, marginal_bands
+        """The density of one or two variables now. It integrates to p_ret.
+
+        Args:
+            variables: Their names.
+
+        Returns:
+            The density at the nodes, with the axes in the order of ``variables``, on every rank.
+
+        Raises:
+            InputError: These are not one or two different variables of the model.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     simulation.marginal("a1", "a3").shape
+            (40, 40)
+        """
+        from pkvn.solver.marginals import marginal_bands
         from pkvn.storage.reader import mode_indices
 
         grid = self._open().grid
         modes = mode_indices(variables, self._run.problem.field.names)
-        bands = marginal_bands(grid, PartialSums(grid.view(self.psi.array_r)), tuple(sorted(modes)))
-        density = np.concatenate(list(bands)).reshape([grid.box.shape[j] for j in sorted(modes)])
+        bands = [band for _, band in marginal_bands(grid, self.psi.array_r, [tuple(sorted(modes))])]
+        density = np.concatenate(bands).reshape([grid.box.shape[j] for j in sorted(modes)])
         return density if modes == sorted(modes) else density.T
 
     def l2_error(self) -> float | None:
-        """The estimated relative L2 error of psi now, or None if it cannot be had."""
+        """Estimate the error of psi now, against exact trajectories.
+
+        Returns:
+            The L2 error relative to the norm of psi, or None if nothing is left in the box or the
+            trajectories cannot be followed.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     record = simulation.step()
+            ...     simulation.l2_error() < 1e-3
+            True
+        """
         from pkvn.solver.error_estimate import estimate_error
 
         return estimate_error(self._open()).l2_error
 
     def close(self) -> None:
-        """Free the matrix and the vectors."""
+        """Free the matrix and the vectors, as leaving a ``with`` block does. `record` stays.
+
+        Example:
+            >>> simulation = pkvn.Simulation("ns-triad")
+            >>> simulation.close()
+            >>> simulation.record.time
+            0.0
+        """
         if not self._closed:
             self._closed = True
             if self._matrix is not None:

@@ -5,11 +5,24 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input or set-up. The message names the cause and the fix. Exit status 2."""
+    """Bad input or set-up. The message names the cause and the fix. Exit status 2.
+
+    Example:
+        >>> pkvn.read_case("ns-traid")
+        Traceback (most recent call last):
+        pkvn.errors.InputError: 'ns-traid' is neither a case file nor a bundled case; did you mean 'ns-triad'?
+    """
 
 
 class RunError(RuntimeError):
-    """A failure on the way, such as a step that did not converge or a full disk. Exit status 1."""
+    """A failure on the way, such as a step that did not converge or a full disk. Exit status 1.
+
+    Example:
+        >>> model = {"kind": "function", "field": lambda a: 1 / 0}
+        >>> pkvn.run(pkvn.read_case("ns-triad", {"model": model}))
+        Traceback (most recent call last):
+        pkvn.errors.RunError: ZeroDivisionError on rank 0...: division by zero
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -1,4 +1,4 @@
-"""pkvn beside other solvers: timings from ``contest``, memory from whole runs, and the ratios that matter."""
+"""pkvn beside other solvers: timings from ``step_timing``, memory from whole runs, and the ratios that matter."""
 
 import json
 import tempfile

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from statistics import median
 from typing import Any
 
@@ -43,7 +44,7 @@ def family_case(modes: int, points: int, **changes: Any) -> Case:
 
 
 @dataclass
-class Entry:
+class Contender:
     name: str
     cores: int
     comm: Any
@@ -52,7 +53,7 @@ class Entry:
     answer: Callable[[], np.ndarray | None] | None = None
 
 
-def own_entries(case: Case, comm: Any, peers: list[Entry] | None = None) -> Iterator[Entry]:
+def own_contenders(case: Case, comm: Any, peers: list[Contender] | None = None) -> Iterator[Contender]:
     from slepc4py import SLEPc
 
     from pkvn.engines.assembly import assemble
@@ -74,16 +75,16 @@ def own_entries(case: Case, comm: Any, peers: list[Entry] | None = None) -> Iter
     untuned.setTolerances(case.solver.tolerance)
 
     def gathered() -> np.ndarray | None:
-        blocks = comm.gather((grid.origin, grid.view(psi.array_r)))
+        blocks = comm.gather(list(grid.views(psi.array_r)))
         if blocks is None:
             return None
         whole = np.empty(grid.box.shape)
-        for origin, block in blocks:
-            whole[tuple(slice(first, first + n) for first, n in zip(origin, block.shape))] = block
+        for window, values in chain(*blocks):
+            whole[window] = values
         return whole.ravel()
 
-    def step(name: str, work: Callable[[], object]) -> Entry:
-        return Entry(name, comm.size, comm, work, lambda: start.copy(psi), gathered)
+    def step(name: str, work: Callable[[], object]) -> Contender:
+        return Contender(name, comm.size, comm, work, lambda: start.copy(psi), gathered)
 
     yield step("mfn", lambda: run.engine.advance(psi, _DT))
     yield step("stencil", lambda: stencil.advance(psi, _DT))
@@ -96,12 +97,12 @@ def own_entries(case: Case, comm: Any, peers: list[Entry] | None = None) -> Iter
         "sweep": lambda: stencil.apply(start.array_r),
         "stream": lambda: stream(*(vector.ctypes.data for vector in vectors)),
     }.items():
-        yield Entry(name, comm.size, comm, work)
+        yield Contender(name, comm.size, comm, work)
     if peers is not None:
         peers.extend(_peers(matrix, start.array_r, comm))
 
 
-def _peers(matrix: Any, start: np.ndarray, comm: Any) -> Iterator[Entry]:
+def _peers(matrix: Any, start: np.ndarray, comm: Any) -> Iterator[Contender]:
     from scipy.sparse import csr_matrix
     from scipy.sparse.linalg import expm_multiply
 
@@ -109,8 +110,8 @@ def _peers(matrix: Any, start: np.ndarray, comm: Any) -> Iterator[Entry]:
     scaled.data *= _DT
     psi = start.copy()
 
-    def entry(name: str, work: Callable[[], object]) -> Entry:
-        return Entry(name, 1, comm, work, lambda: np.copyto(psi, start), lambda: psi)
+    def entry(name: str, work: Callable[[], object]) -> Contender:
+        return Contender(name, 1, comm, work, lambda: np.copyto(psi, start), lambda: psi)
 
     yield entry("SciPy", lambda: np.copyto(psi, expm_multiply(scaled, psi, traceA=0.0)))
     try:
@@ -143,24 +144,24 @@ def _alone(world: Any) -> Iterator[None]:
         time.sleep(0.02)
 
 
-def hold_contest(modes: int, points: int, rounds: int) -> dict[str, Any] | None:
+def time_contenders(modes: int, points: int, rounds: int) -> dict[str, Any] | None:
     from mpi4py import MPI
 
     world, case, size = runtime.start(), family_case(modes, points), points**modes
     processors = set().union(*world.allgather(launcher.usable_processors()))
-    alone: list[Entry] = []
+    alone: list[Contender] = []
     with _alone(world):
         if world.rank == 0:
-            peers: list[Entry] = []
-            alone = [*own_entries(case, MPI.COMM_SELF, peers), *peers]
+            peers: list[Contender] = []
+            alone = [*own_contenders(case, MPI.COMM_SELF, peers), *peers]
             threaded = [entry for entry in peers if entry.name == "QuSpin" and world.size > 1]
-            alone += [Entry(**{**vars(entry), "cores": world.size}) for entry in threaded]
-    shared = list(own_entries(case, world)) if world.size > 1 else []
+            alone += [Contender(**{**vars(entry), "cores": world.size}) for entry in threaded]
+    shared = list(own_contenders(case, world)) if world.size > 1 else []
     pools = ThreadpoolController()
     seconds: dict[tuple[str, int], list[float]] = {}
     answers: dict[tuple[str, int], Any] = {}
 
-    def take_turn(entry: Entry) -> None:
+    def take_turn(entry: Contender) -> None:
         key, mine = (entry.name, entry.cores), launcher.usable_processors()
         threads = entry.cores // entry.comm.size
         if threads > 1:
@@ -205,5 +206,5 @@ def hold_contest(modes: int, points: int, rounds: int) -> dict[str, Any] | None:
 
 
 if __name__ == "__main__":
-    if outcome := hold_contest(*map(int, sys.argv[1:])):
+    if outcome := time_contenders(*map(int, sys.argv[1:])):
         print(json.dumps(outcome))

@@ -33,9 +33,22 @@ _LARGEST_FILE = 20_000_000
 
 
 def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read a TOML file, a bundled case's name or a dictionary.
+    """Read and validate a case. It starts no MPI.
 
-    ``overrides`` maps dotted keys to values, as in ``{"grid.points": 32}``; None removes a key.
+    Args:
+        source: The path of a TOML file, a bundled case's name, a dictionary of the same keys, or a `Case`.
+        overrides: Dotted keys with the values to give them; None removes a key.
+
+    Returns:
+        The case, with its defaults filled in.
+
+    Raises:
+        InputError: The source cannot be read, or a key is unknown, missing or has an unfit value.
+
+    Example:
+        >>> case = pkvn.read_case("ns-triad", {"grid.points": 32})
+        >>> case.grid.points, case.time.end
+        ([32], 0.5)
     """
     folder = Path()
     if isinstance(source, Case):

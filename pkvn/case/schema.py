@@ -184,7 +184,25 @@ class Checkpoint(Section):
 
 
 class Case(Section):
-    """A validated case. Make one with ``pkvn.read_case``."""
+    """A validated case, which cannot be changed. Make one with `read_case`.
+
+    Attributes:
+        name: What the run and its folder are called.
+        model: The field f of da/dt = f(a).
+        initial: The density at t = 0.
+        grid: The box, its points, the stencil's order and the layer.
+        time: The step and the end.
+        solver: The engine and its settings.
+        output: Which marginals to keep, and whether to save psi.
+        checkpoint: How often to write one.
+        regions: Conditions whose probabilities are wanted, by name.
+        observables: Expressions whose expectations are wanted, by name.
+
+    Example:
+        >>> case = pkvn.read_case("ns-triad")
+        >>> case.model.kind, case.grid.order
+        ('navier-stokes', 4)
+    """
 
     name: str = "case"
     model: Model
@@ -198,5 +216,13 @@ class Case(Section):
     observables: dict[str, str] = {}
 
     def as_dict(self) -> dict[str, Any]:
-        """The case as plain data, which ``read_case`` accepts again."""
+        """The case as plain data.
+
+        Returns:
+            A dictionary that JSON can hold, and that `read_case` accepts unless the case has a Python function.
+
+        Example:
+            >>> pkvn.read_case("ns-triad").as_dict()["time"]
+            {'step': 0.02, 'end': 0.5}
+        """
         return self.model_dump(mode="json", exclude_none=True)

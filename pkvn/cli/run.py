@@ -64,7 +64,8 @@ def main(words: Sequence[str]) -> int:
         stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
         comm = runtime.start(petsc_options).Dup()
         from pkvn.cli.terminal import Terminal, closing_table
-        from pkvn.job.lifecycle import Destination, run_job
+        from pkvn.job.lifecycle import run_job
+        from pkvn.job.setup import Destination
         from pkvn.storage.files import as_json
 
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))

@@ -135,16 +135,16 @@ def _paper(name: str, parser: Parser, words: Sequence[str]) -> None:
 
     folder = on_root(comm, lambda: study_folder(args.out, name, args.overwrite))
     found = reproduction.reproduce(folder, engine, comm, _speaker(comm))
-    judged = verdicts.claims(found)
+    judged = verdicts.judge(found)
 
     def write_up() -> None:
         from pkvn.studies.paper.figures import draw_paper
 
         draw_paper(found, folder, args.format)
         (folder / "paper.md").write_text(verdicts.markdown(judged))
-        rows = [vars(claim) for claim in judged]
+        rows = [vars(number) for number in judged]
         publish(name, {"rows": rows}, folder, text.records(rows, digits=5), args.json)
 
     on_root(comm, write_up)
-    if wrong := [claim.quantity for claim in judged if claim.verdict == verdicts.DISAGREES]:
+    if wrong := [number.quantity for number in judged if number.verdict == verdicts.DISAGREES]:
         raise RunError(f"these disagree with the paper: {'; '.join(wrong)}.")

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from pkvn import text
 from pkvn.job.capacity import Placement
-from pkvn.job.lifecycle import Observer
+from pkvn.job.observer import Observer
 from pkvn.problem.definition import Problem
 from pkvn.solver.evolution import Evolution
 from pkvn.system import launcher

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pkvn.distribution.grid import Grid
+from pkvn.space.windows import extents
 
 
 def aligned(count: int, skew: int = 0) -> np.ndarray:
@@ -26,6 +27,8 @@ class Halo:
 
     def __init__(self, grid: Grid, modes: Sequence[int]) -> None:
         self.grid = grid
+        (self.block,) = grid.blocks
+        self.stored_shape = tuple(extents(self.block)[mode] for mode in grid.layout)
         self.faces: dict[int, list[np.ndarray]] = {}
         self._layers: dict[int, Any] = {}
         self._requests: list[Any] = []
@@ -33,19 +36,20 @@ class Halo:
         for mode in modes:
             if grid.split.ranks[mode] > 1:
                 axis = grid.layout.index(mode)
-                shape = (*grid.stored_shape[:axis], reach, *grid.stored_shape[axis + 1 :])
+                shape = (*self.stored_shape[:axis], reach, *self.stored_shape[axis + 1 :])
                 self.faces[mode] = [aligned(math.prod(shape)).reshape(shape) for _ in range(2)]
                 stride = math.prod(shape[axis + 1 :])
-                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, grid.shape[mode] * stride)
+                period = self.stored_shape[axis] * stride
+                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, period)
                 self._layers[mode] = layers.Commit()
 
     def requests(self, values: np.ndarray) -> list[Any]:
         """Persistent requests that fill the faces from the neighbours' flat ``values``."""
         grid, requests = self.grid, []
         for mode, (before, after) in self.faces.items():
-            previous, following = grid.neighbours(mode)
-            stride = math.prod(grid.stored_shape[grid.layout.index(mode) + 1 :])
-            last_layers = values[(grid.shape[mode] - grid.box.reach) * stride :]
+            previous, following = grid.split.neighbours(grid.comm.rank, mode)
+            stride = math.prod(self.stored_shape[grid.layout.index(mode) + 1 :])
+            last_layers = values[(extents(self.block)[mode] - grid.box.reach) * stride :]
             forwards, backwards = 2 * mode, 2 * mode + 1
             requests += [
                 grid.comm.Recv_init(before, previous, forwards),
@@ -65,8 +69,8 @@ class Halo:
 def padded(grid: Grid, values: np.ndarray, mode: int) -> np.ndarray:
     """Flat ``values`` in memory order, extended both ways along one mode by the neighbours' own numbers."""
     axis, reach = grid.layout.index(mode), grid.box.reach
-    block = values.reshape(grid.stored_shape)
     halo = Halo(grid, [mode])
+    block = values.reshape(halo.stored_shape)
     requests = halo.requests(values)
     MPI.Prequest.Startall(requests)
     MPI.Request.Waitall(requests)

@@ -24,7 +24,7 @@ _ENTRIES_PER_CHUNK = 2**17
 
 
 def assemble(grid: Grid, field: Field) -> Any:
-    box, shape = grid.box, grid.stored_shape
+    box, shape = grid.box, _stored_shape(grid)
     first_rows = np.cumsum([0, *grid.comm.allgather(grid.points)])
     velocities = [padded(grid, _velocity(grid, field, mode), mode) for mode in grid.layout]
     jumps = [_jumps(grid, axis, first_rows) for axis in range(box.modes)]
@@ -58,10 +58,14 @@ def assemble(grid: Grid, field: Field) -> Any:
 def _velocity(grid: Grid, field: Field, mode: int) -> np.ndarray:
     values = np.empty(grid.points)
     with together(grid.comm):
-        block = grid.view(values)
-        for window in grid.windows():
-            block[window] = field.components[mode](grid.nodes(window))
+        for window, piece in grid.pieces(values):
+            piece[...] = field.components[mode](grid.box.mesh(window))
     return values
+
+
+def _stored_shape(grid: Grid) -> tuple[int, ...]:
+    (block,) = grid.blocks
+    return tuple(extents(block)[mode] for mode in grid.layout)
 
 
 def _moved(window: Window, axis: int, shift: int) -> Window:
@@ -70,10 +74,10 @@ def _moved(window: Window, axis: int, shift: int) -> Window:
 
 def _jumps(grid: Grid, axis: int, first_rows: np.ndarray) -> dict[int, np.ndarray]:
     """Column minus row for each offset along an axis, as arrays that broadcast over the block."""
-    shape, mode, reach = grid.stored_shape, grid.layout[axis], grid.box.reach
+    shape, mode, reach = _stored_shape(grid), grid.layout[axis], grid.box.reach
     n, stride = shape[axis], math.prod(shape[axis + 1 :])
-    owners = np.array([*grid.neighbours(mode), grid.comm.rank])  # a neighbour differs only in this extent
-    lengths = np.diff(first_rows)[owners] // (grid.points // n)
+    owners = np.array([*grid.split.neighbours(grid.comm.rank, mode), grid.comm.rank])
+    lengths = np.diff(first_rows)[owners] // (grid.points // n)  # a neighbour differs only in this extent
     slower = np.arange(math.prod(shape[:axis])).reshape(*shape[:axis], 1) if (lengths != n).any() else 0
     index = np.arange(n)
     jumps = {}
@@ -91,11 +95,12 @@ def _preallocate(grid: Grid) -> Any:
     """Never the DMDA's own createMatrix, which couples all the folded axes in dense blocks."""
     reach = grid.box.reach
     remote = np.zeros(grid.points, dtype=PETSc.IntType)
-    for mode, n in enumerate(grid.shape):
+    ((_, counts),) = grid.views(remote)
+    for mode, n in enumerate(counts.shape):
         if grid.split.ranks[mode] > 1:
             index = np.arange(n, dtype=PETSc.IntType)
             outside = np.maximum(reach - index, 0) + np.maximum(reach - index[::-1], 0)
-            np.moveaxis(grid.view(remote), mode, -1)[...] += outside
+            np.moveaxis(counts, mode, -1)[...] += outside
     matrix = PETSc.Mat().create(grid.comm)
     matrix.setSizes([(grid.points, grid.box.points)] * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from pkvn.distribution.grid import Grid
 from pkvn.distribution.halo import Halo, aligned
 from pkvn.errors import RunError
-from pkvn.kernels.block_sweep import Part, Tables, compile_sweep
+from pkvn.kernels.block_sweep import Block, Part, Tables, compile_sweep
 from pkvn.kernels.tiles import plan_passes
 from pkvn.models.field import Field
 from pkvn.problem.norm_bound import substeps
@@ -33,9 +33,11 @@ class StencilEngine:
     def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float) -> None:
         self.grid, self.norm, self.tolerance = grid, norm, tolerance
         self.sweeps = 0
-        self._halo, self._tables = Halo(grid, grid.layout), Tables(grid)
+        self._halo = Halo(grid, grid.layout)
+        self._block = Block(grid.box, self._halo.block, grid.layout, self._halo.faces)
+        self._tables = Tables(self._block)
         split_axes = [grid.layout.index(mode) for mode in self._halo.faces]
-        self._passes = plan_passes(grid.stored_shape, split_axes, grid.box.reach)
+        self._passes = plan_passes(self._block.stored_shape, split_axes, grid.box.reach)
         self._programs = self._compile(field)
         self._terms = aligned(grid.points, skew=21), aligned(grid.points, skew=42)
         self._exchanges: dict[int, list[Any]] = {}
@@ -96,7 +98,7 @@ class StencilEngine:
 
     def _compile(self, field: Field) -> list[tuple[list[_Call], list[_Call]]]:
         """The calls before and after the halo arrives, for a plain sweep and for one that adds to psi."""
-        kernel = cache(partial(compile_sweep, self.grid, field, self._halo, self._tables))
+        kernel = cache(partial(compile_sweep, self._block, field, self._tables))
         programs = []
         for adds in (False, True):
             program: tuple[list[_Call], list[_Call]] = [], []

@@ -6,51 +6,68 @@ differ between the two ends of a pair, and only those that vary along the fastes
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
 
-from pkvn.distribution.grid import Grid
-from pkvn.distribution.halo import Halo
 from pkvn.kernels.builder import Chunk, Kernel, Value
 from pkvn.models.expression import Node
 from pkvn.models.field import Field
 from pkvn.models.separation import Term, separate
 from pkvn.space import derivative
-from pkvn.space.windows import slabs
+from pkvn.space.box import Box
+from pkvn.space.windows import Window, extents, slabs
 
 _UNROLL = 4
+
+
+@dataclass(frozen=True)
+class Block:
+    """One rectangular part of the grid, as it lies in memory."""
+
+    box: Box
+    window: Window
+    layout: tuple[int, ...]
+    faces: Mapping[int, Sequence[np.ndarray]]
+    """For each mode that the block does not span, where its neighbours' layers arrive: before it, and after."""
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return tuple(extents(self.window)[mode] for mode in self.layout)
+
+    def indices(self, mode: int, padding: int = 0) -> np.ndarray:
+        return np.arange(self.window[mode].start - padding, self.window[mode].stop + padding)
 
 
 class Tables:
     """The factors' values on the block. One that is differenced along a mode is padded along it."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
+    def __init__(self, block: Block) -> None:
+        self._block = block
         self._tables: dict[tuple[object, ...], np.ndarray] = {}
 
     def get(self, factor: Node, mode: int) -> np.ndarray:
         """In memory order, with length 1 along the axes that the factor ignores."""
         key = factor, mode if mode in factor.axes else None
         if key not in self._tables:
-            grid = self._grid
-            indices = [grid.indices(m, grid.box.reach * (m == mode)) for m in grid.layout]
-            axes = [grid.box.nodes(m, i if m in factor.axes else i[:1]) for m, i in zip(grid.layout, indices)]
+            block = self._block
+            indices = [block.indices(m, block.box.reach * (m == mode)) for m in block.layout]
+            axes = [block.box.nodes(m, i if m in factor.axes else i[:1]) for m, i in zip(block.layout, indices)]
             table = self._tables[key] = np.empty([len(axis) for axis in axes])
             for window in slabs(table.shape):
                 mesh = np.ix_(*(axis[piece] for axis, piece in zip(axes, window)))
-                table[window] = factor(dict(zip(grid.layout, mesh)))
+                table[window] = factor(dict(zip(block.layout, mesh)))
         return self._tables[key]
 
     def pairs(self, terms: tuple[Term, ...], mode: int, distance: int, scale: float) -> np.ndarray:
         """For terms g of one mode alone: scale * (g(i) + g(i+k)), and what turns that into the pair behind."""
         key = terms, mode, distance
         if key not in self._tables:
-            index = self._grid.indices(mode)
+            index = self._block.indices(mode)
             behind, here, ahead = (
-                sum(c * math.prod(f({mode: self._grid.box.nodes(mode, i)}) for f in factors) for c, factors in terms)
+                sum(c * math.prod(f({mode: self._block.box.nodes(mode, i)}) for f in factors) for c, factors in terms)
                 + np.zeros(len(i))
                 for i in (index - distance, index, index + distance)
             )
@@ -77,12 +94,12 @@ class Part:
     """Whether it also adds x + y to psi."""
 
 
-def compile_sweep(grid: Grid, field: Field, halo: Halo, tables: Tables, part: Part) -> Callable[..., float]:
+def compile_sweep(block: Block, field: Field, tables: Tables, part: Part) -> Callable[..., float]:
     """``sweep(x, y, psi, scale, tiles, count)`` does its part of y = scale * L x on the tiles.
 
-    ``halo`` and ``tables`` must outlive the function.
+    ``block`` and ``tables`` must outlive the function.
     """
-    return _Generator(grid, field, halo, tables, part).compile()
+    return _Generator(block, field, tables, part).compile()
 
 
 def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]:
@@ -95,16 +112,16 @@ def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]
 
 
 class _Generator:
-    def __init__(self, grid: Grid, field: Field, halo: Halo, tables: Tables, part: Part) -> None:
-        self.grid, self.halo, self.tables, self.part = grid, halo, tables, part
+    def __init__(self, block: Block, field: Field, tables: Tables, part: Part) -> None:
+        self.block, self.tables, self.part = block, tables, part
         self.k = Kernel("ptr", "ptr", "ptr", "double", "ptr", "i64")
         self.x, self.y, self.psi, self.scale, self.tiles, self.count = self.k.parameters
-        self.shape, self.reach = grid.stored_shape, grid.box.reach
+        self.shape, self.reach = block.stored_shape, block.box.reach
         self.last = len(self.shape) - 1
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        self.terms = [separate(field.components[mode], grid.box.shape) for mode in grid.layout]
-        self.kinds = list(map(_by_dependence, self.terms, grid.layout))
-        self.weights = [float(w) for w in derivative.weights(grid.box.order)]
+        self.terms = [separate(field.components[mode], block.box.shape) for mode in block.layout]
+        self.kinds = list(map(_by_dependence, self.terms, block.layout))
+        self.weights = [float(w) for w in derivative.weights(block.box.order)]
         self.index: list[Value] = []
         self.norm = self.k.accumulator()
 
@@ -145,7 +162,7 @@ class _Generator:
 
     def coefficients(self, axis: int, distance: int, chunk: Chunk) -> tuple[Value, Value]:
         """w_k (p(i) + p(i+k)) and w_k (p(i) + p(i-k)); the second costs one addition more than the first."""
-        k, mode, weight = self.k, self.grid.layout[axis], self.weights[distance - 1]
+        k, mode, weight = self.k, self.block.layout[axis], self.weights[distance - 1]
         own, varying, steady = self.kinds[axis]
         parts, changes = [], []
         if own:
@@ -165,7 +182,7 @@ class _Generator:
         return part if total is None else self.k.add(total, part)
 
     def scaled(self, axis: int, weight: float) -> float:
-        return float(-weight / (2 * self.grid.box.spacing[self.grid.layout[axis]]))
+        return float(-weight / (2 * self.block.box.spacing[self.block.layout[axis]]))
 
     def lookup(self, table: np.ndarray, axis: int, chunk: Chunk) -> Value:
         """A table along one axis, at the current place."""
@@ -181,7 +198,7 @@ class _Generator:
 
     def nested(self, terms: Sequence[Term], axis: int, shift: int, chunk: Chunk) -> Value:
         """Horner's rule on the factor that changes fastest, so that its cofactor leaves the loop."""
-        k, layout = self.k, self.grid.layout
+        k, layout = self.k, self.block.layout
         cofactors: dict[Node, list[Term]] = {}
         for coefficient, factors in terms:
             if factors:
@@ -197,7 +214,7 @@ class _Generator:
         return k.total([k.total(scalars), *vectors] if scalars else vectors)
 
     def factor(self, factor: Node, axis: int, shift: int, chunk: Chunk) -> Value:
-        k, layout = self.k, self.grid.layout
+        k, layout = self.k, self.block.layout
         table = self.tables.get(factor, layout[axis])
         strides = [math.prod(table.shape[a + 1 :]) for a in range(table.ndim)]
         pointer = k.address(table.ctypes.data)
@@ -218,7 +235,7 @@ class _Generator:
         """Where the layers 0, -reach and n of an axis begin, for the current slower indices."""
         k, n, stride = self.k, self.shape[axis], self.strides[axis]
         own = k.at(self.x, self.offset(axis))
-        faces = self.halo.faces.get(self.grid.layout[axis])
+        faces = self.block.faces.get(self.block.layout[axis])
         if faces is None:
             return own, k.at(own, (n - self.reach) * stride), own
         steps = [k.mul(i, s // n * self.reach) for i, s in zip(self.index[:axis], self.strides)]
@@ -233,7 +250,7 @@ class _Generator:
             # One jump serves every row of this layer, and is found outside the loops over them.
             target = k.add(self.index[axis], shift)
             inside = k.mul(shift, stride)
-            if self.grid.layout[axis] not in self.halo.faces:
+            if self.block.layout[axis] not in self.block.faces:
                 jump = self.lookup(self.tables.jumps(n, stride, shift), axis, chunk)
             elif shift > 0:
                 outside = k.add(k.distance(after, own), (shift - n) * stride)

@@ -42,7 +42,7 @@ Operand = Value | int | float
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
 
 
-def _host_features() -> dict[str, bool]:
+def host_features() -> dict[str, bool]:
     try:
         return dict(llvm.get_host_cpu_features())
     except RuntimeError:
@@ -64,9 +64,9 @@ def _value(operand: Operand) -> Value:
 class Kernel:
     """One function under construction. Its parameters are "ptr", "i64" or "double"; it returns a double."""
 
-    def __init__(self, *parameters: str) -> None:
-        self._features = _host_features()
-        self.lanes = vector_lanes(self._features)
+    def __init__(self, *parameters: str, lanes: int | None = None) -> None:
+        self._features = host_features()
+        self.lanes = lanes or vector_lanes(self._features)
         self.vector = f"<{self.lanes} x double>"
         self.zero = Value("zeroinitializer", self.vector)
         self.parameters = [Value(f"%p{index}", kind) for index, kind in enumerate(parameters)]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pkvn.plots import style
+from pkvn.problem.record import quantities
 from pkvn.storage.reader import Result
-from pkvn.studies.ensemble import quantities
 
 Comparison = dict[str, Any] | None
 _MOST_POINTS = 11

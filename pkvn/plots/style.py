@@ -85,11 +85,15 @@ def average(name: str) -> str:
 
 
 def quantity(label: str) -> str:
-    """The axis label for one of ``studies.ensemble.quantities``."""
+    """The axis label for one of ``problem.record.quantities``."""
     kind, _, name = label.partition(" ")
     if kind == "region":
         return f"$P$({name})"
     return average({"energy": "E", "z": "Z"}.get(kind, name))
+
+
+def column(rows: list[dict[str, Any]], key: str) -> np.ndarray:
+    return np.array([row[key] for row in rows], dtype=float)
 
 
 def positive(values: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from pkvn.errors import InputError
+from pkvn.space.windows import Window
 from pkvn.text import product
 
 DMDA_AXES = 3
@@ -28,6 +29,26 @@ class Split:
     def halo_share(self) -> float:
         """Values that a rank receives in one sweep, per value that it owns."""
         return sum(2 * self.reach / extent for extent, ranks in zip(self.block, self.ranks) if ranks > 1)
+
+    def blocks(self, rank: int) -> list[Window]:
+        """A rank's points, as windows of the whole grid in the order in which it stores them."""
+        place = {}
+        for mode in reversed(self.layout):
+            rank, place[mode] = divmod(rank, self.ranks[mode])
+        return [tuple(share(n, self.ranks[mode], place[mode]) for mode, n in enumerate(self.shape))]
+
+    def neighbours(self, rank: int, mode: int) -> tuple[int, int]:
+        """The ranks before and after one along a mode."""
+        stride = math.prod(self.ranks[m] for m in self.layout[self.layout.index(mode) + 1 :])
+        place = rank // stride % self.ranks[mode]
+        before, after = (rank + ((place + step) % self.ranks[mode] - place) * stride for step in (-1, 1))
+        return before, after
+
+
+def share(count: int, parts: int, part: int) -> slice:
+    """One of nearly equal parts, the longer ones first, as PETSc deals them."""
+    each, spare = divmod(count, parts)
+    return slice(part * each + min(part, spare), (part + 1) * each + min(part + 1, spare))
 
 
 def choose_split(shape: tuple[int, ...], reach: int, ranks: int, fixed: Sequence[int] = ()) -> Split:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pkvn.plots import style
-from pkvn.studies.figures import column
+from pkvn.plots.style import column
 
 
 def draw_verify(rows: list[dict[str, Any]], path: Path) -> None:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pkvn.distribution.tabulate import scramble
 from pkvn.models.flow import follow, substeps_needed
 from pkvn.parallel.failures import together
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import NOTHING_LEFT
 from pkvn.solver.evolution import Evolution
-from pkvn.solver.observables import NOTHING_LEFT
+from pkvn.space.nodes import node_numbers, scramble
 
 _SAMPLE = 4096
 _TOO_LARGE = 0.05
@@ -132,17 +132,17 @@ def _leak(problem: Problem, times: np.ndarray, substeps: int) -> float:
 def _sample(run: Evolution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """This rank's sampled nodes (N, n), psi there, and their quadrature weights."""
     grid, volume = run.grid, run.grid.box.cell_volume
-    block = grid.view(run.psi.array_r)
-    total = run.comm.allreduce(math.fsum(np.abs(block[window]).sum() for window in grid.windows()))
+    pieces = list(grid.pieces(run.psi.array_r))
+    total = run.comm.allreduce(math.fsum(np.abs(psi).sum() for _, psi in pieces))
     # The error lies further out than the density does, and may be where the computed psi is not.
     square, linear, flat = _SAMPLE * np.array([0.3 * volume / run.record.p_ret, 0.6 / total, 0.1 / grid.box.points])
     points, values, weights = [], [], []
-    for window in grid.windows():
-        size = np.abs(block[window])
+    for window, psi in pieces:
+        size = np.abs(psi)
         chance = (square * size + linear) * size + flat
-        luck = (scramble(grid.node_numbers(window)) >> np.uint64(11)).view(np.int64) * 2.0**-53
-        chosen = np.unravel_index(np.flatnonzero(luck < chance), chance.shape)
-        points.append([axis.ravel()[index] for axis, index in zip(grid.nodes(window), chosen)])
-        values.append(block[window][chosen])
+        draw = (scramble(node_numbers(grid.box, window)) >> np.uint64(11)).view(np.int64) * 2.0**-53
+        chosen = np.unravel_index(np.flatnonzero(draw < chance), chance.shape)
+        points.append([axis.ravel()[index] for axis, index in zip(grid.box.mesh(window), chosen)])
+        values.append(psi[chosen])
         weights.append(volume / np.minimum(chance[chosen], 1))
     return np.hstack(points), np.concatenate(values), np.concatenate(weights)

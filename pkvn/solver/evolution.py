@@ -1,9 +1,7 @@
 """The step loop: psi <- sqrt(W) exp(L dt) psi, with the ledger of retained and lost probability."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +10,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pkvn.distribution.grid import Grid
-from pkvn.distribution.tabulate import finite_values
 from pkvn.engines import Engine
 from pkvn.engines.mfn import MfnEngine
 from pkvn.engines.stencil import StencilEngine
@@ -20,29 +17,14 @@ from pkvn.errors import InputError, RunError
 from pkvn.parallel.failures import together
 from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import check_stiffness, norm_bound
+from pkvn.problem.record import NOTHING_LEFT, Record, make_record
 from pkvn.problem.split import Split
 from pkvn.solver.layer import KrausLayer
-from pkvn.solver.observables import NOTHING_LEFT, Questions, Record, make_record
+from pkvn.solver.observables import ObservableTables
+from pkvn.solver.stopwatch import Stopwatch
+from pkvn.space.nodes import finite_values, windows_along
 
 _NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and denormal ones are slow
-
-
-class Stopwatch:
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = defaultdict(float)
-
-    @contextmanager
-    def __call__(self, name: str, stage: Any = None) -> Iterator[None]:
-        """Time a block, as a stage of PETSc's -log_view too if one is given."""
-        began = perf_counter()
-        if stage:
-            stage.push()
-        try:
-            yield
-        finally:
-            if stage:
-                stage.pop()
-            self.seconds[name] += perf_counter() - began
 
 
 class Evolution:
@@ -58,7 +40,7 @@ class Evolution:
             self.grid = Grid(problem.box, split, comm)
             self.norm = self._norm_bound()
             with together(comm):
-                self.questions = Questions(problem, self.grid)
+                self.observables = ObservableTables(problem, self.grid)
                 self.layer = KrausLayer(self.grid)
             self.psi = self.grid.dmda.createGlobalVec()
             self.start_scale = self._start()
@@ -89,14 +71,14 @@ class Evolution:
         """The second half of a step: the layer, and the record."""
         with self.watch("layer", self.stages["Layer"]), self.psi as psi:
             lost, moments = self.layer.apply(psi)
-            raised = self._account(lost, moments, self.questions.sums(psi), poll())
+            raised = self._account(lost, moments, self.observables.sums(psi), poll())
         self.watch.seconds["reduction"] += self._reduction_seconds
         return raised
 
     def measure(self) -> None:
         """Bring ``record`` up to date with psi as it stands."""
         with self.psi as psi:
-            self._account(0.0, self.layer.measure(psi), self.questions.sums(psi), ())
+            self._account(0.0, self.layer.apply(psi, absorb=False)[1], self.observables.sums(psi), ())
 
     def destroy(self) -> None:
         self.engine.destroy()
@@ -129,7 +111,8 @@ class Evolution:
         speeds = np.zeros(len(field.names))
         with together(self.comm):
             for j, (name, f) in enumerate(zip(field.names, field.components)):
-                for _, values in finite_values(self.grid, f, f.axes, f"the field's {name}'", field.names):
+                for window in windows_along(self.grid.blocks, f.axes):
+                    values = finite_values(f, self.grid.box, window, f"the field's {name}'", field.names)
                     speeds[j] = max(speeds[j], values.max(), -values.min())
         self.comm.Allreduce(MPI.IN_PLACE, speeds, op=MPI.MAX)
         norm = norm_bound(self.grid.box, speeds)
@@ -140,12 +123,12 @@ class Evolution:
         """Set psi to sqrt(rho0), normalised on the grid. Returns the factor that this took."""
         grid, problem = self.grid, self.problem
         with self.psi as psi:
-            block, sums = grid.view(psi), []
+            sums = []
             with together(self.comm):
                 density, names = problem.start.density, problem.field.names
-                for window, rho in finite_values(grid, density, None, "the initial density", names, signed=False):
-                    block[window] = rho
-                    sums.append(block[window].sum())
+                for window, values in grid.pieces(psi):
+                    values[...] = finite_values(density, grid.box, window, "the initial density", names, signed=False)
+                    sums.append(values.sum())
             total = math.fsum(self.comm.allgather(math.fsum(sums)))
             if not 1e-290 < total * grid.box.cell_volume < math.inf:
                 raise InputError(
@@ -153,7 +136,7 @@ class Evolution:
                     "widen or rescale it, narrow grid.bounds or raise grid.points."
                 )
             scale = 1 / math.sqrt(total * grid.box.cell_volume)
-            for window in grid.windows():
-                root = np.sqrt(block[window])
-                block[window] = np.where(root > _NEGLIGIBLE * math.sqrt(total), root * scale, 0.0)
+            for _, values in grid.pieces(psi):
+                root = np.sqrt(values)
+                values[...] = np.where(root > _NEGLIGIBLE * math.sqrt(total), root * scale, 0.0)
         return scale

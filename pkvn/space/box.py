@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pkvn.space.windows import Window
+
 
 @dataclass(frozen=True)
 class Box:
@@ -39,9 +41,13 @@ class Box:
         wrapped = np.arange(self.shape[axis]) if indices is None else indices % self.shape[axis]
         return self.bounds[axis, 0] + wrapped * self.spacing[axis]
 
-    def node_weights(self, axis: int) -> np.ndarray:
-        """This axis's factor of the layer's weight W."""
-        index = np.arange(self.shape[axis])
+    def mesh(self, window: Window) -> list[np.ndarray]:
+        """The coordinates of a window's nodes, as one broadcastable array a mode."""
+        return list(np.ix_(*(self.nodes(j, np.arange(piece.start, piece.stop)) for j, piece in enumerate(window))))
+
+    def node_weights(self, axis: int, indices: np.ndarray | None = None) -> np.ndarray:
+        """This axis's factor of the layer's weight W, at all nodes or at ``indices``."""
+        index = np.arange(self.shape[axis]) if indices is None else indices
         return self._taper(np.minimum(index, self.shape[axis] - index))
 
     def contains(self, points: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class RegionWeights:
 
     def __call__(self, window: Window) -> np.ndarray:
         """The weights in a window of the whole grid; they broadcast along the axes that do not matter."""
-        nodes = list(np.ix_(*(self.box.nodes(j)[piece] for j, piece in enumerate(window))))
+        nodes = self.box.mesh(window)
 
         def expand(level: int, truth: Truth) -> np.ndarray:
             decided = _decide(self.region, truth)

@@ -1,13 +1,14 @@
-"""Bounded pieces of a block, so that no temporary array is as large as the block itself."""
+"""Rectangular parts of a grid, as one slice an axis, and bounded pieces of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import product
 
 Window = tuple[slice, ...]
+SLAB_POINTS = 2**17
 
 
-def slabs(shape: Sequence[int], limit: int = 2**17) -> Iterator[Window]:
+def slabs(shape: Sequence[int], limit: int = SLAB_POINTS) -> Iterator[Window]:
     """Cover an array, in C order, with contiguous windows of at most ``limit`` elements."""
     if not shape:
         yield ()
@@ -19,9 +20,34 @@ def slabs(shape: Sequence[int], limit: int = 2**17) -> Iterator[Window]:
         yield (*(slice(i, i + 1) for i in outer), slice(first, min(first + thickness, shape[cut])), *whole)
 
 
+def slabs_of(window: Window, limit: int = SLAB_POINTS) -> Iterator[Window]:
+    """Cover a window in the same way."""
+    for slab in slabs(extents(window), limit):
+        yield tuple(slice(outer.start + piece.start, outer.start + piece.stop) for piece, outer in zip(slab, window))
+
+
+def covering(shape: Sequence[int]) -> Window:
+    return tuple(slice(0, n) for n in shape)
+
+
 def extents(window: Window) -> tuple[int, ...]:
     return tuple(piece.stop - piece.start for piece in window)
 
 
-def shifted(window: Window, origin: Sequence[int]) -> Window:
-    return tuple(slice(piece.start + first, piece.stop + first) for piece, first in zip(window, origin))
+def size(window: Window) -> int:
+    return math.prod(extents(window))
+
+
+def within(window: Window, outer: Window) -> Window:
+    """Where a window lies in an array that holds ``outer``."""
+    return tuple(slice(piece.start - frame.start, piece.stop - frame.start) for piece, frame in zip(window, outer))
+
+
+def along(window: Window, modes: Collection[int]) -> Window:
+    """The window's shadow on some modes: along the others, it is the first node alone."""
+    return tuple(piece if j in modes else slice(0, 1) for j, piece in enumerate(window))
+
+
+def overlap(first: Window, second: Window) -> Window | None:
+    shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second))
+    return shared if min(extents(shared)) > 0 else None

@@ -18,6 +18,7 @@ import numpy as np
 
 from pkvn.errors import InputError
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import Record
 from pkvn.space.windows import extents, slabs
 from pkvn.storage.files import FORMAT_VERSION, open_hdf5
 from pkvn.storage.layout import axis_name, dimensions
@@ -56,7 +57,7 @@ class History:
             except OSError as failure:
                 self.failure = failure
 
-    def append_record(self, record: Any) -> None:
+    def append_record(self, record: Record) -> None:
         for name, value in vars(record).items():
             self.append(name, list(value.values()) if isinstance(value, dict) else value)
 

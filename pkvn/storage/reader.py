@@ -14,7 +14,7 @@ from pkvn.storage.folder import checkpoints
 from pkvn.storage.layout import axis_name, marginal_name
 
 
-class LazyState:
+class StoredPsi:
     """psi on the whole grid, axis j being mode j. Only the slices asked for are read."""
 
     def __init__(self, path: Path) -> None:
@@ -35,7 +35,29 @@ class LazyState:
 
 
 class Result:
-    """Time series are arrays whose first axis is ``time``; regions and observables are dictionaries of them."""
+    """A stored run. `load` makes one.
+
+    Args:
+        path: A result, state or checkpoint file.
+
+    Attributes:
+        time: The start, and the end of each step. It is the first axis of every series.
+        p_ret, p_lost, residual: The ledger's series.
+        mean, std, covariance, z, energy: The moments' series; ``energy`` is None unless the model is a Galerkin one.
+        regions, regions_nodes, observables: Dictionaries of series, by name.
+        frame_time: The times of the stored marginals.
+        variables: The names of the modes.
+        axes: Each variable's nodes, by name.
+        case: The case as resolved, as a dictionary.
+        versions: Those of pkvn and its libraries.
+        summary: The run's summary; None while it runs, or if it was killed.
+        folder: Where it is.
+
+    Example:
+        >>> result = pkvn.load("runs/example")
+        >>> result.variables, result.mean.shape
+        (('a1', 'a2', 'a3'), (26, 3))
+    """
 
     def __init__(self, path: Path) -> None:
         self.folder = path.parent
@@ -56,21 +78,42 @@ class Result:
         self.observables = self._named("observables", "observables")
         self.axes: dict[str, np.ndarray] = {name: data[axis_name(name)] for name in self.variables}
         self.summary = files.read_json(self.folder / files.SUMMARY)
-        """None while the job runs, or if it was killed."""
 
     def marginal(self, *variables: str) -> np.ndarray:
-        """The density of one or two variables, with axes (frame_time, *variables). It integrates to p_ret."""
+        """The density of one or two variables through time. It integrates to p_ret.
+
+        Args:
+            variables: Their names.
+
+        Returns:
+            An array whose first axis is `frame_time`, and whose others are the `axes` of ``variables``.
+
+        Raises:
+            InputError: These are not one or two different variables of the model.
+
+        Example:
+            >>> pkvn.load("runs/example").marginal("a1", "a3").shape
+            (2, 40, 40)
+        """
         modes = mode_indices(variables, self.variables)
         density = self._data[marginal_name([self.variables[j] for j in sorted(modes)])]
         return density if modes == sorted(modes) else density.swapaxes(1, 2)
 
     @property
-    def psi(self) -> LazyState:
-        """At the last of ``time``, from the saved state or a checkpoint."""
+    def psi(self) -> StoredPsi:
+        """psi at the last of `time`, to be sliced like an array. Only the slices asked for are read.
+
+        Raises:
+            InputError: Neither a state nor a checkpoint holds that time.
+
+        Example:
+            >>> pkvn.load("runs/example").psi[:, :, 30].shape
+            (40, 40)
+        """
         paths = [self._state] if self._state else [self.folder / files.STATE, *checkpoints(self.folder)]
         for path in paths:
             with suppress(OSError, KeyError):
-                if (state := LazyState(path)).time == self.time[-1]:
+                if (state := StoredPsi(path)).time == self.time[-1]:
                     return state
         raise InputError(
             f"{self.folder} holds no psi for t = {self.time[-1]:g}; run with output.state = true, "
@@ -94,7 +137,21 @@ def mode_indices(chosen: tuple[str, ...], variables: tuple[str, ...]) -> list[in
 
 
 def load(run: str | os.PathLike[str]) -> Result:
-    """Read a run's folder, or one result, state or checkpoint file."""
+    """Read a run, finished or not. It starts no MPI.
+
+    Args:
+        run: The run's folder, or one result, state or checkpoint file.
+
+    Returns:
+        Its series and marginals.
+
+    Raises:
+        InputError: It does not exist, cannot be read, or was written by a newer pkvn.
+
+    Example:
+        >>> pkvn.load("runs/example")
+        <pkvn.Result runs/example: a1, a2, a3 to t = 0.5>
+    """
     path = Path(run).expanduser()
     if path.is_dir():
         path = next((p for p in (path / files.RESULT, *checkpoints(path)) if p.exists()), path / files.RESULT)

@@ -17,7 +17,7 @@ _FIXED = ("model", "initial", "grid", "time", "regions", "observables")
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredRun:
     path: Path
     case: dict[str, Any]
     fitted: bool
@@ -29,18 +29,18 @@ class Stored:
 
 
 @dataclass(frozen=True)
-class Survey:
-    candidates: list[Stored]
+class FolderSurvey:
+    candidates: list[StoredRun]
     """Files with psi whose history is whole, newest first. psi itself is checked as it is read."""
     damaged: dict[Path, str]
-    result: Stored | None
+    result: StoredRun | None
 
     @property
-    def earlier(self) -> Stored | None:
+    def earlier(self) -> StoredRun | None:
         return self.candidates[0] if self.candidates else self.result
 
 
-def survey(folder: Path) -> Survey:
+def survey(folder: Path) -> FolderSurvey:
     candidates, damaged, result = [], {}, None
     for path in (*checkpoints(folder), folder / files.STATE, folder / files.RESULT):
         if not path.exists():
@@ -57,10 +57,10 @@ def survey(folder: Path) -> Survey:
             result = stored
         else:
             candidates.append(stored)
-    return Survey(sorted(candidates, key=lambda stored: -len(stored.times)), damaged, result)
+    return FolderSurvey(sorted(candidates, key=lambda stored: -len(stored.times)), damaged, result)
 
 
-def check_same_case(stored: Stored, problem: Problem, same_box: bool = True) -> None:
+def check_same_case(stored: StoredRun, problem: Problem, same_box: bool = True) -> None:
     then, now = _flatten(stored.case), _flatten(problem.case.as_dict())
     free = {"time.end"} if same_box else {"time.end", "grid.bounds"}
     changed = [key for key in {**then, **now} if then.get(key) != now.get(key) and key not in free]
@@ -83,11 +83,11 @@ def unverifiable(problem: Problem) -> bool:
     return PYTHON_FUNCTION in _flatten(problem.case.as_dict()).values()
 
 
-def _read(path: Path) -> Stored:
+def _read(path: Path) -> StoredRun:
     with files.open_hdf5(path) as file:
         files.check_version(int(file.attrs["format_version"]), path)
         check_digest(file)
-        return Stored(
+        return StoredRun(
             path,
             json.loads(file.attrs["case"]),
             json.loads(file.attrs["fitted"]),

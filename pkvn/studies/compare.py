@@ -4,9 +4,10 @@ from typing import Any
 
 from pkvn.case.reader import read_case
 from pkvn.problem.definition import build_problem
+from pkvn.problem.record import quantities
 from pkvn.storage.files import plain
 from pkvn.storage.reader import Result
-from pkvn.studies.ensemble import quantities, random_batches, statistics
+from pkvn.studies.ensemble import random_batches, statistics
 
 
 def compare(result: Result, samples: int, seed: int, comm: Any) -> dict[str, Any]:

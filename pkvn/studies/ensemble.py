@@ -59,19 +59,6 @@ def hermite_batches(start: Mixture, nodes: int) -> Batches:
     return Batches(-(-math.prod(shape) // BATCH), make)
 
 
-def quantities(numbers: dict[str, Any]) -> dict[str, Any]:
-    """A summary's numbers, or the series in ``vars(result)``, under the labels that ``Statistics`` uses."""
-    found: dict[str, Any] = {
-        f"{key} {name}": np.asarray(numbers[key], float)[..., j]
-        for key in ("mean", "std")
-        for j, name in enumerate(numbers["variables"])
-    }
-    found.update({key: numbers[key] for key in ("z", "energy", "p_lost") if numbers[key] is not None})
-    for kind in ("observable", "region"):
-        found.update({f"{kind} {name}": value for name, value in numbers[f"{kind}s"].items()})
-    return found
-
-
 def shown(label: str) -> str:
     """In capitals for people, since z may be a variable too."""
     return "Z" if label == "z" else label

@@ -8,13 +8,10 @@ from typing import Any
 import numpy as np
 
 from pkvn.plots import style
+from pkvn.plots.style import column
 from pkvn.studies.scaling import PARTS
 
 _LOSS = r"$P_\mathrm{lost}$"
-
-
-def column(rows: list[dict[str, Any]], key: str) -> np.ndarray:
-    return np.array([row[key] for row in rows], dtype=float)
 
 
 def draw_convergence(study: dict[str, Any], path: Path) -> None:

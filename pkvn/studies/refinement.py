@@ -11,9 +11,11 @@ from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
 from pkvn.errors import InputError, suggest
 from pkvn.job.capacity import place
-from pkvn.job.lifecycle import run_job, shared_problem
+from pkvn.job.lifecycle import run_job
+from pkvn.job.setup import shared_problem
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import quantities
 from pkvn.studies import ensemble
 from pkvn.text import product
 
@@ -141,7 +143,7 @@ def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
 
 def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Report) -> Row:
     summary = run_job(problem.case, comm)
-    found = ensemble.quantities(summary).get(label)
+    found = quantities(summary).get(label)
     value = math.nan if found is None else float(found)
     say(
         f"{product(problem.box.shape)}, order {problem.box.order}, margin {problem.case.grid.margin:g}: "

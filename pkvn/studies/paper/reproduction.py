@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pkvn.case.reader import read_case
-from pkvn.job.lifecycle import Destination, run_job
+from pkvn.job.lifecycle import run_job
+from pkvn.job.setup import Destination
 from pkvn.models.flow import follow
 from pkvn.parallel.failures import on_root
 from pkvn.problem.definition import Problem, build_problem

@@ -8,8 +8,8 @@ from decimal import Decimal
 import numpy as np
 
 from pkvn.models.expression import to_polynomial
+from pkvn.problem.record import quantities
 from pkvn.quantum.resources import register_sizes, resources
-from pkvn.studies.ensemble import quantities
 from pkvn.studies.paper.reproduction import TRIADS, Reproduction
 
 DISAGREES = "DISAGREES"
@@ -18,7 +18,7 @@ _ENERGY_SPREAD = 0.163  # the paper's standard deviation of one trajectory's ene
 
 
 @dataclass(frozen=True)
-class Claim:
+class PrintedNumber:
     quantity: str
     printed: str
     computed: float
@@ -30,23 +30,23 @@ def _matches(text: str, value: float) -> bool:
     return abs(value - float(text)) <= 10.0 ** int(Decimal(text).as_tuple().exponent) * (1 + 1e-9)
 
 
-def _holds(quantity: str, printed: str, computed: float, holds: bool, verdict: str = "agrees") -> Claim:
-    return Claim(quantity, printed, float(computed), verdict if holds else DISAGREES)
+def _holds(quantity: str, printed: str, computed: float, holds: bool, verdict: str = "agrees") -> PrintedNumber:
+    return PrintedNumber(quantity, printed, float(computed), verdict if holds else DISAGREES)
 
 
-def equal(quantity: str, printed: str, computed: float) -> Claim:
+def equal(quantity: str, printed: str, computed: float) -> PrintedNumber:
     return _holds(quantity, printed, computed, _matches(printed, computed))
 
 
-def counted(quantity: str, printed: int, computed: int) -> Claim:
+def counted(quantity: str, printed: int, computed: int) -> PrintedNumber:
     return _holds(quantity, str(printed), computed, computed == printed)
 
 
-def below(quantity: str, limit: str, computed: float) -> Claim:
+def below(quantity: str, limit: str, computed: float) -> PrintedNumber:
     return _holds(quantity, f"< {limit}", computed, computed < float(limit))
 
 
-def sampled(quantity: str, printed: str, computed: float, error: float) -> Claim:
+def sampled(quantity: str, printed: str, computed: float, error: float) -> PrintedNumber:
     """For a number that carries the noise of the paper's own ensemble."""
     return _holds(
         quantity,
@@ -57,16 +57,16 @@ def sampled(quantity: str, printed: str, computed: float, error: float) -> Claim
     )
 
 
-def differs(quantity: str, printed: str, computed: float, correct: str, why: str) -> Claim:
+def differs(quantity: str, printed: str, computed: float, correct: str, why: str) -> PrintedNumber:
     """A known difference still fails if it is not the value that a separate program gives."""
     return _holds(quantity, printed, computed, _matches(correct, computed), f"known difference: {why}")
 
 
-def claims(found: Reproduction) -> list[Claim]:
+def judge(found: Reproduction) -> list[PrintedNumber]:
     return [claim for part in (_table, _confinement, _convergence, _domain, _triads) for claim in part(found)]
 
 
-def _table(found: Reproduction) -> Iterator[Claim]:
+def _table(found: Reproduction) -> Iterator[PrintedNumber]:
     for name, loss in zip(TRIADS, ("3.0e-6", "1.7e-5", "2.6e-6")):
         title, box, result = _TITLES[name], found.problems[name].box, found.results[name]
         yield counted(f"{title}: grid points", 64000, box.points)
@@ -88,7 +88,7 @@ def _table(found: Reproduction) -> Iterator[Claim]:
             yield equal(f"{_TITLES[name]}: C_{j + 1}", printed[j], coupling)
 
 
-def _confinement(found: Reproduction) -> Iterator[Claim]:
+def _confinement(found: Reproduction) -> Iterator[PrintedNumber]:
     for name in ("ns-triad", "hm-triad"):
         yield below(
             f"{_TITLES[name]}: largest change of the norm ratio in a step",
@@ -98,7 +98,7 @@ def _confinement(found: Reproduction) -> Iterator[Claim]:
     yield equal("Euler: norm ratio at t = 1", "1.000000", found.norm_ratios["euler-triad"][-1])
 
 
-def _convergence(found: Reproduction) -> Iterator[Claim]:
+def _convergence(found: Reproduction) -> Iterator[PrintedNumber]:
     rows = {(row["order"], row["points"]): row for row in found.convergence["rows"]}
     limit = rows[4, 40]["extrapolated"]
     errors = {order: abs(rows[order, 40]["value"] - limit) for order in (2, 4)}
@@ -114,7 +114,7 @@ def _convergence(found: Reproduction) -> Iterator[Claim]:
     yield equal("P_lost at M = 28, t = 1.5", "6.5e-5", found.results["coarse"].p_lost[-1])
 
 
-def _domain(found: Reproduction) -> Iterator[Claim]:
+def _domain(found: Reproduction) -> Iterator[PrintedNumber]:
     rows = {row["margin"]: row for row in found.domain["rows"]}
     exact = found.domain["reference"]["value"]
     for margin, loss in ((2, "0.15"), (3, "0.032"), (5, "1.5e-4"), (7, "2.9e-8"), (8, "1.4e-10")):
@@ -127,7 +127,7 @@ def _domain(found: Reproduction) -> Iterator[Claim]:
     yield _holds("margin with the least error", "5 to 6", best, best in (5, 6))
 
 
-def _triads(found: Reproduction) -> Iterator[Claim]:
+def _triads(found: Reproduction) -> Iterator[PrintedNumber]:
     def percent_off(name: str, label: str) -> float:
         result = found.results[name]
         return float(100 * abs(quantities(vars(result))[label][-1] / found.exact[name][label] - 1))
@@ -164,7 +164,7 @@ def _triads(found: Reproduction) -> Iterator[Claim]:
     )
 
 
-def markdown(rows: list[Claim]) -> str:
+def markdown(rows: list[PrintedNumber]) -> str:
     lines = ["| quantity | printed | computed | verdict |", "|---|---|---|---|"]
     cells = ((c.quantity.replace("<", r"\<"), c.printed, f"{c.computed:.5g}", c.verdict) for c in rows)
     return "\n".join(lines + [f"| {' | '.join(row)} |" for row in cells]) + "\n"

@@ -1,0 +1,36 @@
+"""What a job tells the person who started it."""
+
+from pathlib import Path
+
+from pkvn.job.capacity import Placement
+from pkvn.problem.definition import Problem
+from pkvn.solver.evolution import Evolution
+
+
+class Observer:
+    """Told how a job goes, on rank 0. This one says nothing."""
+
+    def begin(self, problem: Problem, placement: Placement, folder: Path | None) -> None:
+        pass
+
+    def progress(self, run: Evolution) -> None:
+        pass
+
+    def note(self, message: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+
+class JobLog:
+    """Every rank keeps the warnings, for the summary; only rank 0 has an observer that speaks."""
+
+    def __init__(self, observer: Observer | None, rank: int) -> None:
+        self.observer = observer if observer and rank == 0 else Observer()
+        self.warnings: list[str] = []
+
+    def warn(self, *messages: str) -> None:
+        for message in messages:
+            self.warnings.append(message)
+            self.observer.warn(message)

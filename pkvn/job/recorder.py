@@ -1,0 +1,62 @@
+"""Hands a run's records, marginals and psi to the writer, and times that. Every method is collective."""
+
+from pathlib import Path
+from typing import Any
+
+from pkvn.output.writer import Marginals, Writer
+from pkvn.solver.evolution import Evolution
+from pkvn.solver.marginals import marginal_bands
+from pkvn.storage import files
+from pkvn.storage.folder import RunFolder
+from pkvn.storage.layout import marginal_modes
+from pkvn.storage.resume import StoredRun
+
+
+class Recorder:
+    def __init__(self, run: Evolution, path: Path, folder: RunFolder | None) -> None:
+        self._run = run
+        self._saved_step: int | None = None
+        with self._timed():
+            self.writer = Writer(run.problem, run.grid, path, folder)
+
+    def begin(self, checkpoint: StoredRun | None) -> None:
+        """Start the history from a checkpoint's, or else with the present."""
+        if checkpoint:
+            with self._timed():
+                self.writer.restore(checkpoint.path, checkpoint.framed_at)
+            self._saved_step = self._run.steps
+        else:
+            self.keep_step(with_frame=True)
+        self.publish()
+
+    def keep_step(self, with_frame: bool) -> None:
+        with self._timed():
+            self.writer.add_record(self._run.record)
+            if with_frame:
+                self.writer.add_frame(self._run.record.time, self._marginals())
+
+    def publish(self) -> None:
+        with self._timed():
+            self.writer.write_result(self._run.record.time, self._marginals())
+
+    def save_checkpoint(self) -> None:
+        """Unless this step has one."""
+        if self._saved_step != self._run.steps:
+            with self._timed():
+                self.writer.write_checkpoint(self._run.steps, self._run.psi.array_r)
+            self._saved_step = self._run.steps
+
+    def save_state(self) -> None:
+        with self._timed():
+            self.writer.write_state(files.STATE, self._run.psi.array_r)
+
+    def close(self) -> None:
+        """Local."""
+        self.writer.close()
+
+    def _marginals(self) -> Marginals:
+        grid = self._run.grid
+        return marginal_bands(grid, self._run.psi.array_r, marginal_modes(grid.box.modes))
+
+    def _timed(self) -> Any:
+        return self._run.watch("output", self._run.stages["Output"])

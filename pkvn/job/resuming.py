@@ -1,0 +1,63 @@
+"""Going on from a folder's newest whole checkpoint."""
+
+from pathlib import Path
+
+from pkvn.errors import InputError, RunError
+from pkvn.job.observer import JobLog
+from pkvn.output import psi_file
+from pkvn.parallel.failures import on_root
+from pkvn.problem.definition import Problem
+from pkvn.solver.evolution import Evolution
+from pkvn.storage import resume
+from pkvn.storage.resume import FolderSurvey, StoredRun
+
+
+def kept_box(found: FolderSurvey) -> list[list[float]] | None:
+    """A stored psi needs the box that was fitted for it, whatever a new fit would give."""
+    newest = found.candidates[0] if found.candidates else None
+    return newest.case["grid"]["bounds"] if newest and newest.fitted else None
+
+
+def check_resumable(found: FolderSurvey, problem: Problem) -> None:
+    if found.earlier:
+        resume.check_same_case(found.earlier, problem, same_box=bool(found.candidates) or not problem.fitted)
+    if found.damaged and not found.candidates:
+        raise _nothing_whole(found.damaged)
+
+
+def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | None:
+    """Set the run to the newest whole checkpoint, and return that; None if it starts afresh."""
+    damaged = dict(found.damaged)
+    for stored in found.candidates:
+        resume.check_same_case(stored, run.problem)
+        if not _read_whole(run, stored):
+            damaged[stored.path] = "its checksum does not match"
+            continue
+        run.times, run.p_lost, run.worst_residual = stored.times, stored.p_lost, stored.worst_residual
+        run.measure()
+        for path, reason in damaged.items():
+            log.warn(f"{path.name} is damaged ({reason}); going on from {stored.path.name}.")
+        on_root(run.comm, lambda: [path.replace(f"{path}.damaged") for path in damaged])
+        if resume.unverifiable(run.problem):
+            log.warn("a Python function cannot be compared with the stored run's; it is taken to be the same.")
+        log.observer.note(f"resuming from {stored.path.name} at t = {stored.times[-1]:g}")
+        return stored
+    if damaged:
+        raise _nothing_whole(damaged)
+    if found.result and len(found.result.times) > 1:
+        log.warn(f"the earlier run reached t = {found.result.times[-1]:g} but left no checkpoint; starting afresh.")
+    return None
+
+
+def _read_whole(run: Evolution, stored: StoredRun) -> bool:
+    try:
+        with run.psi as psi:
+            psi_file.read_psi(stored.path, run.grid, psi)
+            return psi_file.checksum(run.grid, psi) == stored.psi_checksum
+    except RunError:
+        return False
+
+
+def _nothing_whole(damaged: dict[Path, str]) -> InputError:
+    listing = "; ".join(f"{path} is damaged ({reason})" for path, reason in damaged.items())
+    return InputError(f"no whole checkpoint is left: {listing}. Use --overwrite instead of --resume to start again.")

@@ -1,0 +1,89 @@
+"""From a case to a job that is ready to step. Whatever can be refused is refused before a file changes."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from pkvn.case.schema import Case
+from pkvn.job import resuming
+from pkvn.job.capacity import Placement, place
+from pkvn.job.observer import JobLog
+from pkvn.job.recorder import Recorder
+from pkvn.parallel.failures import on_root, together
+from pkvn.problem import advice
+from pkvn.problem.definition import Problem, build_problem
+from pkvn.solver.evolution import Evolution
+from pkvn.storage import resume
+from pkvn.storage.folder import Place, RunFolder
+from pkvn.storage.layout import dimensions
+from pkvn.system.stopping import StopRequest
+
+
+@dataclass(frozen=True)
+class Destination:
+    out: Place | None
+    """None for a new folder under runs/."""
+    overwrite: bool = False
+    resume: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    run: Evolution
+    placement: Placement
+    recorder: Recorder | None
+    """None if nothing is to be written."""
+    resuming: bool
+    stop: StopRequest
+    log: JobLog
+
+
+def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | None = None) -> Problem:
+    """The problem on every rank, with rank 0's fit."""
+    if case.grid.bounds == "fit":
+        fitted_bounds = on_root(comm, lambda: build_problem(case, fitted_bounds).box.bounds.tolist())
+    with together(comm):
+        return build_problem(case, fitted_bounds)
+
+
+def set_up(
+    case: Case, comm: Any, destination: Destination | None, stop: StopRequest, log: JobLog, cleanup: ExitStack
+) -> Job:
+    """``cleanup`` gets what this rank must release, however the job ends."""
+    folder, path = _claim(destination, case.name, comm, cleanup) if destination else (None, None)
+    resumes = bool(destination and destination.resume)
+    found = on_root(comm, lambda: resume.survey(path)) if path and resumes else resume.FolderSurvey([], {}, None)
+    problem = shared_problem(case, comm, resuming.kept_box(found))
+    resuming.check_resumable(found, problem)
+    dimensions(problem)  # refuses names that would clash in the files
+    placement = place(problem, comm)
+    with together(comm):
+        cautions = advice.about_start(problem)
+
+    def announce() -> None:
+        log.observer.begin(problem, placement, path)
+        log.warn(*cautions)
+
+    run = Evolution(problem, placement.split, comm, announce)
+    checkpoint = resuming.restore(run, found, log)
+    recorder = None
+    if path:
+        # Only now, when nothing more can be refused, does an earlier run lose anything.
+        on_root(comm, lambda: folder.clear(everything=not resumes) if folder else None)
+        recorder = Recorder(run, path, folder)
+        cleanup.callback(recorder.close)
+        recorder.begin(checkpoint)
+    run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
+    return Job(run, placement, recorder, resumes, stop, log)
+
+
+def _claim(wanted: Destination, name: str, comm: Any, cleanup: ExitStack) -> tuple[RunFolder | None, Path]:
+    """The folder on rank 0, and its path on every rank."""
+    folder = None
+    with together(comm):
+        if comm.rank == 0:
+            folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume)
+            cleanup.callback(folder.release)
+    return folder, comm.bcast(folder and folder.path)

@@ -1,0 +1,71 @@
+"""One row of a run's time series, made from sums over the grid."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pkvn.problem.definition import Problem
+
+NOTHING_LEFT = 1e-200
+"""Below this P_ret there is no density to describe or to move."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """One row of the time series. Moments and observables are divided by p_ret; regions are not."""
+
+    time: float
+    p_ret: float
+    p_lost: float
+    residual: float
+    mean: np.ndarray
+    std: np.ndarray
+    covariance: np.ndarray
+    z: float
+    energy: float | None
+    regions: dict[str, float]
+    regions_nodes: dict[str, float]
+    observables: dict[str, float]
+
+
+def make_record(
+    problem: Problem, time: float, p_lost: float, moments: np.ndarray, centre: np.ndarray, answers: np.ndarray
+) -> Record:
+    """From the sums over all ranks of ``KrausLayer.apply`` and ``ObservableTables.sums``."""
+    p_ret = float(moments[0, 0])
+    scale = 1 / p_ret if p_ret > NOTHING_LEFT else math.nan
+    offset = moments[0, 1:] * scale
+    covariance = (moments[1:, 1:] + moments[1:, 1:].T) * (scale / 2) - offset[:, None] * offset
+    mean, variance = centre + offset, np.maximum(covariance.diagonal(), 0)
+    halved_squares = (variance + mean * mean) / 2
+    weights, count, values = problem.field.energy_weights, len(problem.regions), answers.tolist()
+    return Record(
+        time=time,
+        p_ret=p_ret,
+        p_lost=p_lost,
+        residual=abs(p_ret + p_lost - 1),
+        mean=mean,
+        std=np.sqrt(variance),
+        covariance=covariance,
+        z=float(halved_squares.sum()),
+        energy=None if weights is None else float(weights @ halved_squares),
+        # Edge weights can be negative, so a probability below the grid's accuracy can be too.
+        regions={name: min(max(value, 0.0), p_ret) for name, value in zip(problem.regions, values)},
+        regions_nodes=dict(zip(problem.regions, values[count:])),
+        observables={name: value * scale for name, value in zip(problem.observables, values[2 * count :])},
+    )
+
+
+def quantities(numbers: dict[str, Any]) -> dict[str, Any]:
+    """A summary's numbers, or the series in ``vars(result)``, under labels such as "mean x" and "region up"."""
+    found: dict[str, Any] = {
+        f"{key} {name}": np.asarray(numbers[key], float)[..., j]
+        for key in ("mean", "std")
+        for j, name in enumerate(numbers["variables"])
+    }
+    found.update({key: numbers[key] for key in ("z", "energy", "p_lost") if numbers[key] is not None})
+    for kind in ("observable", "region"):
+        found.update({f"{kind} {name}": value for name, value in numbers[f"{kind}s"].items()})
+    return found

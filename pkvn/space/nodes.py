@@ -1,0 +1,52 @@
+"""Functions of the nodes in a window: checked values, and hashes that no split changes."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from pkvn.errors import InputError
+from pkvn.space.box import Box
+from pkvn.space.windows import Window, along, extents, slabs_of
+
+Formula = Callable[[list[np.ndarray]], np.ndarray]
+
+
+def finite_values(
+    formula: Formula, box: Box, window: Window, what: str, names: Sequence[str], signed: bool = True
+) -> np.ndarray:
+    """Values that broadcast over the window. A bad one is an error that names its point."""
+    nodes = box.mesh(window)
+    values = formula(nodes)
+    good = np.isfinite(values) if signed else np.isfinite(values) & (values >= 0)
+    if not good.all():
+        place = np.unravel_index(np.argmin(np.broadcast_to(good, extents(window))), extents(window))
+        point = ", ".join(f"{name} = {axis.ravel()[i]:.6g}" for name, axis, i in zip(names, nodes, place))
+        raise InputError(
+            f"{what} is {'not finite' if signed else 'negative or not finite'} at {point}; "
+            "correct it, or choose grid.bounds that leave this point out."
+        )
+    return values
+
+
+def windows_along(blocks: Sequence[Window], modes: frozenset[int]) -> Iterator[Window]:
+    """Bounded windows in which a function of ``modes`` takes all its values on the blocks."""
+    for block in blocks:
+        yield from slabs_of(along(block, modes))
+
+
+def node_numbers(box: Box, window: Window) -> np.ndarray:
+    """Each node's position in the whole grid, in C order."""
+    numbers = np.zeros((), dtype=np.uint64)
+    for piece, points in zip(window, box.shape):
+        numbers = np.add.outer(numbers * np.uint64(points), np.arange(piece.start, piece.stop, dtype="u8"))
+    return numbers
+
+
+def scramble(numbers: np.ndarray) -> np.ndarray:
+    """The SplitMix64 hash of uint64 values: random numbers that depend on the node and not on the rank."""
+    mixed = numbers + np.uint64(0x9E3779B97F4A7C15)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(multiplier)
+    mixed ^= mixed >> np.uint64(31)
+    return mixed
