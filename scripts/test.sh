@@ -4,4 +4,4 @@ set -eo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 PKVN_EXTRAS=test,quantum
 source scripts/env.sh
-exec python -m pytest "$@"
+exec python -m pytest -n 2 --dist worksteal "$@"

@@ -1,9 +1,18 @@
+import os
+
 import pytest
+import team
 from hypothesis import HealthCheck, settings
 
 from pkvn.system import launcher
 
 launcher.default_to_one_thread()
+# Tests run side by side, so a waiting rank must give up its core, and no rank may be tied to one.
+os.environ.update(
+    OMPI_MCA_mpi_yield_when_idle="1",
+    OMPI_MCA_hwloc_base_binding_policy="none",
+    PRTE_MCA_hwloc_default_binding_policy="none",
+)
 settings.register_profile(
     "quick",
     max_examples=25,
@@ -14,6 +23,10 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 pytest.register_assert_rewrite("helpers")
+
+
+def pytest_sessionfinish():
+    team.dismiss_all()
 
 
 @pytest.fixture(autouse=True)

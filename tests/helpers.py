@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import team
 
 import pkvn
 
@@ -57,16 +58,27 @@ def cli(*words, **options):
     return finish(start("-m", "pkvn", *words, **options))
 
 
-def summary_of(*words, **options):
+def launched_summary(*words, **options):
+    """From a launch of its own, of the user's own command line."""
     done = finish(start(ROOT / "drivers" / "run.py", "--json", *words, **options))
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
 
-def program(name, *words, ranks):
-    done = finish(start(ROOT / "tests" / "programs" / name, *words, ranks=ranks))
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+def summary_of(*words, ranks=None, env=None):
+    status, out, err = team_command("run", "--json", *words, ranks=ranks, env=env)
+    assert status == 0, err
+    return json.loads(out)
+
+
+def team_command(*words, ranks=None, env=None):
+    """Rank 0's status, stdout and stderr."""
+    return on_ranks(ranks or 1, "team.command", *map(str, words), env=env)[0]
+
+
+def on_ranks(ranks, function, *arguments, env=None):
+    """Every rank's result of "module.function", from a standing MPI job."""
+    return team.call(start, ranks, function, arguments, env or {})
 
 
 def wait_for(condition, process, seconds=120):

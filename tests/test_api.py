@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from helpers import DATA, ROOT, assert_same_numbers, finish, program, start
+from helpers import DATA, ROOT, assert_same_numbers, finish, on_ranks, start
 
 import pkvn
 
@@ -38,7 +38,7 @@ def test_stepping_by_hand_on_a_periodic_dmda_with_an_aij_matrix():
 
 
 def test_two_teams_run_side_by_side_on_their_own_communicators():
-    summaries = json.loads(program("two_teams.py", ranks=3))
+    summaries = on_ranks(3, "programs.two_teams.run")
     assert [summary["ranks"] for summary in summaries] == [2, 2, 1] and summaries[0] == summaries[1]
     for summary in summaries:
         assert_same_numbers(summary, json.loads((DATA / "reference" / f"{summary['case']}.json").read_text()), 1e-10)

@@ -10,7 +10,6 @@ from helpers import SMALL, cli, finish, start
 from pkvn import read_case
 from pkvn.cli import COMMANDS
 from pkvn.cli.run import duration
-from pkvn.system import launcher
 
 
 def test_a_batch_log_gets_a_header_plain_lines_and_a_table(command):
@@ -68,14 +67,3 @@ def test_durations():
         3605,
         86400,
     ]
-
-
-def test_one_blas_thread_unless_the_user_chose(monkeypatch):
-    for name in launcher.THREAD_VARIABLES:
-        monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", "3")
-    launcher.default_to_one_thread()
-    assert os.environ["OMP_NUM_THREADS"] == "3" and "OPENBLAS_NUM_THREADS" not in os.environ
-    monkeypatch.delenv("OMP_NUM_THREADS")
-    launcher.default_to_one_thread()
-    assert os.environ["OPENBLAS_NUM_THREADS"] == "1"

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import SMALL, assert_same_numbers, cli, equations_case, final_psi, program, summary_of
+from helpers import SMALL, assert_same_numbers, cli, equations_case, final_psi, launched_summary, on_ranks, summary_of
 from oracle import Oracle
 from scipy.linalg import expm
 
@@ -39,7 +39,7 @@ def test_a_long_step_keeps_its_digits_on_a_start_one_node_wide(engine):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 8])
 def test_both_engines_match_the_oracle_on_uneven_splits(ranks):
-    assert program("against_oracle.py", ranks=ranks).strip() == "7"
+    assert on_ranks(ranks, "programs.against_oracle.check_all") == [7] * ranks
 
 
 @pytest.mark.parametrize("lanes", [4, 8])
@@ -98,7 +98,7 @@ def test_a_step_that_does_not_converge_is_an_error_and_no_result(tmp_path):
 
 def test_petsc_options_pass_through_and_win():
     plain = summary_of(*SMALL)
-    summary = summary_of(
+    summary = launched_summary(
         "-log_view", "-mfn_ncv", "9", "-da_processors_x", "2", "ns-triad", *SMALL, "--engine", "mfn", ranks=2
     )
     assert summary["split"] == [1, 1, 2] and summary["profile"]["sweep_count"] == 25 * 2 * 9

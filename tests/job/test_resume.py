@@ -149,7 +149,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(command, monkeypatch, unbroken):
 
 def test_a_write_that_fails_half_way_ends_all_ranks_and_leaves_no_stump():
     limited = (
-        "import resource, sys; from pkvn import cli, runtime; runtime.start(); "
+        "import resource, sys; from pkvn import cli; from pkvn.parallel import runtime; runtime.start(); "
         "resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000)); sys.exit(cli.main(sys.argv[1:]))"
     )
     words = ("run", "--set", "checkpoint.every=2", "--out", "out")

@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray
-from helpers import DATA, SMALL, equations_case, final_psi, finish, start, summary_of
+from helpers import DATA, SMALL, equations_case, final_psi, on_ranks, summary_of
 
 import pkvn
 
@@ -40,7 +40,7 @@ def test_marginals_larger_than_one_band_are_whole():
 @pytest.mark.parametrize("io", ["collective", "serial"])
 @pytest.mark.parametrize("shape, ranks", [([12, 11, 13, 7], 6), ([5, 5, 5, 19], 3), ([5, 5, 160, 560], 2)])
 def test_the_state_is_one_file_in_grid_order_either_way(io, shape, ranks):
-    if io == "collective" and finish(start("-c", "import h5py; exit(not h5py.get_config().mpi)", ranks=1)).returncode:
+    if io == "collective" and not on_ranks(ranks, "team.has_parallel_hdf5")[0]:
         pytest.skip("this h5py has no MPI")
     settings = {
         "grid.points": shape,

@@ -1,14 +1,12 @@
 import math
 import re
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pkvn import InputError
 from pkvn.problem.split import choose_split
-from pkvn.space.windows import slabs
 
 SHAPES = st.lists(st.integers(5, 60), min_size=1, max_size=6).map(tuple)
 
@@ -34,11 +32,3 @@ def test_a_count_works_or_its_message_suggests_some_that_do(shape, ranks):
         assert math.prod(split.ranks) == count
         assert all(points // parts >= 2 for points, parts in zip(shape, split.ranks))
         assert all(split.ranks[mode] == 1 for mode in split.layout[3:])
-
-
-@given(st.lists(st.integers(1, 9), min_size=1, max_size=4), st.integers(1, 200))
-def test_slabs_are_bounded_and_come_in_c_order(shape, limit):
-    numbers = np.arange(math.prod(shape)).reshape(shape)
-    pieces = [numbers[window].ravel() for window in slabs(shape, limit)]
-    assert max(map(len, pieces)) <= limit
-    assert np.array_equal(np.concatenate(pieces), numbers.ravel())

@@ -1,5 +1,7 @@
 """Both engines against the oracle and each other: ragged shapes, every order, one to six modes."""
 
+from unittest import mock
+
 import numpy as np
 from helpers import assert_same_numbers, equations_case
 from mpi4py import MPI
@@ -8,6 +10,7 @@ from oracle import Oracle
 
 import pkvn
 from pkvn.kernels import tiles
+from pkvn.parallel.failures import on_root
 
 MODELS = [
     (["x' = x - x^3"], lambda x: [x - x**3], [203], 12),
@@ -45,15 +48,20 @@ MODELS = [
     ),
 ]
 
-checked = 0
-for equations, field, shape, order in MODELS:
+
+def check_all():
+    return len([check(*model) for model in MODELS])
+
+
+def check(equations, field, shape, order):
     case = equations_case(equations, shape, order, layer=1 if min(shape) < 7 else 2, end=0.08)
     blocks = []
     # With a tiny cache, these small blocks are swept in several passes, as large ones are.
-    for engine, tiles.CACHE_BYTES in (("mfn", 0), ("stencil", 10**6), ("stencil", 200)):
-        with pkvn.Simulation(pkvn.read_case(case, {"solver.engine": engine})) as simulation:
+    for engine, cache in (("mfn", 0), ("stencil", 10**6), ("stencil", 200)):
+        variant = pkvn.read_case(case, {"solver.engine": engine})
+        with mock.patch.object(tiles, "CACHE_BYTES", cache), pkvn.Simulation(variant) as simulation:
             if engine == "mfn":
-                expected, numbers = Oracle(simulation.case, field).solve()
+                expected, numbers = on_root(MPI.COMM_WORLD, Oracle(simulation.case, field).solve)
                 matrix = simulation.generator()
                 both = matrix.copy().transpose()
                 both.axpy(1.0, matrix)
@@ -74,6 +82,3 @@ for equations, field, shape, order in MODELS:
             np.testing.assert_allclose(simulation.marginal(last), marginal, rtol=0, atol=1e-12)
             blocks.append(block)
     assert np.ptp(blocks, axis=0).max() < 1e-12
-    checked += 1
-if MPI.COMM_WORLD.rank == 0:
-    print(checked)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import SMALL, equations_case, summary_of
+from helpers import SMALL, equations_case, launched_summary, summary_of
 from scipy.linalg import expm
 from scipy.stats import chi2, norm
 
@@ -59,7 +59,7 @@ def test_questions_do_not_depend_on_the_split_or_the_engine():
     words += ("--set", "observables.flux=a1 a2 sin(a3)", "--set", "observables.one=a2^3")
     one, many = (
         summary_of(*words),
-        summary_of(*words, "--engine", "stencil", "-da_processors_x", "3", ranks=6),
+        launched_summary(*words, "--engine", "stencil", "-da_processors_x", "3", ranks=6),
     )
     for key in ("regions", "regions_nodes", "observables"):
         assert many[key] == pytest.approx(one[key], abs=1e-12) and all(one[key].values())

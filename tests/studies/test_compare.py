@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import cli, equations_case
+from helpers import equations_case, team_command
 
 import pkvn
 
@@ -16,7 +16,7 @@ def deviations(comparison):
 def test_active_absorption_matches_weighted_trajectories_on_any_rank_count():
     questions = {"regions.high": "a1 > 1.7", "observables.flux": "a1 a2 a3", "solver.engine": "stencil"}
     pkvn.run(pkvn.read_case("forced-triad", questions), out="out")
-    one, three = (json.loads(cli("compare", "out", "--json", ranks=ranks).stdout) for ranks in (None, 3))
+    one, three = (json.loads(team_command("compare", "out", "--json", ranks=ranks)[1]) for ranks in (None, 3))
     assert one == three and one["samples"] == 100_000
     assert one["final"]["p_lost"]["ensemble"] == pytest.approx(0.229, abs=0.004)
     assert len(deviations(one)) == 11 and max(map(abs, deviations(one).values())) < 4

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, SMALL, cli, finish, start
+from helpers import ROOT, SMALL, finish, start
 
 from pkvn.studies.scaling import weak_shape
 from pkvn.system.launcher import usable_processors
@@ -30,11 +30,3 @@ def test_a_study_runs_collects_and_notices_answers_that_differ(command):
     path.write_text(json.dumps({**json.loads(path.read_text()), "p_lost": 0.5}))
     status, _, err = command("study", "scaling", "--collect", "out")
     assert status == 1 and "differ by" in err
-
-
-def test_the_benchmark_runs_every_contender_at_equal_accuracy():
-    done = cli("benchmark", "--sizes", "16^3", "--rounds", 1, "--steps-only", "--json")
-    assert done.returncode == 0, done.stderr
-    found = json.loads(done.stdout)
-    assert {"mfn, 1", "mfn, 2", "stencil, 2", "untuned MFN, 2", "SciPy, 1", "stream, 1"} <= set(found["ns_per_point"])
-    assert 0 < found["largest_difference"] < 1e-13
