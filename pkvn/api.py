@@ -8,7 +8,7 @@ import numpy as np
 
 from pkvn.case.reader import DEFAULT_CASE, CaseSource, read_case
 from pkvn.errors import InputError
-from pkvn.parallel import runtime
+from pkvn.parallel import departures, runtime
 from pkvn.parallel.failures import together
 from pkvn.system.stopping import StopRequest
 
@@ -49,6 +49,7 @@ def run(
         ('complete', 0.6155)
     """
     comm = runtime.start(comm=comm)
+    departures.roll_call(comm)
     from pkvn.job.lifecycle import run_job
     from pkvn.job.setup import Destination
 
@@ -86,6 +87,7 @@ class Simulation:
 
     def __init__(self, case: CaseSource = DEFAULT_CASE, *, comm: Any = None) -> None:
         comm = runtime.start(comm=comm)
+        departures.roll_call(comm)
         from pkvn.job.capacity import place
         from pkvn.job.setup import shared_problem
         from pkvn.solver.evolution import Evolution
@@ -93,7 +95,8 @@ class Simulation:
         with together(comm):
             case = read_case(case)
         problem = shared_problem(case, comm)
-        self._run = Evolution(problem, place(problem, comm).split, comm.Dup())
+        self._run = Evolution(problem, place(problem, comm, stepped_by_hand=True).partition, comm.Dup())
+        departures.roll_call(self._run.comm)
         self._matrix: Any = None
         self._closed = False
         self.case = problem.case
@@ -123,7 +126,7 @@ class Simulation:
             ...     simulation.step().time
             0.02
         """
-        self._open().step()
+        self._collective().step()
         return self.record
 
     @property
@@ -153,14 +156,17 @@ class Simulation:
         if hasattr(run.engine, "matrix"):
             return run.engine.matrix
         if self._matrix is None:
-            self._matrix = assemble(run.grid, run.problem.field)
+            self._matrix = assemble(self._collective().grid, run.problem.field)
         return self._matrix
 
     def block(self) -> tuple[tuple[slice, ...], np.ndarray]:
-        """This rank's part of psi. It is not collective.
+        """This rank's part of psi, where that is one block. It is not collective.
 
         Returns:
             Its slices of the whole grid, and a copy of psi there with axis j as mode j.
+
+        Raises:
+            InputError: The grid cannot be cut into one block a rank, or ``solver.distribution`` chose otherwise.
 
         Example:
             >>> with pkvn.Simulation("ns-triad") as simulation:
@@ -168,8 +174,22 @@ class Simulation:
             >>> place[0], values.shape
             (slice(0, 40, None), (40, 40, 40))
         """
-        ((place, values),) = self._open().grid.views(self.psi.array_r)
-        return place, values.copy()
+        if not self._open().grid.has_one_block_a_rank:
+            raise InputError(f"on {self._run.comm.size} ranks, some hold several blocks of this grid; use blocks().")
+        return self.blocks()[0]
+
+    def blocks(self) -> list[tuple[tuple[slice, ...], np.ndarray]]:
+        """This rank's part of psi, on any number of ranks. It is not collective.
+
+        Returns:
+            A few blocks, each as `block` gives one, in the order in which `psi` holds them.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     sum(values.size for place, values in simulation.blocks())
+            64000
+        """
+        return [(place, values.copy()) for place, values in self._open().grid.views(self.psi.array_r)]
 
     def marginal(self, *variables: str) -> np.ndarray:
         """The density of one or two variables now. It integrates to p_ret.
@@ -191,9 +211,9 @@ class Simulation:
         from pkvn.solver.marginals import marginal_bands
         from pkvn.storage.reader import mode_indices
 
-        grid = self._open().grid
+        grid = self._collective().grid
         modes = mode_indices(variables, self._run.problem.field.names)
-        bands = [band for _, band in marginal_bands(grid, self.psi.array_r, [tuple(sorted(modes))])]
+        bands = [band for _, band in marginal_bands(grid, self.psi.array_r, [tuple(sorted(modes))], everywhere=True)]
         density = np.concatenate(bands).reshape([grid.box.shape[j] for j in sorted(modes)])
         return density if modes == sorted(modes) else density.T
 
@@ -212,7 +232,7 @@ class Simulation:
         """
         from pkvn.solver.error_estimate import estimate_error
 
-        return estimate_error(self._open()).l2_error
+        return estimate_error(self._collective()).l2_error
 
     def close(self) -> None:
         """Free the matrix and the vectors, as leaving a ``with`` block does. `record` stays.
@@ -224,6 +244,7 @@ class Simulation:
             0.0
         """
         if not self._closed:
+            departures.roll_call(self._run.comm)
             self._closed = True
             if self._matrix is not None:
                 self._matrix.destroy()
@@ -236,6 +257,12 @@ class Simulation:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if kind is None:  # closing is collective, and an exception may be this rank's alone
             self.close()
+        elif isinstance(error, SystemExit):
+            departures.note_exit(error.code)
+
+    def _collective(self) -> Any:
+        departures.roll_call(self._open().comm)
+        return self._run
 
     def _open(self) -> Any:
         if self._closed:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+ASK_THE_DOCTOR = "'pkvn doctor', started in the same way, says what to install or set."
+
 
 class InputError(ValueError):
     """Bad input or set-up. The message names the cause and the fix. Exit status 2.

@@ -20,6 +20,19 @@ relay mpiexec -n "$(wc -l <"$PBS_NODEFILE")" python drivers/run.py "$CASE" \
 
 # SIGTERM means qdel, which is final.
 if ((status == 75)) && [[ $relayed != TERM ]]; then
-    exec qsub -v CASE,OUT,WALLTIME scripts/pbs.sh
+    # What was given to qsub holds for this job alone, so ask PBS for it. qstat folds long lines with a tab.
+    asked=() job=$(qstat -f "$PBS_JOBID" | sed -e ':a' -e '$!N;s/\n\t//;ta' -e 'P;D') ||
+        echo "pkvn: warning: qstat failed, so the next job has the resources in this script's header." >&2
+    while read -r key _ value; do
+        case $key in
+            Resource_List.select | Resource_List.place | Resource_List.walltime) asked+=(-l "${key#*.}=$value") ;;
+            queue) asked+=(-q "$value") ;;
+            Account_Name) asked+=(-A "$value") ;;
+            project) [[ $value == _pbs_project_default ]] || asked+=(-P "$value") ;;
+            Job_Name) asked+=(-N "$value") ;;
+        esac
+    done <<<"$job"
+    kept=$(compgen -e | grep -E '^(CASE|OUT|WALLTIME|PKVN_.*|(PETSC|SLEPC)_(DIR|ARCH|OPTIONS))$' | paste -sd,)
+    exec qsub "${asked[@]}" -v "$kept" scripts/pbs.sh
 fi
 exit "$status"

@@ -17,6 +17,7 @@ from pkvn.errors import suggest
 
 GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
 ENGINES = ("mfn", "stencil")
+DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 PYTHON_FUNCTION = "<Python function>"
 
@@ -171,6 +172,7 @@ class Time(Section):
 class Solver(Section):
     engine: Annotated[str, _one_of(*ENGINES)] = "mfn"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-14
+    distribution: Annotated[str, _one_of(*DISTRIBUTIONS)] = "auto"
 
 
 class Output(Section):

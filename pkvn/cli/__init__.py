@@ -8,7 +8,8 @@ from importlib import import_module
 from typing import Any
 
 import pkvn
-from pkvn.errors import InputError, RunError, suggest
+from pkvn.errors import ASK_THE_DOCTOR, InputError, RunError, suggest
+from pkvn.parallel import departures
 from pkvn.system import launcher
 
 COMMANDS = {
@@ -35,7 +36,7 @@ A first run:
   pkvn plot runs/first
 
 'pkvn COMMAND --help' explains each."""
-_PATIENCE_SECONDS = 20.0
+_FIRST_SPEAKS_SECONDS = 5.0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -57,6 +58,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _report(error, 2)
     except RunError as error:
         return _report(error, 1)
+    except ImportError as error:
+        if (error.name or "").startswith("pkvn"):
+            raise
+        return _report(InputError(f"{error}; {ASK_THE_DOCTOR}"), 2)
     except BrokenPipeError:  # as in `pkvn cases | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
@@ -73,17 +78,15 @@ def _world() -> Any:
 
 def _report(error: Exception, status: int) -> int:
     """Print an error once, however many processes met it."""
-    world, first = _world(), launcher.launched()[1] == 0
-    if world:
-        everyone, deadline = world.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
-        while not everyone.Test():
-            time.sleep(0.005)
-            if time.monotonic() > deadline:  # the others did not fail, and would wait for ever
-                print(f"pkvn: error on rank {world.rank}: {error}", file=sys.stderr, flush=True)
-                world.Abort(status)
-        first = world.rank == 0
-    if first:
-        print(f"pkvn: error: {error}", file=sys.stderr, flush=True)
-    elif not world:
-        time.sleep(5)  # a launcher kills every process once one fails, and the first has yet to speak
+    world, rank = _world(), launcher.launched()[1]
+    if world and departures.has_company(world):
+        if world.rank == 0:
+            print(f"pkvn: error: {error}", file=sys.stderr, flush=True)
+        return status
+    if not world and rank:
+        time.sleep(_FIRST_SPEAKS_SECONDS)  # if the first process fails too, the launcher ends this one meanwhile
+    where = f"on {launcher.whereabouts(world.rank if world else rank)}: " if world or rank else ""
+    print(f"pkvn: error: {where}{error}", file=sys.stderr, flush=True)
+    if world:  # the others did not fail, and would wait for ever
+        world.Abort(status)
     return status

@@ -5,14 +5,17 @@ import re
 from collections.abc import Sequence
 
 from pkvn import text
+from pkvn.benchmark.cases import MOST_MODES, Size
 from pkvn.benchmark.report import time_steps, whole_runs
+from pkvn.case.schema import ORDERS
 from pkvn.cli.arguments import Parser, add_list, count, say
 from pkvn.errors import InputError
 from pkvn.storage.files import as_json
 from pkvn.system import launcher
-from pkvn.system.memory import available_memory
+from pkvn.system.memory import room_for_one_process
 
 _SIZES = ("40^3", "32^4", "24^5")
+_SWEEPS = ("16^6:10", "7^8:6")
 
 
 def _size(word: str) -> str:
@@ -24,42 +27,59 @@ def _size(word: str) -> str:
     return word
 
 
+def _sweep_size(word: str) -> str:
+    match = re.fullmatch(r"(\d+)\^(\d+):(\d+)", word)
+    points, modes, order = map(int, match.groups()) if match else (0, 0, 0)
+    if not (1 <= modes <= MOST_MODES and order in ORDERS and points > order):
+        raise argparse.ArgumentTypeError(
+            f"needs POINTS^MODES:ORDER, such as 7^8:6, with more points than the order and up to {MOST_MODES} modes; "
+            f"not '{word}'"
+        )
+    return word
+
+
 def main(words: Sequence[str]) -> None:
     parser = Parser(
         "pkvn benchmark",
         "Time one step of both engines beside untuned MFN, SciPy and (if installed) QuSpin: on the same matrix,\n"
         "taking turns, with the answers checked to be equal. Start it without mpiexec, on an idle machine.",
-        "The default sizes take about ten minutes and 18 GB. A quick look:\n  pkvn benchmark --sizes 40^3 --steps-only",
+        "The defaults take about ten minutes and 18 GB. Giving --sizes or --sweeps leaves the other's out.\n"
+        "A quick look:\n  pkvn benchmark --sizes 40^3 --steps-only",
     )
     add_list(parser, "--sizes", _size, "grids, as POINTS^MODES", _SIZES)
+    add_list(parser, "--sweeps", _sweep_size, "grids for the stencil engine alone, as POINTS^MODES:ORDER", _SWEEPS)
     parser.add_argument("--cores", type=count, default=2, help="ranks or threads to set beside one core (default: 2)")
     parser.add_argument("--rounds", type=count, default=5, help="turns that each contender takes (default: 5)")
     parser.add_argument("--steps-only", action="store_true", help="skip the whole runs that measure memory and growth")
     parser.add_launcher()
     parser.add_json()
     args = parser.parse_args(words)
-    sizes = [(int(points), int(modes)) for points, modes in (size.split("^") for size in args.sizes)]
-    for points, modes in sizes:
-        # Six copies of the matrix, counting SciPy's, and two bases of 31 vectors.
-        needed, room = points**modes * (6 * 48 * modes + 8 * 90), available_memory(0)
+    given = [*(args.sizes if args.sizes is not _SIZES else ()), *(args.sweeps if args.sweeps is not _SWEEPS else ())]
+    sizes = [Size(*map(int, re.split("[:^]", word))) for word in given or (*_SIZES, *_SWEEPS)]
+    for size in sizes:
+        # Six copies of the matrix, counting SciPy's, and two bases of 31 vectors; or else 32 vectors in all.
+        needed, room = size.total * (8 * 32 if size.order else 6 * 48 * size.modes + 8 * 90), room_for_one_process()
         if needed > room:
             raise InputError(
-                f"{points}^{modes} needs {text.size(needed)} here, of {text.size(room)} available; "
-                "choose smaller --sizes."
+                f"{size} needs {text.size(needed)} here, of {text.size(room)} available; "
+                "choose smaller grids."
             )
     if args.cores > len(launcher.usable_processors()):
         say("warning: there are more ranks than cores, so the parallel figures mean little.")
     found = time_steps(sizes, args.cores, args.rounds, args.launcher, say)
-    if not args.steps_only:
+    with_matrices = [size for size in sizes if not size.order]
+    if with_matrices and not args.steps_only:
         say("measuring memory and growth")
-        largest = max(sizes, key=lambda size: size[0] ** size[1])
+        largest = max(with_matrices, key=lambda size: size.total)
         found["whole_runs"] = list(whole_runs(largest, args.cores, args.rounds, args.launcher))
     if args.json:
         print(as_json(found))
         return
-    timings = [{"ns a point, cores": name, **times} for name, times in found["ns_per_point"].items()]
-    for rows in filter(None, (timings, found["ratios"], found.get("whole_runs"))):
+    blank = dict.fromkeys(map(str, sizes))
+    timings = [{"ns a point, cores": name, **blank, **times} for name, times in found["ns_per_point"].items()]
+    ratios = [{"ratio, cores": None, **blank, **row} for row in found["ratios"]]
+    for rows in filter(None, (timings, ratios, found.get("whole_runs"))):
         print(text.records(rows, digits=3), end="\n\n")
-    print(f"Every answer is within {found['largest_difference']:.1e} of SciPy's (relative L2).")
-    if "QuSpin, 1" not in found["ns_per_point"]:
+    print(f"Every answer is within {found['largest_difference']:.1e} of SciPy's, or of the halos' (relative L2).")
+    if with_matrices and "QuSpin, 1" not in found["ns_per_point"]:
         print("QuSpin was left out; add it with 'pip install parallel-sparse-tools'.")

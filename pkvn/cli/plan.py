@@ -31,8 +31,8 @@ def main(words: Sequence[str]) -> None:
         ("points", f"{text.product(plan['shape'])} = {plan['points']:,}"),
         ("box", text.bounds(plan["bounds"])),
         ("ranks", f"{ranks:,}{asked}, of at most {plan['most_ranks']:,}"),
-        ("split", f"{text.product(plan['split'])}, in blocks of up to {text.product(plan['block'])}"),
-        ("halo share", f"{plan['halo_share']:.2g} values received per value owned, each sweep"),
+        ("split", plan["shares"]),
+        ("traffic", text.traffic(*(plan[key] for key in ("engine", "distribution", "traffic", "imbalance")))),
     ]
     for engine, each in plan["memory_bytes_per_rank"].items():
         indices = "needs 64-bit indices" if plan["needs_64_bit_indices"][engine] else "32-bit indices suffice"

@@ -107,7 +107,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
         engines = [case.solver.engine] if args.engine else ENGINES
         modes = scaling.MODES if args.mode == "both" else [args.mode]
         trials = scaling.trials(build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes)
-        launcher.launch_words(args.launcher, 1)
+        launcher.launch_of(args.launcher, 1)
         folder = study_folder(args.out, f"{case.name}-{name}", args.overwrite)
         run_words = [
             *filter(None, [args.case]),

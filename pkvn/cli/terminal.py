@@ -1,6 +1,5 @@
 """What a person sees of a run: a header, progress, warnings and a closing table."""
 
-import math
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -27,8 +26,8 @@ class Terminal(Observer):
         self._last_line = 0.0
 
     def begin(self, problem: Problem, placement: Placement, folder: Path | None) -> None:
-        case, box, split = problem.case, problem.box, placement.split
-        ranks, engine = math.prod(split.ranks), case.solver.engine
+        case, box, partition = problem.case, problem.box, placement.partition
+        ranks, engine = partition.ranks, case.solver.engine
         each = placement.bytes_per_rank
         memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
         if engine == "mfn" and each["mfn"] - each["stencil"] > _LARGE_RUN_BYTES / ranks:
@@ -41,7 +40,8 @@ class Terminal(Observer):
             ),
             ("box", text.bounds(box.bounds) + (" (fitted)" if problem.fitted else "")),
             ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}"),
-            ("ranks", f"{ranks}, split {text.product(split.ranks)}, engine {engine}"),
+            ("ranks", f"{ranks}, engine {engine}, split {partition.describe_shares()}"),
+            ("traffic", text.traffic(engine, partition.distribution, partition.traffic, partition.imbalance)),
             ("memory", memory),
         ]
         self.note(text.table(rows))

@@ -6,33 +6,44 @@ them here, as windows of the whole grid, and assumes nothing about their number,
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from pkvn.problem.split import DMDA_AXES, Split
+from pkvn.problem.partition import Partition
+from pkvn.problem.split import RowSplit
 from pkvn.space.box import Box
-from pkvn.space.windows import SLAB_POINTS, Window, extents, size, slabs_of, within
+from pkvn.space.windows import SLAB_POINTS, Window, extents, share, size, slabs_of, within
 
 
 class Grid:
-    def __init__(self, box: Box, split: Split, comm: Any) -> None:
-        self.box, self.split, self.comm = box, split, comm
-        self.layout = split.layout
-        self.blocks = split.blocks(comm.rank)
+    def __init__(self, box: Box, partition: Partition, comm: Any) -> None:
+        self.box, self.partition, self.split, self.comm = box, partition, partition.split, comm
+        self.layout = self.split.layout
+        self.blocks = self.split.blocks(comm.rank)
         self.points = sum(map(size, self.blocks))
-        carriers = self.layout[:DMDA_AXES][::-1]  # the DMDA's x runs fastest
+        self.first_position = int(self.split.starts[comm.rank])
+        carriers = self.layout[: partition.dmda_modes][::-1]  # the DMDA's x runs fastest
+        sizes, ranks = [box.shape[mode] for mode in carriers], [self.split.ranks[mode] for mode in carriers]
+        if isinstance(self.split, RowSplit):
+            sizes, ranks = [self.split.rows], [comm.size]
         self.dmda = PETSc.DMDA().create(
-            dim=len(carriers),
-            dof=math.prod(box.shape[mode] for mode in self.layout[DMDA_AXES:]),
-            sizes=[box.shape[mode] for mode in carriers],
-            proc_sizes=[split.ranks[mode] for mode in carriers],
-            boundary_type=[PETSc.DM.BoundaryType.PERIODIC] * len(carriers),
+            dim=len(sizes),
+            dof=box.points // math.prod(sizes),
+            sizes=sizes,
+            proc_sizes=ranks,
+            ownership_ranges=[extents(tuple(share(n, k, i) for i in range(k))) for n, k in zip(sizes, ranks)],
+            boundary_type=[PETSc.DM.BoundaryType.PERIODIC] * len(sizes),
             stencil_type=PETSc.DMDA.StencilType.STAR,
-            stencil_width=box.reach,
+            stencil_width=partition.dmda_width,
             comm=comm,
         )
+
+    @cached_property
+    def has_one_block_a_rank(self) -> bool:
+        return all(len(self.split.blocks(rank)) == 1 for rank in range(self.comm.size))
 
     def views(self, values: np.ndarray) -> Iterator[tuple[Window, np.ndarray]]:
         """Each block, with a view of this rank's flat ``values`` there in which axis j is mode j."""
@@ -47,6 +58,12 @@ class Grid:
         for block, view in self.views(values):
             for window in slabs_of(block, limit):
                 yield window, view[within(window, block)]
+
+    def neighbours(self, window: Window, axis: int, distance: int) -> np.ndarray:
+        """The flat positions, in a global vector, of the nodes some distance from those of a window in memory order."""
+        indices = [np.arange(piece.start, piece.stop) for piece in window]
+        indices[axis] = (indices[axis] + distance) % self.box.shape[self.layout[axis]]
+        return self.split.positions(np.ix_(*indices)).ravel()
 
     def destroy(self) -> None:
         self.dmda.destroy()

@@ -1,22 +1,16 @@
-"""Face exchange with the DMDA's neighbours. DMGlobalToLocal would copy the whole block as well."""
+"""Face exchange between neighbouring blocks. DMGlobalToLocal would copy the whole block as well."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from pkvn.distribution.grid import Grid
+from pkvn.distribution.traffic import Traffic
+from pkvn.kernels.buffers import aligned
+from pkvn.problem.split import BlockSplit
 from pkvn.space.windows import extents
-
-
-def aligned(count: int, skew: int = 0) -> np.ndarray:
-    """Zeros that start ``skew`` cache lines into a page, so that streams do not contend for cache sets."""
-    raw = np.empty(count + 1024)  # NumPy asks for huge pages here, but not in np.zeros
-    raw.fill(0.0)
-    first = (64 * skew - raw.ctypes.data) % 4096 // 8
-    return raw[first : first + count]
 
 
 class Halo:
@@ -25,55 +19,52 @@ class Halo:
     A face has the block's memory order, with its own mode cut to ``reach``. Only split modes have faces.
     """
 
-    def __init__(self, grid: Grid, modes: Sequence[int]) -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid) -> None:
+        assert isinstance(grid.split, BlockSplit)
+        self._comm, self._split = grid.comm, grid.split
         (self.block,) = grid.blocks
-        self.stored_shape = tuple(extents(self.block)[mode] for mode in grid.layout)
         self.faces: dict[int, list[np.ndarray]] = {}
-        self._layers: dict[int, Any] = {}
-        self._requests: list[Any] = []
-        reach = grid.box.reach
-        for mode in modes:
+        self.traffic = Traffic()
+        self._layers: dict[int, tuple[Any, int]] = {}
+        self._requests: dict[int, list[Any]] = {}
+        reach, stored = grid.box.reach, [extents(self.block)[mode] for mode in grid.layout]
+        for axis, mode in enumerate(grid.layout):
             if grid.split.ranks[mode] > 1:
-                axis = grid.layout.index(mode)
-                shape = (*self.stored_shape[:axis], reach, *self.stored_shape[axis + 1 :])
+                shape, stride = (*stored[:axis], reach, *stored[axis + 1 :]), math.prod(stored[axis + 1 :])
                 self.faces[mode] = [aligned(math.prod(shape)).reshape(shape) for _ in range(2)]
-                stride = math.prod(shape[axis + 1 :])
-                period = self.stored_shape[axis] * stride
-                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, period)
-                self._layers[mode] = layers.Commit()
+                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, stored[axis] * stride)
+                self._layers[mode] = layers.Commit(), (stored[axis] - reach) * stride
+        self._values = sum(2 * before.size for before, _ in self.faces.values())
 
-    def requests(self, values: np.ndarray) -> list[Any]:
-        """Persistent requests that fill the faces from the neighbours' flat ``values``."""
-        grid, requests = self.grid, []
-        for mode, (before, after) in self.faces.items():
-            previous, following = grid.split.neighbours(grid.comm.rank, mode)
-            stride = math.prod(self.stored_shape[grid.layout.index(mode) + 1 :])
-            last_layers = values[(extents(self.block)[mode] - grid.box.reach) * stride :]
-            forwards, backwards = 2 * mode, 2 * mode + 1
-            requests += [
-                grid.comm.Recv_init(before, previous, forwards),
-                grid.comm.Recv_init(after, following, backwards),
-                grid.comm.Send_init([last_layers, 1, self._layers[mode]], following, forwards),
-                grid.comm.Send_init([values, 1, self._layers[mode]], previous, backwards),
-            ]
-        self._requests += requests
-        return requests
+    def register(self, values: np.ndarray) -> int:
+        """Prepare to exchange the faces of flat ``values``. Returns its address, which names it from now on."""
+        comm, address = self._comm, values.ctypes.data
+        if address not in self._requests:
+            self._requests[address] = []
+            for mode, (before, after) in self.faces.items():
+                previous, following = self._split.neighbours(comm.rank, mode)
+                layers, last = self._layers[mode]
+                forwards, backwards = 2 * mode, 2 * mode + 1
+                self._requests[address] += [
+                    comm.Recv_init(before, previous, forwards),
+                    comm.Recv_init(after, following, backwards),
+                    comm.Send_init([values[last:], 1, layers], following, forwards),
+                    comm.Send_init([values, 1, layers], previous, backwards),
+                ]
+        return address
+
+    def start(self, address: int) -> None:
+        if self.faces:
+            self.traffic.count(self._values)
+            self.traffic.timed(MPI.Prequest.Startall, self._requests[address])
+
+    def finish(self, address: int) -> None:
+        if self.faces:
+            self.traffic.timed(MPI.Request.Waitall, self._requests[address])
 
     def destroy(self) -> None:
-        for handle in [*self._requests, *self._layers.values()]:
-            handle.Free()
-        self._requests, self._layers = [], {}
-
-
-def padded(grid: Grid, values: np.ndarray, mode: int) -> np.ndarray:
-    """Flat ``values`` in memory order, extended both ways along one mode by the neighbours' own numbers."""
-    axis, reach = grid.layout.index(mode), grid.box.reach
-    halo = Halo(grid, [mode])
-    block = values.reshape(halo.stored_shape)
-    requests = halo.requests(values)
-    MPI.Prequest.Startall(requests)
-    MPI.Request.Waitall(requests)
-    halo.destroy()
-    before, after = halo.faces.get(mode) or [block.take(range(k, k + reach), axis) for k in (-reach, 0)]
-    return np.concatenate([before, block, after], axis)
+        for requests in self._requests.values():
+            for request in requests:
+                request.Free()
+        for layers, _ in self._layers.values():
+            layers.Free()

@@ -1,1 +1,1 @@
-"""Checking an installation. It imports only the standard library, and probes the rest in a child process."""
+"""Checking an installation. It needs only the standard library to start."""

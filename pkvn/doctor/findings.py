@@ -1,7 +1,4 @@
-"""Check an installation. Standard library only, with every risky import in a child process.
-
-``python -m pkvn.doctor`` is that child: it prints what it finds as lines of JSON.
-"""
+"""The findings of ``pkvn doctor`` without a launcher: every risky import is made in a child process."""
 
 import json
 import os
@@ -11,16 +8,14 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
+from pkvn.doctor.probe import MPI_PACKAGES, PACKAGES
 from pkvn.errors import InputError
 from pkvn.system import launcher
 
 # The discrete solution of ns-triad, from a separate NumPy program.
 KNOWN = {"p_lost": 3.0516429394728067e-06, "energy": 0.6154784810843934, "z": 0.8089146750612354}
-_PACKAGES = ("numpy", "scipy", "pydantic", "llvmlite", "threadpoolctl", "tqdm", "matplotlib", "h5py")
-_MPI_PACKAGES = {"mpi4py": "mpi4py.MPI", "petsc4py": "petsc4py.PETSc", "slepc4py": "slepc4py.SLEPc"}
 _SECONDS = 120
 
 
@@ -38,24 +33,18 @@ def problem(topic: str, found: str, fix: str) -> Finding:
 
 def examine(template: str) -> Iterator[Finding]:
     yield Finding("Python", f"{sys.version.split()[0]} at {sys.executable}")
-    facts = _probe([])
-    missing = [name for name in (*_PACKAGES, *_MPI_PACKAGES) if "version" not in facts.get(name, {})]
-    for name in missing:
-        error = facts.get(name, {}).get("error") or facts["crash"]
-        yield problem(name, f"cannot be imported: {error}", _import_fix(name, error))
-    yield Finding(
-        "packages",
-        ", ".join(f"{n} {facts[n]['version']}" for n in (*_PACKAGES, *_MPI_PACKAGES) if n not in missing),
-    )
+    facts = _probe(launcher.NO_LAUNCHER)
+    packages = list(about_packages(facts))
+    yield from packages
     if "stack" in facts:
-        yield from _stack(facts["stack"])
+        yield from about_stack(facts["stack"])
     try:
-        launch = launcher.launch_words(template, 2)
+        launch = launcher.launch_of(template, 2)
     except InputError as error:
         yield problem("launcher", "not usable", str(error))
         return
-    yield Finding("launcher", f"{shutil.which(launch[0])} ({_launcher_version(launch[0])})")
-    if missing or "stack" not in facts:
+    yield Finding("launcher", f"{shutil.which(launch.words[0])} ({_launcher_version(launch.words[0])})")
+    if any(finding.is_problem for finding in packages) or "stack" not in facts:
         yield problem("self-test", "not run", "mend the imports above first.")
         return
     pair = _probe(launch)
@@ -74,10 +63,19 @@ def examine(template: str) -> Iterator[Finding]:
         yield _self_test(launch, engine)
 
 
+def about_packages(facts: dict[str, Any]) -> Iterator[Finding]:
+    names = (*PACKAGES, *MPI_PACKAGES)
+    missing = [name for name in names if "version" not in facts.get(name, {})]
+    for name in missing:
+        error = facts.get(name, {}).get("error") or facts["crash"]
+        yield problem(name, f"cannot be imported: {error}", _import_fix(name, error))
+    yield Finding("packages", ", ".join(f"{name} {facts[name]['version']}" for name in names if name not in missing))
+
+
 def _import_fix(name: str, error: str) -> str:
     if "numpy" in error.lower() and name != "numpy":
         return f"{name} was built for another NumPy; run: pip install 'numpy<2', or rebuild it."
-    if name not in _MPI_PACKAGES:
+    if name not in MPI_PACKAGES:
         return f"run: {sys.executable} -m pip install {name}"
     if "cannot open shared object" in error or "libmpi" in error:
         return "a library that it was built with is not on the path; load the MPI and PETSc modules of that build."
@@ -89,7 +87,7 @@ def _import_fix(name: str, error: str) -> str:
     return f"load a module or conda environment that has {name}, or run 'source scripts/env.sh' in a checkout."
 
 
-def _stack(stack: dict[str, Any]) -> Iterator[Finding]:
+def about_stack(stack: dict[str, Any]) -> Iterator[Finding]:
     yield Finding("MPI", stack["mpi"])
     versions = f"{stack['petsc']} and {stack['slepc']}"
     releases = {tuple(map(int, stack[name].split(".")[:2])) for name in ("petsc", "slepc")}
@@ -122,7 +120,7 @@ def _launch_problem(pair: dict[str, Any], mpi: str) -> Finding:
     )
 
 
-def _self_test(launch: list[str], engine: str) -> Finding:
+def _self_test(launch: launcher.Launch, engine: str) -> Finding:
     topic = f"self-test, {engine}"
     with tempfile.TemporaryDirectory() as out:
         output, errors = _child(launch, ["pkvn", "run", "--json", "--engine", engine, "--out", out])
@@ -132,11 +130,15 @@ def _self_test(launch: list[str], engine: str) -> Finding:
         return problem(
             topic,
             f"failed: {_last_words(errors)}",
-            f"see why with: {' '.join(launch)} pkvn run --engine {engine}",
+            f"see why with: {' '.join(launch.words)} pkvn run --engine {engine}",
         )
-    error = max(abs(summary[key] - value) for key, value in KNOWN.items())
+    return judge_self_test(summary)
+
+
+def judge_self_test(summary: dict[str, Any]) -> Finding:
+    topic, error = f"self-test, {summary['engine']}", max(abs(summary[key] - value) for key, value in KNOWN.items())
     if error <= 1e-10 and summary["residual"] < 1e-14:
-        return Finding(topic, f"two ranks match the known values to {error:.0e}")
+        return Finding(topic, f"{summary['ranks']} ranks match the known values to {error:.0e}")
     return problem(
         topic,
         f"off by {error:.1e}, residual {summary['residual']:.1e}",
@@ -144,7 +146,7 @@ def _self_test(launch: list[str], engine: str) -> Finding:
     )
 
 
-def _child(launch: list[str], arguments: list[str]) -> tuple[str, str]:
+def _child(launch: launcher.Launch, arguments: list[str]) -> tuple[str, str]:
     try:
         done = launcher.run_module(launch, arguments, timeout=_SECONDS)
     except subprocess.TimeoutExpired:
@@ -157,8 +159,8 @@ def _last_words(errors: str) -> str:
     return next((line for line in lines if line.startswith("pkvn:")), " ".join(lines[-3:]))[:400] or "it crashed"
 
 
-def _probe(launch: list[str]) -> dict[str, Any]:
-    output, errors = _child(launch, ["pkvn.doctor.findings"])
+def _probe(launch: launcher.Launch) -> dict[str, Any]:
+    output, errors = _child(launch, ["pkvn.doctor.probe"])
     facts: dict[str, Any] = {"stderr": errors, "crash": _last_words(errors)}
     for line in output.splitlines():
         if line.startswith("{") and line.endswith("}"):
@@ -174,50 +176,3 @@ def _launcher_version(program: str) -> str:
         return (done.stdout or done.stderr).splitlines()[0].strip()
     except (OSError, IndexError, subprocess.TimeoutExpired):
         return "version unknown"
-
-
-def _report_from_child() -> None:
-    def report(name: str, value: Any) -> None:
-        if launcher.launched()[1] == 0:
-            sys.stdout.write(json.dumps({name: value}) + "\n")
-            sys.stdout.flush()
-
-    usable = True
-    for name in (*_PACKAGES, *_MPI_PACKAGES):
-        try:
-            import_module(_MPI_PACKAGES.get(name, name))
-            report(name, {"version": sys.modules[name].__version__})
-        except Exception as error:
-            usable = False
-            report(name, {"error": f"{type(error).__name__}: {error}".splitlines()[0]})
-    if usable:
-        report("stack", _describe_stack())
-
-
-def _describe_stack() -> dict[str, Any]:
-    import h5py
-    import numpy as np
-    from mpi4py import MPI
-    from petsc4py import PETSc
-    from threadpoolctl import threadpool_info
-
-    from pkvn.parallel.runtime import check_scalars, versions
-
-    scalar_problem = None
-    try:
-        check_scalars(PETSc.ScalarType)
-    except InputError as error:
-        scalar_problem = str(error)
-    return {
-        **versions(),
-        "ranks": MPI.COMM_WORLD.size,
-        "scalar": np.dtype(PETSc.ScalarType).name,
-        "scalar_problem": scalar_problem,
-        "index_bits": 8 * np.dtype(PETSc.IntType).itemsize,
-        "blas": [pool for pool in threadpool_info() if pool["user_api"] == "blas"],
-        "parallel_hdf5": bool(h5py.get_config().mpi),
-    }
-
-
-if __name__ == "__main__":
-    _report_from_child()

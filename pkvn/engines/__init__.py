@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+from pkvn.distribution.traffic import Traffic
+
 
 class Engine(Protocol):
     sweeps: int
@@ -10,7 +12,7 @@ class Engine(Protocol):
     def advance(self, psi: Any, dt: float) -> None:
         """Replace the PETSc vector psi by exp(L dt) psi, or raise RunError on every rank."""
 
-    def communication(self) -> tuple[float, float]:
-        """This rank's seconds so far in halo exchange and in reductions."""
+    def communication(self) -> tuple[Traffic, float]:
+        """This rank's traffic in sweeps so far, and its seconds in reductions."""
 
     def destroy(self) -> None: ...

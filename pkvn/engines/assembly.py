@@ -1,106 +1,119 @@
-"""The Weyl generator as a distributed MatAIJ, in the DMDA's row order.
+"""The Weyl generator as a distributed MatAIJ, in the DMDA's row order, for any split.
 
 L[i, i + k e_j] = -w_k (f_j(i) + f_j(i + k e_j)) / 2. Each f_j is evaluated once, by the node's owner, and
-sent to its neighbours. Both entries of a pair thus come from the same two numbers, whatever f is, and
+sent to whoever needs it. Both entries of a pair thus come from the same two numbers, whatever f is, and
 L + L^T is zero to the last bit.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from pkvn.distribution.grid import Grid
-from pkvn.distribution.halo import padded
 from pkvn.errors import InputError
 from pkvn.models.field import Field
 from pkvn.parallel.failures import together
 from pkvn.parallel.runtime import checking_options
 from pkvn.space import derivative
-from pkvn.space.windows import Window, extents, slabs
+from pkvn.space.windows import Window, size, slabs_of
 
 _ENTRIES_PER_CHUNK = 2**17
 
 
 def assemble(grid: Grid, field: Field) -> Any:
-    box, shape = grid.box, _stored_shape(grid)
-    first_rows = np.cumsum([0, *grid.comm.allgather(grid.points)])
-    velocities = [padded(grid, _velocity(grid, field, mode), mode) for mode in grid.layout]
-    jumps = [_jumps(grid, axis, first_rows) for axis in range(box.modes)]
-    matrix = _preallocate(grid)
+    box, first = grid.box, grid.first_position
+    remote = np.zeros(grid.points, dtype=PETSc.IntType)
+    velocities = [_Velocity(grid, field, axis, remote) for axis in range(box.modes)]
+    matrix = _preallocate(grid, remote)
     weights = derivative.weights(box.order)
     # This order makes the columns of an interior row ascend, which PETSc inserts fastest.
     pairs = [(axis, k) for axis in range(box.modes) for k in range(-box.reach, 0)]
     pairs += [(axis, -k) for axis, k in reversed(pairs)]
-    row = first_rows[grid.comm.rank]
-    for window in slabs(shape, _ENTRIES_PER_CHUNK // len(pairs)):
-        count = math.prod(extents(window))
-        rows = np.arange(row, row + count, dtype=PETSc.IntType)
-        values = np.empty((len(pairs), *extents(window)))
-        columns = np.empty(values.shape, dtype=PETSc.IntType)
-        for entry, (axis, k) in enumerate(pairs):
-            here, there = (_moved(window, axis, box.reach + shift) for shift in (0, k))
-            np.add(velocities[axis][here], velocities[axis][there], out=values[entry])
-            values[entry] *= -math.copysign(0.5, k) * float(weights[abs(k) - 1]) / box.spacing[grid.layout[axis]]
-            jump = jumps[axis][k]
-            part = tuple(piece if n > 1 else slice(None) for piece, n in zip(window, jump.shape))
-            np.add(rows.reshape(extents(window)), jump[part], out=columns[entry])
-        starts = np.arange(0, values.size + 1, len(pairs), dtype=PETSc.IntType)
-        by_row = (array.reshape(len(pairs), count).T.ravel() for array in (columns, values))
-        matrix.setValuesIJV(starts, *by_row, rowmap=rows)
-        row += count
+    scales = [-math.copysign(0.5, k) * float(weights[abs(k) - 1]) / box.spacing[grid.layout[a]] for a, k in pairs]
+    with together(grid.comm):
+        for local, window in _chunks(grid, _ENTRIES_PER_CHUNK // len(pairs)):
+            rows = np.arange(first + local.start, first + local.stop, dtype=PETSc.IntType)
+            values = np.empty((len(pairs), len(rows)))
+            columns = np.empty(values.shape, dtype=PETSc.IntType)
+            for entry, (axis, k) in enumerate(pairs):
+                columns[entry] = positions = grid.neighbours(window, axis, k)
+                np.add(velocities[axis].own[local], velocities[axis].at(positions), out=values[entry])
+                values[entry] *= scales[entry]
+            starts = np.arange(0, values.size + 1, len(pairs), dtype=PETSc.IntType)
+            matrix.setValuesIJV(starts, columns.T.ravel(), values.T.ravel(), rowmap=rows)
     del velocities
     matrix.assemble()
     return matrix
 
 
-def _velocity(grid: Grid, field: Field, mode: int) -> np.ndarray:
-    values = np.empty(grid.points)
-    with together(grid.comm):
-        for window, piece in grid.pieces(values):
-            piece[...] = field.components[mode](grid.box.mesh(window))
-    return values
+def count_ghosts(grid: Grid) -> int:
+    """The other ranks' values that this one receives in a MatMult."""
+    rows = [_beyond(grid, axis, np.zeros(0)) for axis in range(grid.split.cut_axes)]
+    return len(np.unique(np.concatenate(rows))) * _row_length(grid) if rows else 0
 
 
-def _stored_shape(grid: Grid) -> tuple[int, ...]:
-    (block,) = grid.blocks
-    return tuple(extents(block)[mode] for mode in grid.layout)
+class _Velocity:
+    """The component along an axis of memory, at this rank's points and at their neighbours along it."""
+
+    def __init__(self, grid: Grid, field: Field, axis: int, remote: np.ndarray) -> None:
+        """Adds to ``remote`` how many of each point's neighbours along the axis are another rank's."""
+        self._first, self._length = grid.first_position, _row_length(grid)
+        with together(grid.comm):
+            self._ghost_rows = _beyond(grid, axis, remote)
+            self._values = np.empty(grid.points + len(self._ghost_rows) * self._length)
+            self.own = self._values[: grid.points]
+            for window, piece in grid.pieces(self.own):
+                piece[...] = field.components[grid.layout[axis]](grid.box.mesh(window))
+        if axis < grid.split.cut_axes:
+            source = PETSc.Vec().createWithArray(self.own, (grid.points, None), self._length, grid.comm)
+            target = PETSc.Vec().createWithArray(self._values[grid.points :], None, self._length, PETSc.COMM_SELF)
+            wanted = PETSc.IS().createBlock(self._length, self._ghost_rows.astype(PETSc.IntType), PETSc.COMM_SELF)
+            scatter = PETSc.Scatter().create(source, wanted, target, None)
+            scatter.scatter(source, target)
+            for used in (scatter, wanted, target, source):
+                used.destroy()
+
+    def at(self, positions: np.ndarray) -> np.ndarray:
+        places = positions - self._first
+        if len(self._ghost_rows):
+            beyond = np.flatnonzero((places < 0) | (places >= len(self.own)))
+            rows, columns = np.divmod(positions[beyond], self._length)
+            places[beyond] = len(self.own) + np.searchsorted(self._ghost_rows, rows) * self._length + columns
+        return self._values.take(places)
 
 
-def _moved(window: Window, axis: int, shift: int) -> Window:
-    return (*window[:axis], slice(window[axis].start + shift, window[axis].stop + shift), *window[axis + 1 :])
+def _row_length(grid: Grid) -> int:
+    """Of the runs of points that always have one owner."""
+    return math.prod(grid.box.shape[mode] for mode in grid.layout[grid.split.cut_axes :])
 
 
-def _jumps(grid: Grid, axis: int, first_rows: np.ndarray) -> dict[int, np.ndarray]:
-    """Column minus row for each offset along an axis, as arrays that broadcast over the block."""
-    shape, mode, reach = _stored_shape(grid), grid.layout[axis], grid.box.reach
-    n, stride = shape[axis], math.prod(shape[axis + 1 :])
-    owners = np.array([*grid.split.neighbours(grid.comm.rank, mode), grid.comm.rank])
-    lengths = np.diff(first_rows)[owners] // (grid.points // n)  # a neighbour differs only in this extent
-    slower = np.arange(math.prod(shape[:axis])).reshape(*shape[:axis], 1) if (lengths != n).any() else 0
-    index = np.arange(n)
-    jumps = {}
-    for k in (*range(-reach, 0), *range(1, reach + 1)):
-        side = np.select([index + k < 0, index + k >= n], [0, 1], 2)
-        target = index + k + np.array([lengths[0], -n, 0])[side]
-        jump = first_rows[owners[side]] - first_rows[grid.comm.rank]
-        jump = jump + (slower * (lengths[side] - n) + target - index) * stride
-        full = (1,) * (axis + 1 - jump.ndim) + jump.shape + (1,) * (len(shape) - axis - 1)
-        jumps[k] = jump.reshape(full).astype(PETSc.IntType)
-    return jumps
+def _beyond(grid: Grid, axis: int, remote: np.ndarray) -> np.ndarray:
+    """The other ranks' rows within reach along an axis, ascending. They are counted in ``remote``, if it is given."""
+    found, length, reach = [np.zeros(0, dtype=np.int64)], _row_length(grid), grid.box.reach
+    for local, window in _chunks(grid, max(_ENTRIES_PER_CHUNK, length)) if axis < grid.split.cut_axes else ():
+        for k in (*range(-reach, 0), *range(1, reach + 1)):
+            starts = grid.neighbours(window[: grid.split.cut_axes], axis, k)
+            outside = (starts < grid.first_position) | (starts >= grid.first_position + grid.points)
+            found.append(starts[outside] // length)
+            if len(remote):
+                remote[local].reshape(-1, length)[outside] += 1
+    return np.unique(np.concatenate(found))
 
 
-def _preallocate(grid: Grid) -> Any:
+def _chunks(grid: Grid, limit: int) -> Iterator[tuple[slice, Window]]:
+    """Runs of this rank's points, with their windows in memory order."""
+    first = 0
+    for block in grid.blocks:
+        for window in slabs_of(tuple(block[mode] for mode in grid.layout), limit):
+            yield slice(first, first + size(window)), window
+            first += size(window)
+
+
+def _preallocate(grid: Grid, remote: np.ndarray) -> Any:
     """Never the DMDA's own createMatrix, which couples all the folded axes in dense blocks."""
-    reach = grid.box.reach
-    remote = np.zeros(grid.points, dtype=PETSc.IntType)
-    ((_, counts),) = grid.views(remote)
-    for mode, n in enumerate(counts.shape):
-        if grid.split.ranks[mode] > 1:
-            index = np.arange(n, dtype=PETSc.IntType)
-            outside = np.maximum(reach - index, 0) + np.maximum(reach - index[::-1], 0)
-            np.moveaxis(counts, mode, -1)[...] += outside
     matrix = PETSc.Mat().create(grid.comm)
     matrix.setSizes([(grid.points, grid.box.points)] * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
@@ -108,7 +121,7 @@ def _preallocate(grid: Grid) -> Any:
         matrix.setFromOptions()
     if not matrix.getType().startswith(("seqaij", "mpiaij")):
         raise InputError(f"-mat_type must be a kind of aij, not {matrix.getType()}.")
-    matrix.setPreallocationNNZ((2 * reach * grid.box.modes - remote, remote))
+    matrix.setPreallocationNNZ((grid.box.order * grid.box.modes - remote, remote))
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
     matrix.setOption(PETSc.Mat.Option.USE_INODES, False)

@@ -6,7 +6,8 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from pkvn.distribution.grid import Grid
-from pkvn.engines.assembly import assemble
+from pkvn.distribution.traffic import Traffic
+from pkvn.engines.assembly import assemble, count_ghosts
 from pkvn.errors import RunError
 from pkvn.models.field import Field
 from pkvn.parallel.runtime import checking_options
@@ -31,6 +32,7 @@ class MfnEngine:
         basis.setOrthogonalization(kinds.MGS if size <= 2 else kinds.CGS, SLEPc.BV.OrthogRefineType.NEVER)
         with checking_options("-mfn, -fn or -bv"):
             self.solver.setFromOptions()
+        self._ghosts = count_ghosts(grid)
         self.matrix = assemble(grid, field)
         self.solver.setOperator(self.matrix)
         self._logged_before = self._logged()
@@ -49,9 +51,11 @@ class MfnEngine:
                     "Raise -mfn_max_it or -mfn_ncv, or lower time.step."
                 )
 
-    def communication(self) -> tuple[float, float]:
+    def communication(self) -> tuple[Traffic, float]:
         halo, reductions = self._logged()
-        return halo - self._logged_before[0], reductions - self._logged_before[1]
+        traffic = Traffic(halo - self._logged_before[0])
+        traffic.count(self.sweeps * self._ghosts)  # those received, which over all ranks are those sent
+        return traffic, reductions - self._logged_before[1]
 
     def _logged(self) -> tuple[float, float]:
         """From PETSc's log. The reductions are the Krylov inner products, their local part included."""

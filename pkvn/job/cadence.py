@@ -6,7 +6,7 @@ from pkvn.job.recorder import Recorder
 from pkvn.job.setup import Job
 
 _RESULT_SECONDS = 10.0
-_SLOW_DISK_BYTES_PER_SECOND = 100e6
+_GUESS_MARGIN = 10.0
 
 
 def advance(job: Job) -> None:
@@ -21,7 +21,6 @@ class _Cadence:
     def __init__(self, job: Job) -> None:
         self._job, self._case = job, job.run.problem.case
         self._step_began = self._last_saved = self._last_published = perf_counter()
-        self._saving_takes = 8 * job.run.grid.box.points / _SLOW_DISK_BYTES_PER_SECOND
         self._publishing_takes = 0.0
 
     def step(self) -> bool:
@@ -33,8 +32,12 @@ class _Cadence:
         if recorder:
             recorder.keep_step(with_frame=_is_multiple(run.steps, self._case.output.every) or run.finished)
             if save or stopping or _is_multiple(run.steps, self._case.checkpoint.every):
-                self._save(recorder)
-                publish = True
+                step_seconds = perf_counter() - self._step_began
+                recorder.save_checkpoint()
+                self._last_saved = perf_counter()
+                # Saving took time, and has told how long it takes.
+                stopping = run.comm.allreduce(stopping or self._out_of_time(step_seconds), op=max)
+                publish = publish or not recorder.history_is_long
             if publish and not stopping and not run.finished:
                 self._publish(recorder)
         return stopping
@@ -42,18 +45,23 @@ class _Cadence:
     def _due(self) -> tuple[bool, bool, bool]:
         """Whether, by this rank's clock, to stop, to save and to publish."""
         now, recorder = perf_counter(), self._job.recorder
+        step_seconds = now - self._step_began
+        # A guess at the disk never stops a run. It only asks for a first checkpoint early enough to time it.
+        must_time_saving = (
+            recorder is not None
+            and recorder.saving_seconds is None
+            and self._job.stop.due(reserve=3 * step_seconds + _GUESS_MARGIN * recorder.likely_saving_seconds)
+        )
         return (
-            self._job.stop.due(reserve=1.5 * (now - self._step_began + self._saving_takes + self._publishing_takes)),
-            0 < self._case.checkpoint.seconds <= now - self._last_saved,
+            self._out_of_time(step_seconds),
+            must_time_saving or 0 < self._case.checkpoint.seconds <= now - self._last_saved,
             now - self._last_published > max(_RESULT_SECONDS, 50 * self._publishing_takes)
             or bool(recorder and recorder.writer.has_failed),
         )
 
-    def _save(self, recorder: Recorder) -> None:
-        began = perf_counter()
-        recorder.save_checkpoint()
-        self._last_saved = perf_counter()
-        self._saving_takes = self._last_saved - began
+    def _out_of_time(self, step_seconds: float) -> bool:
+        saving = self._job.recorder and self._job.recorder.saving_seconds or 0.0
+        return self._job.stop.due(reserve=1.5 * (step_seconds + saving + self._publishing_takes))
 
     def _publish(self, recorder: Recorder) -> None:
         began = perf_counter()

@@ -10,31 +10,28 @@ from petsc4py import PETSc
 from pkvn import text
 from pkvn.case.schema import ENGINES
 from pkvn.errors import InputError
-from pkvn.parallel.failures import together
+from pkvn.parallel.failures import on_root, together
+from pkvn.problem import footprint
 from pkvn.problem.definition import Problem
-from pkvn.problem.footprint import PROCESS_BYTES, SHARED_BYTES, bytes_per_rank, expected_basis, largest_index
-from pkvn.problem.split import Split, choose_split
+from pkvn.problem.footprint import PROCESS_BYTES, SHARED_BYTES
+from pkvn.problem.partition import Partition, choose_partition
 from pkvn.system.launcher import usable_processors
 from pkvn.system.memory import available_memory
 
 
 @dataclass(frozen=True)
 class Placement:
-    split: Split
+    partition: Partition
     bytes_per_rank: dict[str, int]
     """For each engine."""
     oversubscribed: bool
     """Whether some node has more ranks than processors that they may use."""
 
 
-def place(problem: Problem, comm: Any) -> Placement:
+def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placement:
     box, engine = problem.box, problem.case.solver.engine
-    fixed = [_whole_option(f"da_processors_{axis}", 0) for axis in "xyz"]
-    split = choose_split(box.shape, box.reach, comm.size, fixed)
     index_bytes = np.dtype(PETSc.IntType).itemsize
-    with together(comm):
-        basis = _whole_option("mfn_ncv", expected_basis(problem))
-    needs = {name: bytes_per_rank(problem, split, name, index_bytes, basis) for name in ENGINES}
+    partitions, needs = on_root(comm, lambda: _plan(problem, comm.size, index_bytes, stepped_by_hand))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours, processors = node.size, set().union(*node.allgather(usable_processors()))
     node.Free()
@@ -50,7 +47,9 @@ def place(problem: Problem, comm: Any) -> Placement:
                 f"needs {text.size(on_node(needs[engine]))} of memory on a node that has {text.size(room)} "
                 "available (lower grid.points or use more nodes)"
             )
-        count, what = largest_index(problem, split, engine)
+        elif beyond := footprint.beyond_process_limit(needs[engine]):
+            problems.append(beyond)
+        count, what = footprint.largest_index(problem, partitions[engine])
         if count > (limit := int(np.iinfo(PETSc.IntType).max)):
             remedy = "lower grid.points" if count == box.points else "use more ranks"
             wider = ", or use a PETSc built with --with-64-bit-indices" if index_bytes == 4 else ""
@@ -63,7 +62,16 @@ def place(problem: Problem, comm: Any) -> Placement:
             raise InputError(
                 f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
             )
-    return Placement(split, needs, comm.allreduce(neighbours > len(processors), op=max))
+    return Placement(partitions[engine], needs, comm.allreduce(neighbours > len(processors), op=max))
+
+
+def _plan(problem: Problem, ranks: int, index_bytes: int, by_hand: bool) -> tuple[dict[str, Partition], dict[str, int]]:
+    """Each engine's partition, and the bytes that a rank needs with it."""
+    fixed = [_whole_option(f"da_processors_{axis}", 0) for axis in "xyz"]
+    distribution, basis = problem.case.solver.distribution, _whole_option("mfn_ncv", footprint.expected_basis(problem))
+    partitions = {name: choose_partition(problem.box, ranks, name, distribution, fixed, by_hand) for name in ENGINES}
+    needs = {name: footprint.bytes_per_rank(problem, each, index_bytes, basis) for name, each in partitions.items()}
+    return partitions, needs
 
 
 def _whole_option(name: str, default: int) -> int:

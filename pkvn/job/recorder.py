@@ -1,6 +1,7 @@
 """Hands a run's records, marginals and psi to the writer, and times that. Every method is collective."""
 
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from pkvn.output.writer import Marginals, Writer
@@ -11,13 +12,27 @@ from pkvn.storage.folder import RunFolder
 from pkvn.storage.layout import marginal_modes
 from pkvn.storage.resume import StoredRun
 
+_SLOW_DISK_BYTES_PER_SECOND = 100e6
+
 
 class Recorder:
     def __init__(self, run: Evolution, path: Path, folder: RunFolder | None) -> None:
         self._run = run
         self._saved_step: int | None = None
+        self.history_is_long = False
+        self.saving_seconds: float | None = None
+        """What the last checkpoint took, if this leg has written one."""
         with self._timed():
             self.writer = Writer(run.problem, run.grid, path, folder)
+
+    @property
+    def is_saved(self) -> bool:
+        return self._saved_step == self._run.steps
+
+    @property
+    def likely_saving_seconds(self) -> float:
+        """Until a checkpoint has been timed, that of a slow disk."""
+        return self.saving_seconds or 8 * self._run.grid.box.points / _SLOW_DISK_BYTES_PER_SECOND
 
     def begin(self, checkpoint: StoredRun | None) -> None:
         """Start the history from a checkpoint's, or else with the present."""
@@ -41,10 +56,11 @@ class Recorder:
 
     def save_checkpoint(self) -> None:
         """Unless this step has one."""
-        if self._saved_step != self._run.steps:
+        if not self.is_saved:
+            began = perf_counter()
             with self._timed():
-                self.writer.write_checkpoint(self._run.steps, self._run.psi.array_r)
-            self._saved_step = self._run.steps
+                self.history_is_long = self.writer.write_checkpoint(self._run.steps, self._run.psi.array_r)
+            self._saved_step, self.saving_seconds = self._run.steps, perf_counter() - began
 
     def save_state(self) -> None:
         with self._timed():

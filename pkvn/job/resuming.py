@@ -9,6 +9,7 @@ from pkvn.parallel.failures import on_root
 from pkvn.problem.definition import Problem
 from pkvn.solver.evolution import Evolution
 from pkvn.storage import resume
+from pkvn.storage.files import Damaged
 from pkvn.storage.resume import FolderSurvey, StoredRun
 
 
@@ -30,8 +31,8 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
     damaged = dict(found.damaged)
     for stored in found.candidates:
         resume.check_same_case(stored, run.problem)
-        if not _read_whole(run, stored):
-            damaged[stored.path] = "its checksum does not match"
+        if damage := _read_psi(run, stored, log):
+            damaged[stored.path] = damage
             continue
         run.times, run.p_lost, run.worst_residual = stored.times, stored.p_lost, stored.worst_residual
         run.measure()
@@ -43,21 +44,37 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
         log.observer.note(f"resuming from {stored.path.name} at t = {stored.times[-1]:g}")
         return stored
     if damaged:
-        raise _nothing_whole(damaged)
+        raise resume.try_again(found.unreadable) if found.unreadable else _nothing_whole(damaged)
     if found.result and len(found.result.times) > 1:
         log.warn(f"the earlier run reached t = {found.result.times[-1]:g} but left no checkpoint; starting afresh.")
     return None
 
 
-def _read_whole(run: Evolution, stored: StoredRun) -> bool:
-    try:
+def _read_psi(run: Evolution, stored: StoredRun, log: JobLog) -> str | None:
+    """Returns the damage, if there is any. Only what rank 0 reads counts as that: another node may be at fault."""
+
+    def read(through_root: bool) -> str | None:
         with run.psi as psi:
-            psi_file.read_psi(stored.path, run.grid, psi)
-            return psi_file.checksum(run.grid, psi) == stored.psi_checksum
-    except RunError:
-        return False
+            psi_file.read_psi(stored.path, run.grid, psi, through_root)
+            return None if psi_file.checksum(run.grid, psi) == stored.psi_checksum else "its checksum does not match"
+
+    if run.comm.size > 1:
+        try:
+            if not read(through_root=False):
+                return None
+        except (Damaged, RunError) as failure:
+            log.observer.note(f"{failure}; reading it through rank 0 instead")
+    try:
+        return read(through_root=True)
+    except Damaged as failure:
+        return str(failure)
+    except RunError as failure:
+        raise resume.try_again(failure) from None
 
 
 def _nothing_whole(damaged: dict[Path, str]) -> InputError:
     listing = "; ".join(f"{path} is damaged ({reason})" for path, reason in damaged.items())
-    return InputError(f"no whole checkpoint is left: {listing}. Use --overwrite instead of --resume to start again.")
+    return InputError(
+        f"no whole checkpoint is left: {listing}. Put back a copy of one, or start again in another --out; "
+        "the results so far are still in this folder."
+    )

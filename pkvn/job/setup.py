@@ -35,7 +35,9 @@ class Job:
     placement: Placement
     recorder: Recorder | None
     """None if nothing is to be written."""
+    out: Path | None
     resuming: bool
+    first_step: int
     stop: StopRequest
     log: JobLog
 
@@ -52,7 +54,7 @@ def set_up(
     case: Case, comm: Any, destination: Destination | None, stop: StopRequest, log: JobLog, cleanup: ExitStack
 ) -> Job:
     """``cleanup`` gets what this rank must release, however the job ends."""
-    folder, path = _claim(destination, case.name, comm, cleanup) if destination else (None, None)
+    folder, out, path = _claim(destination, case.name, comm, cleanup) if destination else (None, None, None)
     resumes = bool(destination and destination.resume)
     found = on_root(comm, lambda: resume.survey(path)) if path and resumes else resume.FolderSurvey([], {}, None)
     problem = shared_problem(case, comm, resuming.kept_box(found))
@@ -63,10 +65,10 @@ def set_up(
         cautions = advice.about_start(problem)
 
     def announce() -> None:
-        log.observer.begin(problem, placement, path)
+        log.observer.begin(problem, placement, out)
         log.warn(*cautions)
 
-    run = Evolution(problem, placement.split, comm, announce)
+    run = Evolution(problem, placement.partition, comm, announce)
     checkpoint = resuming.restore(run, found, log)
     recorder = None
     if path:
@@ -74,16 +76,19 @@ def set_up(
         on_root(comm, lambda: folder.clear(everything=not resumes) if folder else None)
         recorder = Recorder(run, path, folder)
         cleanup.callback(recorder.close)
+        if fault := recorder.writer.access_fault:
+            log.observer.note(f"{fault}, so psi is saved through rank 0")
         recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
-    return Job(run, placement, recorder, resumes, stop, log)
+    return Job(run, placement, recorder, out, resumes, run.steps, stop, log)
 
 
-def _claim(wanted: Destination, name: str, comm: Any, cleanup: ExitStack) -> tuple[RunFolder | None, Path]:
-    """The folder on rank 0, and its path on every rank."""
+def _claim(wanted: Destination, name: str, comm: Any, cleanup: ExitStack) -> tuple[RunFolder | None, Path, Path]:
+    """The folder on rank 0; and on every rank, its path as it was given and in full, as working folders can differ."""
     folder = None
     with together(comm):
         if comm.rank == 0:
             folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume)
             cleanup.callback(folder.release)
-    return folder, comm.bcast(folder and folder.path)
+    given, full = comm.bcast(folder and (folder.path, folder.path.absolute()))
+    return folder, given, full

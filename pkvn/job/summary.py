@@ -10,7 +10,8 @@ from pkvn.system.memory import peak_memory
 def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total: float) -> dict[str, Any]:
     """Collective, and the same on every rank. Times are rank 0's, but for the profile's means over ranks."""
     problem, comm, seconds = run.problem, run.comm, run.watch.seconds
-    halo, reductions = run.engine.communication()
+    traffic, reductions = run.engine.communication()
+    halo, sweeps = traffic.seconds, run.engine.sweeps
     profile = {
         "sweeps": seconds["propagate"] + seconds["layer"] - halo - reductions - seconds["reduction"],
         "halo": halo,
@@ -31,6 +32,7 @@ def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total
         "engine": problem.case.solver.engine,
         "ranks": comm.size,
         "split": run.grid.split.ranks,
+        "distribution": run.grid.partition.distribution,
         "warnings": warnings,
         "seconds": {
             "setup": seconds["setup"],
@@ -42,7 +44,10 @@ def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total
         "profile": {
             **{name: comm.allreduce(value) / comm.size for name, value in profile.items()},
             "error_estimate": seconds["estimate"],
-            "sweep_count": run.engine.sweeps,
+            "sweep_count": sweeps,
+            "bytes_sent": comm.allreduce(traffic.bytes),
+            "traffic": comm.allreduce(traffic.values) / (max(1, sweeps) * problem.box.points),
+            "imbalance": comm.allreduce(run.grid.points, op=max) * comm.size / problem.box.points,
         },
         "peak_memory_bytes": comm.allreduce(peak_memory()),
         "format_version": FORMAT_VERSION,

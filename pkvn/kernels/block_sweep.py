@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkvn.kernels.builder import Chunk, Kernel, Value
+from pkvn.kernels.terms import by_dependence, horner, values_along
 from pkvn.models.expression import Node
 from pkvn.models.field import Field
 from pkvn.models.separation import Term, separate
@@ -67,9 +68,7 @@ class Tables:
         if key not in self._tables:
             index = self._block.indices(mode)
             behind, here, ahead = (
-                sum(c * math.prod(f({mode: self._block.box.nodes(mode, i)}) for f in factors) for c, factors in terms)
-                + np.zeros(len(i))
-                for i in (index - distance, index, index + distance)
+                values_along(terms, self._block.box, mode, index + k) for k in (-distance, 0, distance)
             )
             self._tables[key] = scale * np.array([here + ahead, behind - ahead])
         return self._tables[key]
@@ -102,15 +101,6 @@ def compile_sweep(block: Block, field: Field, tables: Tables, part: Part) -> Cal
     return _Generator(block, field, tables, part).compile()
 
 
-def _by_dependence(terms: list[Term], mode: int) -> tuple[tuple[Term, ...], ...]:
-    """The terms that depend on this mode alone, on it and others, and not on it."""
-    kinds: tuple[list[Term], ...] = [], [], []
-    for term in terms:
-        axes = frozenset().union(*(factor.axes for factor in term.factors))
-        kinds[0 if axes == {mode} else 1 if mode in axes else 2].append(term)
-    return tuple(map(tuple, kinds))
-
-
 class _Generator:
     def __init__(self, block: Block, field: Field, tables: Tables, part: Part) -> None:
         self.block, self.tables, self.part = block, tables, part
@@ -120,7 +110,7 @@ class _Generator:
         self.last = len(self.shape) - 1
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
         self.terms = [separate(field.components[mode], block.box.shape) for mode in block.layout]
-        self.kinds = list(map(_by_dependence, self.terms, block.layout))
+        self.kinds = list(map(by_dependence, self.terms, block.layout))
         self.weights = [float(w) for w in derivative.weights(block.box.order)]
         self.index: list[Value] = []
         self.norm = self.k.accumulator()
@@ -194,24 +184,12 @@ class _Generator:
     def evaluate(self, terms: Sequence[Term], axis: int, shift: int, weight: float, chunk: Chunk) -> Value:
         """``weight`` times the terms' part of p, ``shift`` nodes along an axis."""
         scale = self.scaled(axis, weight)
-        return self.nested([Term(float(scale * c), factors) for c, factors in terms], axis, shift, chunk)
-
-    def nested(self, terms: Sequence[Term], axis: int, shift: int, chunk: Chunk) -> Value:
-        """Horner's rule on the factor that changes fastest, so that its cofactor leaves the loop."""
-        k, layout = self.k, self.block.layout
-        cofactors: dict[Node, list[Term]] = {}
-        for coefficient, factors in terms:
-            if factors:
-                *rest, fastest = sorted(factors, key=lambda f: max(map(layout.index, f.axes)))
-                cofactors.setdefault(fastest, []).append(Term(coefficient, tuple(rest)))
-        parts = [
-            k.mul(self.nested(rest, axis, shift, chunk), self.factor(fastest, axis, shift, chunk))
-            for fastest, rest in cofactors.items()
-        ]
-        constants = [c for c, factors in terms if not factors]
-        scalars = [part for part in parts if part.type == "double"] + ([math.fsum(constants)] if constants else [])
-        vectors = [part for part in parts if part.type != "double"]
-        return k.total([k.total(scalars), *vectors] if scalars else vectors)
+        return horner(
+            self.k,
+            [Term(float(scale * c), factors) for c, factors in terms],
+            lambda factor: self.factor(factor, axis, shift, chunk),
+            self.block.layout,
+        )
 
     def factor(self, factor: Node, axis: int, shift: int, chunk: Chunk) -> Value:
         k, layout = self.k, self.block.layout

@@ -22,6 +22,15 @@ class Value:
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
 
+    @property
+    def lanes(self) -> int:
+        """0 for a scalar."""
+        return int(self.type[1:].split()[0]) if self.type.startswith("<") else 0
+
+    @property
+    def element(self) -> str:
+        return self.type.split()[-1].rstrip(">")
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -53,21 +62,17 @@ def vector_lanes(features: dict[str, bool]) -> int:
     return 8 if features.get("avx512f") else 4
 
 
-def _value(operand: Operand) -> Value:
-    if isinstance(operand, Value):
-        return operand
-    if isinstance(operand, float):
-        return Value("0x" + struct.pack(">d", operand).hex(), "double")
-    return Value(str(operand), "i64")
-
-
 class Kernel:
-    """One function under construction. Its parameters are "ptr", "i64" or "double"; it returns a double."""
+    """One function under construction. Its parameters are "ptr", "i64" or "double"; it returns a double.
 
-    def __init__(self, *parameters: str, lanes: int | None = None) -> None:
+    Its numbers, and the elements that its pointers step over, are of the type ``real``: "double" or "float".
+    """
+
+    def __init__(self, *parameters: str, lanes: int | None = None, real: str = "double") -> None:
+        self.real = real
         self._features = host_features()
         self.lanes = lanes or vector_lanes(self._features)
-        self.vector = f"<{self.lanes} x double>"
+        self.vector = f"<{self.lanes} x {real}>"
         self.zero = Value("zeroinitializer", self.vector)
         self.parameters = [Value(f"%p{index}", kind) for index, kind in enumerate(parameters)]
         self._scopes = [_Scope()]
@@ -90,9 +95,12 @@ class Kernel:
     def mul(self, a: Operand, b: Operand) -> Value:
         return self._arithmetic("mul", a, b)
 
+    def quotient(self, a: Operand, b: int) -> Value:
+        return self._emit("i64", f"udiv {self._value(a)}, {b}", self._value(a))
+
     def total(self, operands: Sequence[Operand]) -> Value:
         """A sum that adds the outermost operands first, so that their part of it is hoisted."""
-        first, *rest = sorted(map(_value, operands), key=lambda value: value.depth)
+        first, *rest = sorted(map(self._value, operands), key=lambda value: value.depth)
         for value in rest:
             first = self.add(first, value)
         return first
@@ -105,21 +113,75 @@ class Kernel:
         """A pointer to memory that stays put for the life of the compiled function."""
         return self._emit("ptr", f"inttoptr i64 {address} to ptr")
 
-    def at(self, pointer: Value, offset: Operand) -> Value:
-        """``offset`` 8-byte elements past a pointer."""
-        offset = _value(offset)
+    def at(self, pointer: Value, offset: Operand, element: str | None = None) -> Value:
+        """``offset`` elements past a pointer."""
+        offset = self._value(offset)
         if offset.name == "0":
             return pointer
-        return self._emit("ptr", f"getelementptr double, {pointer}, {offset}", pointer, offset)
+        return self._emit("ptr", f"getelementptr {element or self.real}, {pointer}, {offset}", pointer, offset)
 
     def distance(self, a: Value, b: Value) -> Value:
         """``a - b`` in 8-byte elements."""
         gap = self.sub(*(self._emit("i64", f"ptrtoint {p} to i64", p) for p in (a, b)))
         return self._emit("i64", f"ashr {gap}, 3", gap)
 
-    def read(self, pointer: Value, kind: str = "double") -> Value:
+    def read(self, pointer: Value, kind: str | None = None) -> Value:
         """A load that may be hoisted and shared: the kernel must not read again what it has written."""
-        return self._emit(kind, f"load {kind}, {pointer}, align 8", pointer)
+        kind = kind or self.real
+        return self._emit(kind, f"load {kind}, {pointer}, align 4", pointer)
+
+    def entry(self, table: Value, *indices: Operand) -> Value:
+        """Read a table of int64 at the sum of the indices."""
+        for index in indices:
+            table = self.at(table, index, "i64")
+        return self.read(table, "i64")
+
+    def fetch(self, pointer: Value, count: int | None = None, element: str | None = None) -> Value:
+        """A vector, of ``count`` elements if given, loaded here and now: the kernel may have written them."""
+        return self._current(pointer, f"<{count or self.lanes} x {element or self.real}>")
+
+    def prefetch(self, pointer: Value) -> None:
+        """Start bringing a cache line from memory. Any address will do."""
+        self._write(f"call void @llvm.prefetch.p0({pointer}, i32 0, i32 2, i32 1)")
+
+    def call(self, function: Callable[..., float], *arguments: Operand) -> None:
+        """Call another compiled kernel, which must outlive this one."""
+        target = self.address(ctypes.cast(function, ctypes.c_void_p).value or 0)  # type: ignore[arg-type]
+        self._write(f"{self._fresh()} = call double {target.name}({', '.join(map(str, map(self._value, arguments)))})")
+
+    def counter(self) -> Callable[[], Value]:
+        """A function that gives how often the running code has passed the places where it was called."""
+        slot = self._slot("i64")
+        self.write(slot, self._value(0))
+
+        def count() -> Value:
+            so_far = self._current(slot, "i64")
+            self.write(slot, self.add(so_far, 1))
+            return so_far
+
+        return count
+
+    def pick(self, vector: Value, lanes: Sequence[int | None]) -> Value:
+        """A vector of any length, from these lanes of another; None gives a zero."""
+        zeros = Value("zeroinitializer", vector.type)
+        return self._shuffle(vector, zeros, [vector.lanes if lane is None else lane for lane in lanes])
+
+    def transposed(self, vectors: Sequence[Value]) -> list[Value]:
+        """Of a square of vectors. Zeros stand in for missing ones."""
+        n, rows = self.lanes, [*vectors, *[self.zero] * (self.lanes - len(vectors))]
+        for bit in (n >> level for level in range(1, n.bit_length())):
+            low = [n + lane - bit if lane & bit else lane for lane in range(n)]
+            for i in (i for i in range(n) if not i & bit):
+                pair = rows[i], rows[i + bit]
+                rows[i], rows[i + bit] = self._shuffle(*pair, low), self._shuffle(*pair, [lane + bit for lane in low])
+        return rows
+
+    def convert(self, value: Value, element: str) -> Value:
+        """Between "double" and "float"."""
+        if value.element == element:
+            return value
+        kind = value.type.replace(value.element, element)
+        return self._emit(kind, f"{'fpext' if element == 'double' else 'fptrunc'} {value} to {kind}", value)
 
     def place(self, row: Value, chunk: Chunk, offset: int = 0) -> Value:
         return self.at(self.at(row, chunk.shift), chunk.start + offset)
@@ -146,19 +208,19 @@ class Kernel:
         self.write(self.place(row, chunk), vector)
 
     def write(self, pointer: Value, value: Value) -> None:
-        self._write(f"store {value}, {pointer}, align 8")
+        self._write(f"store {value}, {pointer}, align 4")
 
     def accumulator(self) -> Value:
-        """A running vector sum, which starts from zero each time this point is reached."""
-        slot = self._slot(self.vector)
-        self.write(slot, self.zero)
+        """A running vector sum of doubles, which starts from zero each time this point is reached."""
+        slot = self._slot(kind := f"<{self.lanes} x double>")
+        self.write(slot, Value("zeroinitializer", kind))
         return slot
 
     def accumulate(self, slot: Value, vector: Value) -> None:
-        self.write(slot, self.add(self._current(slot), vector))
+        self.write(slot, self.add(self.fetch(slot, element="double"), self.convert(vector, "double")))
 
     def reduce(self, slot: Value) -> Value:
-        vector = self._current(slot)
+        vector = self.fetch(slot, element="double")
         return self.total(
             [self._emit("double", f"extractelement {vector}, i32 {i}", vector) for i in range(self.lanes)]
         )
@@ -173,10 +235,10 @@ class Kernel:
         body = self._scopes.pop().lines
         self._scopes[-1].lines += [
             f"br label %{tag}.before\n{tag}.before:\nbr label %{tag}.body\n{tag}.body:",
-            f"%{tag} = phi i64 [{_value(first).name}, %{tag}.before], [%{tag}.next, %{tag}.latch]",
+            f"%{tag} = phi i64 [{self._value(first).name}, %{tag}.before], [%{tag}.next, %{tag}.latch]",
             *body,
             f"br label %{tag}.latch\n{tag}.latch:\n%{tag}.next = add i64 %{tag}, {step}",
-            f"%{tag}.more = icmp slt i64 %{tag}.next, {_value(stop).name}",
+            f"%{tag}.more = icmp slt i64 %{tag}.next, {self._value(stop).name}",
             f"br i1 %{tag}.more, label %{tag}.body, label %{tag}.after\n{tag}.after:",
         ]
 
@@ -196,23 +258,24 @@ class Kernel:
                 body(chunks[group * len(chunks) // groups : (group + 1) * len(chunks) // groups])
 
         if tail - head < 2 * span:
-            straight(_value(0), 0, length)
+            straight(self._value(0), 0, length)
             return
-        straight(_value(0), 0, head)
+        straight(self._value(0), 0, head)
         with self.loop(head, tail, span) as shift:
             straight(shift, 0, span)
-        straight(_value(0), tail, length)
+        straight(self._value(0), tail, length)
 
-    def compile(self, result: Operand = 0.0) -> Callable[..., float]:
+    def compile(self, result: Value | None = None) -> Callable[..., float]:
         """The machine code for this processor. Pointers are passed as integer addresses."""
         if self._float_mode:
             self._set_float_mode(*self._float_mode)
         source = [
             "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
+            "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
             f"define double @kernel({', '.join(map(str, self.parameters))}) {{",
             *self._slots,
             *self._scopes[0].lines,
-            f"ret {_value(result)}\n}}",
+            f"ret {result or 'double 0.0'}\n}}",
         ]
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -231,22 +294,31 @@ class Kernel:
         return function
 
     def _arithmetic(self, operation: str, left: Operand, right: Operand) -> Value:
-        a, b = _value(left), _value(right)
+        a, b = self._value(left), self._value(right)
         if a.type == "i64":
             return self._emit("i64", f"{operation} {a}, {b.name}", a, b)
-        if a.type != b.type:
-            a, b = self._splat(a), self._splat(b)
+        if a.lanes != b.lanes:
+            a, b = (self._splat(value, max(a.lanes, b.lanes)) for value in (a, b))
         return self._emit(a.type, f"f{operation} contract {a}, {b.name}", a, b)
 
-    def _splat(self, value: Value) -> Value:
-        if value.type == self.vector:
+    def _value(self, operand: Operand) -> Value:
+        if isinstance(operand, Value):
+            return operand
+        if isinstance(operand, float):
+            exact = operand if self.real == "double" else ctypes.c_float(operand).value
+            return Value("0x" + struct.pack(">d", exact).hex(), self.real)
+        return Value(str(operand), "i64")
+
+    def _splat(self, value: Value, lanes: int) -> Value:
+        if value.lanes:
             return value
-        first = self._emit(self.vector, f"insertelement {self.vector} poison, {value}, i32 0", value)
-        return self._shuffle(first, first, [0] * self.lanes)
+        kind = f"<{lanes} x {value.type}>"
+        first = self._emit(kind, f"insertelement {kind} poison, {value}, i32 0", value)
+        return self._shuffle(first, first, [0] * lanes)
 
     def _shuffle(self, a: Value, b: Value, lanes: Sequence[int]) -> Value:
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
-        return self._emit(f"<{len(lanes)} x double>", f"shufflevector {a}, {b}, {mask}", a, b)
+        return self._emit(f"<{len(lanes)} x {a.element}>", f"shufflevector {a}, {b}, {mask}", a, b)
 
     def _emit(self, kind: str, instruction: str, *operands: Value) -> Value:
         depth = max((operand.depth for operand in operands), default=0)
@@ -256,9 +328,9 @@ class Kernel:
             scope.lines.append(f"{scope.known[instruction].name} = {instruction}")
         return scope.known[instruction]
 
-    def _current(self, slot: Value) -> Value:
-        value = Value(self._fresh(), self.vector, len(self._scopes) - 1)
-        self._write(f"{value.name} = load {self.vector}, {slot}")
+    def _current(self, pointer: Value, kind: str) -> Value:
+        value = Value(self._fresh(), kind, len(self._scopes) - 1)
+        self._write(f"{value.name} = load {kind}, {pointer}, align 4")
         return value
 
     def _slot(self, kind: str) -> Value:

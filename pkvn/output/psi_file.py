@@ -1,22 +1,24 @@
-"""The whole psi, as one dataset in global grid order, moved to and from the ranks in bounded slabs."""
+"""The whole psi, as one dataset in global grid order, moved to and from the ranks in bounded, contiguous slabs."""
 
-import os
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import h5py
 import numpy as np
 
 from pkvn.distribution.grid import Grid
+from pkvn.distribution.regrouping import Regrouping
 from pkvn.errors import RunError
 from pkvn.parallel.failures import together
 from pkvn.space.nodes import node_numbers, scramble
-from pkvn.space.windows import Window, extents
-from pkvn.storage.files import open_hdf5, sync, writing_hdf5
+from pkvn.space.windows import Window
+from pkvn.storage.files import reading_hdf5, sync, writing_hdf5
 
-_SLAB = 2**20
-_TAG = 100
-Pieces = list[tuple[Window, np.ndarray]]
+Slabs = Iterator[tuple[Window, np.ndarray] | None]
 
 
 def checksum(grid: Grid, psi: np.ndarray) -> int:
@@ -37,71 +39,61 @@ def create_psi(file: Any, shape: tuple[int, ...]) -> Any:
     return file["psi"]
 
 
-def writes_collectively(comm: Any) -> bool:
-    return bool(comm.size > 1 and h5py.get_config().mpi and os.environ.get("PKVN_IO") != "serial")
-
-
-def write_psi(path: Path, grid: Grid, psi: np.ndarray) -> None:
+def write_psi(path: Path, grid: Grid, psi: np.ndarray, collectively: bool) -> None:
     """Fill the dataset that ``create_psi`` made in a file that is now closed."""
-    if grid.comm.allreduce(writes_collectively(grid.comm), op=min):
-        _write_collectively(path, grid, list(grid.pieces(psi, _SLAB)))
+    slabs = Regrouping(grid, psi, through_root=not collectively).gather()
+    if collectively:
+        _write_collectively(path, grid.comm, slabs)
     else:
-        _write_through_root(path, grid, list(grid.pieces(psi, _SLAB)))
+        _go_through(slabs, grid.comm, partial(writing_hdf5, path, "r+"), _write_slab)
 
 
-def read_psi(path: Path, grid: Grid, psi: np.ndarray) -> None:
-    with together(grid.comm), open_hdf5(path) as file:
-        for window, values in grid.pieces(psi, _SLAB):
-            values[...] = file["psi"][window]
+def read_psi(path: Path, grid: Grid, psi: np.ndarray, through_root: bool) -> None:
+    _go_through(Regrouping(grid, psi, through_root).scatter(), grid.comm, partial(reading_hdf5, path), _read_slab)
 
 
-def _write_collectively(path: Path, grid: Grid, pieces: Pieces) -> None:
+def _write_slab(dataset: Any, window: Window, values: np.ndarray) -> None:
+    dataset[window] = values
+
+
+def _read_slab(dataset: Any, window: Window, values: np.ndarray) -> None:
+    values[...] = dataset[window]
+
+
+def _go_through(slabs: Slabs, comm: Any, open_file: Callable[[], Any], move: Callable[..., None]) -> None:
+    """Only a rank that has a slab opens the file. One that fails goes on passing slabs, so that none waits for it."""
+    with together(comm):
+        try:
+            if first := next(filter(None, slabs), None):
+                with open_file() as file:
+                    for slab in chain([first], filter(None, slabs)):
+                        move(file["psi"], *slab)
+        finally:
+            for _ in slabs:
+                pass
+
+
+def _write_collectively(path: Path, comm: Any, slabs: Slabs) -> None:
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-    with together(grid.comm):
-        file = open_hdf5(path, "r+", driver="mpio", comm=grid.comm)
-    dataset = file["psi"].id
-    for index in range(grid.comm.allreduce(len(pieces), op=max)):
-        window, values = pieces[index] if index < len(pieces) else ((), np.zeros(1))
+    with together(comm):
+        file = h5py.File(path, "r+", driver="mpio", comm=comm)
+    dataset, written = file["psi"].id, []
+    for slab in slabs:
+        window, values = slab or ((), np.zeros(1))
         memory, place = h5py.h5s.create_simple(values.shape), dataset.get_space()
         if window:
             place.select_hyperslab(tuple(piece.start for piece in window), values.shape)
+            written.append((window, crc32(values.data)))
         else:  # every rank must make every call
             memory.select_none()
             place.select_none()
-        with together(grid.comm):
-            dataset.write(memory, place, np.ascontiguousarray(values), dxpl=transfer)
-    with together(grid.comm):
+        with together(comm):
+            dataset.write(memory, place, values, dxpl=transfer)
+    with together(comm):
         file.close()
         sync(path)
     # MPI-IO can lose a failed write without a word, and this file is about to displace a good one.
-    with together(grid.comm), open_hdf5(path) as file:
-        if not all(np.array_equal(file["psi"][window], values) for window, values in pieces):
+    with together(comm), reading_hdf5(path) as file:
+        if any(crc32(file["psi"][window].data) != expected for window, expected in written):
             raise RunError("psi does not read back as it was written")
-
-
-def _write_through_root(path: Path, grid: Grid, pieces: Pieces) -> None:
-    comm = grid.comm
-    windows = comm.gather([window for window, _ in pieces])
-    with together(comm):
-        if comm.rank == 0:
-            try:
-                _collect(path, comm, windows, pieces)
-            finally:
-                for rank in range(1, comm.size):
-                    comm.send(None, rank, _TAG)
-        else:
-            # Sending only on request keeps rank 0 from being flooded, and lets it give up at any point.
-            while (index := comm.recv(source=0, tag=_TAG)) is not None:
-                comm.Send(np.ascontiguousarray(pieces[index][1]), 0, _TAG)
-
-
-def _collect(path: Path, comm: Any, windows: list[list[Window]], own: Pieces) -> None:
-    with writing_hdf5(path, "r+") as file:
-        for rank, theirs in enumerate(windows):
-            for index, window in enumerate(theirs):
-                values = np.empty(extents(window)) if rank else own[index][1]
-                if rank:
-                    comm.send(index, rank, _TAG)
-                    comm.Recv(values, rank, _TAG)
-                file["psi"][window] = values

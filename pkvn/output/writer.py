@@ -3,7 +3,7 @@
 import errno
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,17 @@ import numpy as np
 from pkvn import text
 from pkvn.distribution.grid import Grid
 from pkvn.errors import RunError
-from pkvn.output import psi_file
+from pkvn.output import access, psi_file
 from pkvn.parallel.failures import on_root
 from pkvn.parallel.runtime import versions
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record
 from pkvn.storage import files
-from pkvn.storage.folder import RunFolder, prune_checkpoints
+from pkvn.storage.folder import RunFolder, retired_checkpoints
 from pkvn.storage.history import History, attach_scales
 from pkvn.storage.layout import axis_name, marginal_name
 
+_SHORT_HISTORY_BYTES = 2**20
 Marginals = Iterable[tuple[tuple[int, ...], np.ndarray]]
 """Flat pieces of each marginal in C order, with its modes. Going through them may be collective."""
 
@@ -32,6 +33,9 @@ class Writer:
         self.problem, self.grid, self.path, self._folder = problem, grid, path, folder
         self._history: History | None = None
         self._framed_at: float | None = None
+        self._growable: set[str] = set()
+        self._spare = files.aside(path / "retired")
+        self._collectively, self.access_fault = access.writes_collectively(grid.comm, path)
 
         def begin() -> None:
             self._history = History(problem, path, versions())
@@ -70,16 +74,25 @@ class Writer:
                 self._on_root(lambda history: self._write_history(history, temporary))
         self._framed_at = framed_at
 
-    def write_state(self, name: str, psi: np.ndarray) -> None:
+    def write_state(self, name: str, psi: np.ndarray, growable: bool = False) -> None:
         """The history with this rank's flat psi: all that a resume needs."""
         checksum = psi_file.checksum(self.grid, psi)
-        with self._writing(name, 8 * self.grid.box.points) as temporary:
-            self._on_root(lambda history: self._write_history(history, temporary, checksum))
-            psi_file.write_psi(temporary, self.grid, psi)
+        with self._writing(name, 8 * self.grid.box.points, reuses=growable) as temporary:
+            self._on_root(lambda history: self._write_history(history, temporary, checksum, growable))
+            psi_file.write_psi(temporary, self.grid, psi, self._collectively)
 
-    def write_checkpoint(self, steps: int, psi: np.ndarray) -> None:
-        self.write_state(f"checkpoint-{steps:08d}.h5", psi)
-        self._on_root(lambda _: prune_checkpoints(self.path))
+    def write_checkpoint(self, steps: int, psi: np.ndarray) -> bool:
+        """Returns whether the history is long: large enough to matter beside psi.
+
+        It is then not copied again. A checkpoint that has been retired is taken out of sight, and brought up to date.
+        """
+        name, long = f"checkpoint-{steps:08d}.h5", max(_SHORT_HISTORY_BYTES, 4 * self.grid.box.points)
+        is_long = bool(self._on_root(lambda history: history.size() > long))
+        self.write_state(name, psi, growable=is_long)
+        if is_long:
+            self._growable.add(name)
+        self._on_root(lambda _: self._retire())
+        return is_long
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         self._on_root(lambda _: files.write_json(self.path / files.SUMMARY, summary))
@@ -87,34 +100,50 @@ class Writer:
     def close(self) -> None:
         if self._history:
             self._history.close()
+            with suppress(OSError):
+                self._spare.unlink()
 
-    def _on_root(self, action: Callable[[History], object]) -> None:
-        on_root(self.grid.comm, lambda: self._history and action(self._history))
+    def _retire(self) -> None:
+        for old in retired_checkpoints(self.path):
+            if old.name in self._growable and old.stat().st_nlink == 1:  # another link is someone's backup
+                old.replace(self._spare)
+            else:
+                old.unlink()
+            self._growable.discard(old.name)
 
-    def _write_history(self, history: History, path: Path, checksum: int | None = None) -> None:
-        with files.writing_hdf5(path, "w") as file:
-            history.write(file)
+    def _on_root(self, action: Callable[[History], object]) -> object:
+        return on_root(self.grid.comm, lambda: self._history and action(self._history))
+
+    def _write_history(self, history: History, path: Path, checksum: int | None = None, growable: bool = False) -> None:
+        with files.writing_hdf5(path, "r+" if growable and path.exists() else "w") as file:
+            history.write(file, growable)
             if checksum is not None:
-                psi = psi_file.create_psi(file, self.grid.box.shape)
-                attach_scales(psi, tuple(map(axis_name, self.problem.field.names)))
+                if "psi" not in file:
+                    psi = psi_file.create_psi(file, self.grid.box.shape)
+                    attach_scales(psi, tuple(map(axis_name, self.problem.field.names)))
                 file.attrs["psi_checksum"] = np.bytes_(f"{checksum:016x}")
 
     @contextmanager
-    def _writing(self, name: str, extra_bytes: int) -> Iterator[Path]:
+    def _writing(self, name: str, extra_bytes: int, reuses: bool = False) -> Iterator[Path]:
         path = self.path / name
 
-        def check_room(history: History) -> None:
+        def make_room(history: History) -> None:
+            needed = history.size() + extra_bytes
+            if reuses and self._spare.exists():
+                needed -= self._spare.replace(files.aside(path)).stat().st_size
+            elif extra_bytes:
+                self._spare.unlink(missing_ok=True)
             # Look first, rather than fill a disk that other jobs share.
-            needed, free = history.size() + extra_bytes, shutil.disk_usage(self.path)
+            free = shutil.disk_usage(self.path)
             if free.total and needed > free.free:
                 raise OSError(errno.ENOSPC, f"the disk has {text.size(free.free)} free of {text.size(needed)} needed")
 
         self._on_root(lambda _: self._folder.claim.confirm() if self._folder else None)
         try:
-            self._on_root(check_room)
+            self._on_root(make_room)
             yield files.aside(path)
             self._on_root(lambda _: files.commit(path))
-        except RunError as failure:
+        except (RunError, files.Damaged) as failure:
             if self._folder:
                 files.aside(path).unlink(missing_ok=True)
             raise RunError(

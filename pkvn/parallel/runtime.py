@@ -2,30 +2,58 @@
 
 import platform
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from types import TracebackType
+from importlib import import_module
 from typing import Any
 
 import pkvn
-from pkvn.errors import InputError
+from pkvn.errors import ASK_THE_DOCTOR, InputError
+from pkvn.parallel import departures
+from pkvn.parallel.failures import together
 from pkvn.system import launcher
 
 
 def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
     """The mpi4py communicator to run on: ``comm``, which may be PETSc's kind, or else the world."""
-    try:
-        import slepc4py
-        from mpi4py import MPI
+    world = join_world()
+    if not _has_started():
+        # Starting PETSc is collective, so first make sure that every rank can get that far.
+        with together(world):
+            _load_libraries()
+    import slepc4py
 
-        # PETSc's signal handler reports a closed pipe or a scheduler's warning as a crash.
-        slepc4py.init(["pkvn", "-no_signal_handler", *petsc_options])
-        from petsc4py import PETSc
-    except (ImportError, RuntimeError) as failure:
-        raise InputError(f"cannot load MPI, PETSc and SLEPc ({failure}); 'pkvn doctor' says what to install.") from None
+    # PETSc's signal handler reports a closed pipe or a scheduler's warning as a crash.
+    slepc4py.init(["pkvn", "-no_signal_handler", *petsc_options])
+    from petsc4py import PETSc
+
     check_scalars(PETSc.ScalarType)
     PETSc.Log.begin()  # the mfn engine reports its communication from these timers
+    if world.size > 1 and not launcher.threads_are_chosen():
+        from threadpoolctl import threadpool_limits
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            threadpool_limits(1, "blas")
+    if comm is None:
+        return world
+    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+
+def join_world() -> Any:
+    """Start MPI alone."""
+    try:
+        import mpi4py
+
+        # The default, MPI_THREAD_MULTIPLE, costs locks, and some networks' fastest path.
+        is_open = "mpi4py.MPI" not in sys.modules and "thread_level" not in vars(mpi4py.rc)
+        if is_open and threading.current_thread() is threading.main_thread():
+            mpi4py.rc.thread_level = "funneled"
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as failure:
+        raise _cannot_load("MPI", failure) from None
     processes, _ = launcher.launched()
     if processes > 1 and MPI.COMM_WORLD.size == 1:
         vendor, _ = MPI.get_vendor()
@@ -35,16 +63,33 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
             "the --mpi plugin that it supports ('srun --mpi=list')."
         )
     if MPI.COMM_WORLD.size > 1:
-        _abort_on_uncaught_errors(MPI.COMM_WORLD)
-        if not launcher.threads_are_chosen():
-            from threadpoolctl import threadpool_limits
+        departures.watch()
+    return MPI.COMM_WORLD
 
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                threadpool_limits(1, "blas")
-    if comm is None:
-        return MPI.COMM_WORLD
-    return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+def load_without_starting(name: str) -> Any:
+    """Import a package, with its compiled part if it is petsc4py or slepc4py."""
+    package = import_module(name)
+    if loader := {"petsc4py": "ImportPETSc", "slepc4py": "ImportSLEPc"}.get(name):
+        getattr(import_module(f"{name}.lib"), loader)()
+    return package
+
+
+def _has_started() -> bool:
+    return "petsc4py.PETSc" in sys.modules and bool(sys.modules["petsc4py.PETSc"].Sys.isInitialized())
+
+
+def _load_libraries() -> None:
+    for name in ("numpy", "petsc4py", "slepc4py", "h5py", "pydantic", "llvmlite.binding"):
+        try:
+            load_without_starting(name)
+        except Exception as failure:  # a mismatched binary can raise almost anything
+            raise _cannot_load(name, failure) from None
+
+
+def _cannot_load(name: str, failure: Exception) -> InputError:
+    why = (str(failure).strip() or repr(failure)).splitlines()[0]
+    return InputError(f"cannot load {name} ({why}); {ASK_THE_DOCTOR}")
 
 
 def versions() -> dict[str, str]:
@@ -86,17 +131,3 @@ def check_scalars(scalar_type: Any) -> None:
             f"this PETSc uses {np.dtype(scalar_type).name} numbers, but pkvn needs real double precision; "
             "point PETSC_DIR and SLEPC_DIR at a build with --with-scalar-type=real --with-precision=double."
         )
-
-
-def _abort_on_uncaught_errors(world: Any) -> None:
-    """Otherwise a rank that dies of an exception waits in MPI_Finalize while the others wait for it."""
-    report = sys.excepthook
-    if report.__module__ == __name__:
-        return
-
-    def report_and_abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        report(kind, error, trace)
-        sys.stderr.flush()
-        world.Abort(1)
-
-    sys.excepthook = report_and_abort

@@ -2,15 +2,22 @@
 
 import math
 
+from pkvn import text
 from pkvn.models.separation import separate, table_size
 from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import basis_size, norm_without_grid
-from pkvn.problem.split import DMDA_AXES, Split
+from pkvn.problem.partition import Partition
+from pkvn.problem.split import RowSplit
+from pkvn.problem.transposes import SLOTS, Transposes
+from pkvn.system.memory import process_allowances
 
 PROCESS_BYTES = 180_000_000
 """Python, MPI, PETSc and LLVM, before any grid."""
 SHARED_BYTES = 120_000_000
 """The part of that which is libraries, held once on a node."""
+_LATER_MAPPINGS = 200_000_000  # address space that BLAS's buffers and the like take during a run
+_DMDA_TABLES = 5.3  # integers for each of its nodes
+_GHOST_TABLES = 8  # integers for each value that a MatMult receives
 
 
 def expected_basis(problem: Problem) -> int:
@@ -18,30 +25,96 @@ def expected_basis(problem: Problem) -> int:
     return basis_size(norm if math.isfinite(norm) else 0.0, problem.clock.step)
 
 
-def bytes_per_rank(problem: Problem, split: Split, engine: str, index_bytes: int, basis: int) -> int:
-    """The peak of the rank with the largest block."""
-    box, block = problem.box, split.block
-    points = math.prod(block)
-    faces = sum(2 * box.reach * points // n for n, ranks in zip(block, split.ranks) if ranks > 1)
-    questions = [*problem.regions.values(), *problem.regions.values(), *problem.observables.values()]
-    doubles = sum(math.prod(block[j] for j in node.axes) for node in questions)
-    doubles += sum(points // n for n in block[:4])  # the partial sums behind the marginals
-    if engine == "stencil":
-        wide = [n + 2 * box.reach for n in block]
-        for j, component in enumerate(problem.field.components):
-            doubles += table_size(separate(component, box.shape), [*block[:j], wide[j], *block[j + 1 :]])
-        return PROCESS_BYTES + 8 * (doubles + 3 * points + faces)
-    matrix = points * (box.order * box.modes * (8 + index_bytes) + (8 if faces else 4) * index_bytes)
-    velocities = sum(points + 2 * box.reach * points // n for n in block)  # freed before the basis is made
-    vectors = points + max(velocities, (basis + 2) * points + doubles)
-    return PROCESS_BYTES + matrix + 8 * vectors + faces * (16 + 8 * index_bytes)
+def bytes_per_rank(problem: Problem, partition: Partition, index_bytes: int, basis: int) -> int:
+    """The peak of the rank with the largest share."""
+    if partition.engine == "mfn":
+        engine = _matrix_bytes(problem, partition, index_bytes, basis)
+    elif partition.transposes:
+        engine = _transposed_bytes(problem, partition, partition.transposes)
+    else:
+        engine = _halo_bytes(problem, partition)
+    tables = _times(_DMDA_TABLES * index_bytes, math.prod(_dmda_block(partition)))
+    return PROCESS_BYTES + tables + 8 * (partition.points + _diagnostic_values(problem, partition)) + engine
 
 
-def largest_index(problem: Problem, split: Split, engine: str) -> tuple[int, str]:
+def beyond_process_limit(needed: int) -> str | None:
+    """What is wrong, if ``ulimit`` keeps a process that has loaded its libraries from growing to this size."""
+    growth = needed - PROCESS_BYTES + _LATER_MAPPINGS
+    for room, command in process_allowances():
+        if growth > room:
+            return (
+                f"needs {text.size(growth)} more on each rank, where '{command}' leaves {text.size(room)} "
+                "(raise that limit, lower grid.points or use more ranks)"
+            )
+    return None
+
+
+def largest_index(problem: Problem, partition: Partition) -> tuple[int, str]:
     """The largest count that PETSc must hold in one of its integers, and what it counts."""
-    box, block = problem.box, split.block
-    ghosted = [block[mode] + 2 * box.reach * (axis < DMDA_AXES) for axis, mode in enumerate(split.layout)]
-    counts = [(box.points, "grid points"), (math.prod(ghosted), "points in a rank's ghosted block")]
-    if engine == "mfn":
-        counts.append((math.prod(block) * box.order * box.modes, "nonzeros on one rank"))
+    box, nodes = problem.box, _dmda_block(partition)
+    ghosted = partition.points // math.prod(nodes) * math.prod(n + 2 * partition.dmda_width for n in nodes)
+    counts = [(box.points, "grid points"), (ghosted, "points in a rank's ghosted block")]
+    if partition.engine == "mfn":
+        counts.append((partition.points * box.order * box.modes, "nonzeros on one rank"))
     return counts[0] if box.points >= 2**31 else max(counts)
+
+
+def _dmda_block(partition: Partition) -> list[int]:
+    split = partition.split
+    block = [split.block[mode] for mode in split.layout[: partition.dmda_modes]]
+    return [math.prod(block)] if isinstance(split, RowSplit) else block
+
+
+def _extent(partition: Partition, modes: frozenset[int]) -> int:
+    """The values that a function of some modes takes on the largest share."""
+    split = partition.split
+    if not isinstance(split, RowSplit):
+        return math.prod(split.block[j] for j in modes)
+    slow = math.prod(split.shape[j] for j in modes if j < split.cut_axes)
+    return min(slow, split.block[0]) * math.prod(split.shape[j] for j in modes if j >= split.cut_axes)
+
+
+def _diagnostic_values(problem: Problem, partition: Partition) -> int:
+    """The tables of the regions, the observables and the layer, and the axes that label the results."""
+    box, layout = problem.box, partition.split.layout
+    formulas = [*problem.regions.values(), *problem.regions.values(), *problem.observables.values()]
+    planes = _extent(partition, frozenset(layout[: -2 if box.modes > 2 else -1]))
+    axes = sum(2 * _extent(partition, frozenset([j])) + n for j, n in enumerate(box.shape))
+    return sum(_extent(partition, formula.axes) for formula in formulas) + (6 + 2 * box.modes) * planes + axes
+
+
+def _matrix_bytes(problem: Problem, partition: Partition, index_bytes: int, basis: int) -> int:
+    box, points = problem.box, partition.points
+    ghosts = _times(partition.traffic, points)
+    matrix = points * (box.order * box.modes * (8 + index_bytes) + (8 if ghosts else 4) * index_bytes)
+    velocities = 8 * box.modes * points + 3 * index_bytes * points  # freed before the basis is made
+    return matrix + max(velocities, 8 * (basis + 2) * points) + ghosts * (16 + _GHOST_TABLES * index_bytes)
+
+
+def _halo_bytes(problem: Problem, partition: Partition) -> int:
+    box, block, points = problem.box, partition.split.block, partition.points
+    values = 2 * points + sum(box.order * points // n for n, ranks in zip(block, partition.split.ranks) if ranks > 1)
+    for j, component in enumerate(problem.field.components):
+        terms = separate(component, box.shape)
+        values += table_size(terms, [*block[:j], block[j] + box.order, *block[j + 1 :]])
+        values += box.order * block[j] * (j in component.axes)  # the pairs along the axis
+    return 8 * values
+
+
+def _transposed_bytes(problem: Problem, partition: Partition, plan: Transposes) -> int:
+    box, rows = problem.box, partition.points // plan.columns
+    slots = min(SLOTS, plan.rounds) * plan.round_panels * plan.width * (plan.rows - rows)
+    values = 2 * plan.height(rows) * plan.panels * plan.width + slots + 4 * (plan.rows + plan.columns)
+    for axis, mode in enumerate(partition.split.layout):
+        group = partition.split.layout[: plan.slow] if axis < plan.slow else partition.split.layout[plan.slow :]
+        lanes = plan.lanes * (plan.most_panels if axis < plan.slow else -(-rows // plan.lanes))
+        for factor in {f for term in separate(problem.field.components[mode], box.shape) for f in term.factors}:
+            across = math.prod(box.shape[j] for j in factor.axes if j not in group)
+            inside = math.prod(box.shape[j] for j in factor.axes if j in group)
+            values += inside * (min(lanes, plan.lanes**2 * across) if across > 1 else 1)
+    return 8 * values + 2 * plan.tile_bytes
+
+
+def _times(factor: float, count: int) -> int:
+    """Even where a planned count is beyond the range of a float."""
+    return count * round(1000 * factor) // 1000

@@ -11,23 +11,28 @@ from pkvn.models.confinement import analyse
 from pkvn.models.starts import Mixture
 from pkvn.problem import advice
 from pkvn.problem.definition import Problem
-from pkvn.problem.footprint import bytes_per_rank, expected_basis, largest_index
-from pkvn.problem.split import choose_split, most_ranks, nearest_counts
+from pkvn.problem.footprint import beyond_process_limit, bytes_per_rank, expected_basis, largest_index
+from pkvn.problem.partition import choose_partition, most_ranks, nearest_counts
 
 _SUPPORT_SIGMAS = 6
 
 
 def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
     """If the grid cannot take ``ranks``, the plan says so and is for the nearest count below that it can."""
-    box, usable, warnings = problem.box, ranks, advice.about_start(problem)
+    box, solver, usable, warnings = problem.box, problem.case.solver, ranks, advice.about_start(problem)
     try:
-        split = choose_split(box.shape, box.reach, ranks)
+        choose_partition(box, ranks, solver.engine, solver.distribution)
     except InputError as refusal:
-        usable = nearest_counts(box.shape, box.reach, ranks)[0]
-        split = choose_split(box.shape, box.reach, usable)
+        if not (counts := nearest_counts(box, ranks, solver.distribution)):
+            raise
+        usable = counts[0]
         warnings.append(f"{refusal} This plan is for {usable} ranks.")
-    basis = expected_basis(problem)
-    wide = {engine: largest_index(problem, split, engine)[0] >= 2**31 for engine in ENGINES}
+    partitions = {engine: choose_partition(box, usable, engine, solver.distribution) for engine in ENGINES}
+    chosen, basis = partitions[solver.engine], expected_basis(problem)
+    wide = {engine: largest_index(problem, partition)[0] >= 2**31 for engine, partition in partitions.items()}
+    memory = {e: bytes_per_rank(problem, partition, 8 if wide[e] else 4, basis) for e, partition in partitions.items()}
+    if beyond := beyond_process_limit(memory[solver.engine]):
+        warnings.append(f"under this shell's limits, the run {beyond}.")
     return {
         "case": problem.case.name,
         "variables": problem.field.names,
@@ -37,11 +42,16 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         "steps": problem.clock.count(),
         "ranks": ranks,
         "usable_ranks": usable,
-        "most_ranks": most_ranks(box.shape, box.reach),
-        "split": split.ranks,
-        "block": split.block,
-        "halo_share": split.halo_share,
-        "memory_bytes_per_rank": {e: bytes_per_rank(problem, split, e, 8 if wide[e] else 4, basis) for e in ENGINES},
+        "most_ranks": most_ranks(box, solver.distribution),
+        "engine": solver.engine,
+        "distribution": chosen.distribution,
+        "split": chosen.split.ranks,
+        "block": chosen.split.block,
+        "shares": chosen.describe_shares(),
+        "traffic": chosen.traffic,
+        "halo_share": chosen.traffic,
+        "imbalance": chosen.imbalance,
+        "memory_bytes_per_rank": memory,
         "needs_64_bit_indices": wide,
         "confinement": _confinement(problem),
         "warnings": warnings,

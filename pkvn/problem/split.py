@@ -1,34 +1,37 @@
-"""How a grid is divided among ranks. Arithmetic only, so that it can be planned without MPI."""
+"""The two ways to divide a grid among ranks. Arithmetic only, so that any size can be planned without MPI."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
 
-from pkvn.errors import InputError
-from pkvn.space.windows import Window
-from pkvn.text import product
+import numpy as np
+
+from pkvn.space.windows import Window, run_windows, share
 
 DMDA_AXES = 3
 
 
 @dataclass(frozen=True)
-class Split:
+class BlockSplit:
+    """One block a rank: up to three axes are cut."""
+
     shape: tuple[int, ...]
-    reach: int
     layout: tuple[int, ...]
-    """The modes from slowest to fastest in memory. The first three are the DMDA's z, y and x."""
+    """The modes from slowest to fastest in memory. Only the first three can be cut."""
     ranks: tuple[int, ...]
     """Ranks along each mode."""
 
     @property
     def block(self) -> tuple[int, ...]:
-        """The largest block that a rank holds."""
+        """The extents of the largest share."""
         return tuple(-(-points // ranks) for points, ranks in zip(self.shape, self.ranks))
 
-    @property
-    def halo_share(self) -> float:
-        """Values that a rank receives in one sweep, per value that it owns."""
-        return sum(2 * self.reach / extent for extent, ranks in zip(self.block, self.ranks) if ranks > 1)
+    @cached_property
+    def cut_axes(self) -> int:
+        """How many of the slowest axes it takes to tell a point's owner."""
+        return max((axis + 1 for axis, mode in enumerate(self.layout) if self.ranks[mode] > 1), default=0)
 
     def blocks(self, rank: int) -> list[Window]:
         """A rank's points, as windows of the whole grid in the order in which it stores them."""
@@ -36,6 +39,27 @@ class Split:
         for mode in reversed(self.layout):
             rank, place[mode] = divmod(rank, self.ranks[mode])
         return [tuple(share(n, self.ranks[mode], place[mode]) for mode, n in enumerate(self.shape))]
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each rank's points begin in a global vector, and where the last one's end."""
+        lengths = [np.diff(_bounds(self.shape[mode], self.ranks[mode])) for mode in self.layout]
+        return np.concatenate([[0], np.cumsum(reduce(np.multiply.outer, lengths))])
+
+    def positions(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        """Where nodes lie in a global vector. ``indices`` broadcast, and are in memory order.
+
+        Those of the last uncut axes may be left out, and are then 0.
+        """
+        rank: Any = 0
+        row: Any = 0
+        for index, mode in zip(indices, self.layout[: self.cut_axes]):
+            bounds = _bounds(self.shape[mode], self.ranks[mode])
+            part = np.searchsorted(bounds, index, side="right") - 1
+            rank = rank * self.ranks[mode] + part
+            row = row * (bounds[part + 1] - bounds[part]) + (index - bounds[part])
+        uncut = [self.shape[mode] for mode in self.layout[self.cut_axes :]]
+        return np.asarray(self.starts[rank] + row * math.prod(uncut) + _in_c_order(indices[self.cut_axes :], uncut))
 
     def neighbours(self, rank: int, mode: int) -> tuple[int, int]:
         """The ranks before and after one along a mode."""
@@ -45,58 +69,86 @@ class Split:
         return before, after
 
 
-def share(count: int, parts: int, part: int) -> slice:
-    """One of nearly equal parts, the longer ones first, as PETSc deals them."""
-    each, spare = divmod(count, parts)
-    return slice(part * each + min(part, spare), (part + 1) * each + min(part + 1, spare))
+@dataclass(frozen=True)
+class RowSplit:
+    """The slowest axes are flattened into rows, and a rank has a run of those. Its members are as above."""
+
+    shape: tuple[int, ...]
+    cut_axes: int
+    size: int
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        return tuple(range(len(self.shape)))
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self.shape[: self.cut_axes])
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The flattened axes count as the first."""
+        return (self.size, *[1] * (len(self.shape) - 1))
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        return (-(-self.rows // self.size), *[1] * (self.cut_axes - 1), *self.shape[self.cut_axes :])
+
+    def blocks(self, rank: int) -> list[Window]:
+        rows, columns = share(self.rows, self.size, rank), math.prod(self.shape[self.cut_axes :])
+        return list(run_windows(self.shape, rows.start * columns, rows.stop * columns))
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return _bounds(self.rows, self.size) * math.prod(self.shape[self.cut_axes :])
+
+    def positions(self, indices: Sequence[np.ndarray]) -> np.ndarray:
+        return np.asarray(_in_c_order(indices, self.shape))
 
 
-def choose_split(shape: tuple[int, ...], reach: int, ranks: int, fixed: Sequence[int] = ()) -> Split:
-    """The cheapest split. ``fixed`` prescribes the ranks along the DMDA's x, y, z; 0 leaves one free."""
-    splits = _splits(shape, reach, ranks)
-    if not splits:
-        raise InputError(_too_many(shape, reach, ranks))
-
-    def obeys(split: Split) -> bool:
-        along = [split.ranks[mode] for mode in reversed(split.layout[:DMDA_AXES])] + [1, 1]
-        return all(wanted in (0, actual) for wanted, actual in zip(fixed, along))
-
-    if not (obeying := list(filter(obeys, splits))):
-        raise InputError(
-            f"the -da_processors options cannot split {product(shape)} over {ranks} ranks; their product must "
-            f"be {ranks}, with at least {reach} points a rank. Change or drop them."
-        )
-    return min(obeying, key=_cost)
+Split = BlockSplit | RowSplit
 
 
-def most_ranks(shape: tuple[int, ...], reach: int) -> int:
-    return math.prod(sorted(points // reach for points in shape)[-DMDA_AXES:])
+def imbalance(split: Split) -> float:
+    """The largest share over the mean."""
+    return math.prod(split.block) * math.prod(split.ranks) / math.prod(split.shape)
 
 
-def _cost(split: Split) -> tuple[float, list[int]]:
-    # Cutting the fastest axis shortens the vector loop, and leaves no interior rows to overlap with.
-    last = split.layout[-1]
-    cut_rows = 4 * split.reach / split.block[last] if split.ranks[last] > 1 else 0
-    imbalance = math.prod(split.block) * math.prod(split.ranks) / math.prod(split.shape)
-    work = imbalance * (1 + (split.halo_share + cut_rows) / 4)
-    return round(work, 9), [-split.ranks[mode] for mode in split.layout]
-
-
-def _splits(shape: tuple[int, ...], reach: int, ranks: int) -> list[Split]:
-    """Splits along the first three modes or, if those cannot take the ranks, along the longest three."""
-    if ranks > most_ranks(shape, reach):
+def block_splits(shape: tuple[int, ...], reach: int, ranks: int) -> list[BlockSplit]:
+    """Those of at least ``reach`` points along the first three modes or, failing that, the longest three."""
+    if ranks > most_blocks(shape, reach):
         return []
     modes = range(len(shape))
     longest = sorted(sorted(modes, key=lambda mode: -shape[mode])[:DMDA_AXES])
     for carriers in (list(modes[:DMDA_AXES]), longest):
         layout = (*carriers, *(mode for mode in modes if mode not in carriers))
         found = [
-            Split(shape, reach, layout, tuple(dict(zip(carriers, counts)).get(mode, 1) for mode in modes))
+            BlockSplit(shape, layout, tuple(dict(zip(carriers, counts)).get(mode, 1) for mode in modes))
             for counts in _factorisations(ranks, [shape[mode] // reach for mode in carriers])
         ]
         if found:
             return found
     return []
+
+
+def row_splits(shape: tuple[int, ...], ranks: int) -> list[RowSplit]:
+    splits = (RowSplit(shape, slow, ranks) for slow in range(1, len(shape)))
+    return [split for split in splits if split.rows >= ranks]
+
+
+def most_blocks(shape: tuple[int, ...], reach: int) -> int:
+    return math.prod(sorted(points // reach for points in shape)[-DMDA_AXES:])
+
+
+def _in_c_order(indices: Sequence[np.ndarray], shape: Sequence[int]) -> Any:
+    # From the fastest axis outwards, so that NumPy's inner loops are long.
+    return sum(index * math.prod(shape[axis + 1 :]) for axis, index in reversed(list(enumerate(indices))))
+
+
+def _bounds(count: int, parts: int) -> np.ndarray:
+    each, spare = divmod(count, parts)
+    part = np.arange(parts + 1, dtype=np.int64)
+    return part * each + np.minimum(part, spare)
 
 
 def _factorisations(number: int, limits: list[int]) -> Iterator[tuple[int, ...]]:
@@ -107,22 +159,3 @@ def _factorisations(number: int, limits: list[int]) -> Iterator[tuple[int, ...]]
     for factor in range(1, min(number, limits[0]) + 1):
         if number % factor == 0:
             yield from ((factor, *rest) for rest in _factorisations(number // factor, limits[1:]))
-
-
-def nearest_counts(shape: tuple[int, ...], reach: int, ranks: int) -> list[int]:
-    """Rank counts that work: the nearest up to ``ranks``, then the nearest above it if there is one."""
-    most = most_ranks(shape, reach)
-    nearest = (
-        next((count for count in counts if _splits(shape, reach, count)), 0)
-        for counts in (range(min(ranks, most), 0, -1), range(ranks + 1, min(2 * ranks, most) + 1))
-    )
-    return list(filter(None, nearest))
-
-
-def _too_many(shape: tuple[int, ...], reach: int, ranks: int) -> str:
-    return (
-        f"a grid of {product(shape)} cannot be split over {ranks} ranks: at order {2 * reach} each needs "
-        f"{reach} points along a split axis, and three axes can be split. "
-        f"Use {' or '.join(map(str, nearest_counts(shape, reach, ranks)))} ranks "
-        f"(the most is {most_ranks(shape, reach)}), or raise grid.points."
-    )

@@ -13,7 +13,7 @@ from pkvn.errors import InputError
 from pkvn.problem.definition import Problem
 from pkvn.quantum.resources import register_sizes
 from pkvn.storage import files
-from pkvn.system.memory import available_memory
+from pkvn.system.memory import room_for_one_process
 
 _BYTES_PER_NONZERO = 72  # the MatAIJ, its copy, and the complex matrix with its indices
 
@@ -26,7 +26,7 @@ def ancilla_angles(weights: np.ndarray) -> np.ndarray:
 def check_fits(problem: Problem) -> None:
     box = problem.box
     needed = box.points * box.order * box.modes * _BYTES_PER_NONZERO + 40 * 2 ** sum(register_sizes(box))
-    if needed > (room := available_memory(0)):
+    if needed > (room := room_for_one_process()):
         raise InputError(
             f"an export is one whole matrix, which needs {text.size(needed)} of the {text.size(room)} available; "
             "lower grid.points. 'pkvn quantum resources' works at any size."

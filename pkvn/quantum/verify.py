@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def solver_state(problem: Problem, comm: Any) -> tuple[np.ndarray, Any]:
         while not simulation.finished:
             simulation.step()
         state = np.zeros(problem.box.shape)
-        for place, block in comm.allgather(simulation.block()):
+        for place, block in chain(*comm.allgather(simulation.blocks())):
             state[place] = block
         return state.ravel() * math.sqrt(problem.box.cell_volume), simulation.record
 

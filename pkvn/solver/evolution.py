@@ -17,8 +17,8 @@ from pkvn.errors import InputError, RunError
 from pkvn.parallel.failures import together
 from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import check_stiffness, norm_bound
+from pkvn.problem.partition import Partition
 from pkvn.problem.record import NOTHING_LEFT, Record, make_record
-from pkvn.problem.split import Split
 from pkvn.solver.layer import KrausLayer
 from pkvn.solver.observables import ObservableTables
 from pkvn.solver.stopwatch import Stopwatch
@@ -30,14 +30,16 @@ _NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and 
 class Evolution:
     """Every method is collective."""
 
-    def __init__(self, problem: Problem, split: Split, comm: Any, accepted: Callable[[], object] = tuple) -> None:
+    def __init__(
+        self, problem: Problem, partition: Partition, comm: Any, accepted: Callable[[], object] = tuple
+    ) -> None:
         """``accepted`` is called once the input has passed its last check, before the engine is built."""
         self.problem, self.comm, self.watch = problem, comm, Stopwatch()
         self.stages = {name: PETSc.Log.Stage(name) for name in ("Setup", "Step", "Layer", "Output")}
         self.times = [0.0]
         self.p_lost = self.worst_residual = 0.0
         with self.watch("setup", self.stages["Setup"]):
-            self.grid = Grid(problem.box, split, comm)
+            self.grid = Grid(problem.box, partition, comm)
             self.norm = self._norm_bound()
             with together(comm):
                 self.observables = ObservableTables(problem, self.grid)

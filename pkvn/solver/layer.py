@@ -17,7 +17,7 @@ class KrausLayer:
     def __init__(self, grid: Grid) -> None:
         self.centre = grid.box.bounds.mean(axis=1)
         """Moments are taken about this point, so that a box far from the origin loses no digits."""
-        self._grid = grid
+        self._volume = grid.box.cell_volume
         self._blocks = [_BlockLayer(grid, block, self.centre) for block in grid.blocks]
         slots = 1 + np.argsort(grid.layout)
         if grid.box.modes < 3:
@@ -35,8 +35,7 @@ class KrausLayer:
             losses.append(lost)
             moments.append(sums)
             address += block.points * psi.itemsize
-        volume = self._grid.box.cell_volume
-        return math.fsum(losses) * volume, sum(moments[1:], moments[0])[self._slots] * volume
+        return math.fsum(losses) * self._volume, sum(moments[1:], moments[0])[self._slots] * self._volume
 
 
 class _BlockLayer:
@@ -56,12 +55,17 @@ class _BlockLayer:
         self._features = np.array([np.ones(len(self._roots[0])), *(axis.ravel() for axis in outer)])
         self._sums = np.empty((len(SUMS), len(self._roots[0])))
         self._kernel = compile_layer_pass(len(self._roots[-1]))
+        addresses = (array.ctypes.data for array in (self._sums, *self._roots, *self._offsets))
+        self._arguments = *addresses, *map(len, self._roots[:2])
         self.points = math.prod(map(len, self._roots))
 
     def apply(self, psi: int, absorb: bool) -> tuple[float, np.ndarray]:
         sums, features = self._sums, self._features
-        roots = self._roots if absorb else [np.ones_like(root) for root in self._roots]
-        self._kernel(psi, *(array.ctypes.data for array in (sums, *roots, *self._offsets)), *map(len, roots[:2]))
+        if absorb:
+            self._kernel(psi, *self._arguments)
+        else:
+            ones = np.ones(max(map(len, self._roots)))
+            self._kernel(psi, self._arguments[0], *[ones.ctypes.data] * 3, *self._arguments[4:])
         totals = sums.sum(axis=1)
         moments = np.empty((len(features) + 2,) * 2)
         moments[:-2, :-2] = (features * sums[ONE]) @ features.T

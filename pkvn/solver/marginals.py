@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pkvn.distribution.grid import Grid
-from pkvn.space.windows import Window, along, covering, extents, overlap, slabs_of, within
+from pkvn.space.windows import SLAB_POINTS, Window, along, covering, extents, overlap, slabs_of, within
 
 _WINDOW_POINTS = 2**20
 _BAND_POINTS = 2**18
@@ -38,13 +38,16 @@ class PartialSums:
 
 def partial_sums(grid: Grid, psi: np.ndarray) -> Iterator[tuple[Window, PartialSums]]:
     """For each bounded window of this rank's points."""
-    for window, values in grid.pieces(psi, _WINDOW_POINTS):
+    for window, values in grid.pieces(psi, _WINDOW_POINTS if grid.box.modes > 2 else SLAB_POINTS):
         yield window, PartialSums(values)
 
 
-def marginal_bands(grid: Grid, psi: np.ndarray, wanted: Sequence[Modes]) -> Iterator[tuple[Modes, np.ndarray]]:
+def marginal_bands(
+    grid: Grid, psi: np.ndarray, wanted: Sequence[Modes], everywhere: bool = False
+) -> Iterator[tuple[Modes, np.ndarray]]:
     """The marginal densities over each tuple of ascending modes, in flat pieces in C order. Collective.
 
+    Only rank 0 gets them, unless they are wanted everywhere.
     With one or two modes a marginal is the whole grid, which is why it comes in pieces.
     """
     box = grid.box
@@ -59,6 +62,10 @@ def marginal_bands(grid: Grid, psi: np.ndarray, wanted: Sequence[Modes]) -> Iter
                     mine = density.over(frozenset(modes))[within(shared, shadow)]
                     flat.reshape(extents(band))[within(shared, band)] += mine
         total = np.empty_like(part)
-        grid.comm.Allreduce(part, total)
+        grid.comm.Reduce(part, total)
+        if everywhere:
+            grid.comm.Bcast(total)
+        elif grid.comm.rank:
+            continue
         for (modes, _), flat in zip(batch, np.split(total, sizes[: count - 1])):
             yield modes, flat * float(np.prod(np.delete(box.spacing, modes)))

@@ -51,3 +51,21 @@ def along(window: Window, modes: Collection[int]) -> Window:
 def overlap(first: Window, second: Window) -> Window | None:
     shared = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second))
     return shared if min(extents(shared)) > 0 else None
+
+
+def share(count: int, parts: int, part: int) -> slice:
+    """One of nearly equal parts, the longer ones first, as PETSc deals them."""
+    each, spare = divmod(count, parts)
+    return slice(part * each + min(part, spare), (part + 1) * each + min(part + 1, spare))
+
+
+def run_windows(shape: Sequence[int], first: int, stop: int) -> Iterator[Window]:
+    """The fewest windows that cover, in order, a run of an array's elements in C order: under two an axis."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    while first < stop:
+        axis = next(a for a, stride in enumerate(strides) if first % stride == 0 and first + stride <= stop)
+        place = [first // stride % n for stride, n in zip(strides, shape)]
+        count = min(shape[axis] - place[axis], (stop - first) // strides[axis])
+        leading = (slice(i, i + 1) for i in place[:axis])
+        yield (*leading, slice(place[axis], place[axis] + count), *covering(shape[axis + 1 :]))
+        first += count * strides[axis]

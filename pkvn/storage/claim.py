@@ -1,7 +1,8 @@
 """One job to a folder, without a dead job's claim blocking its successor.
 
 A kernel lock settles it on one node, and dies with its holder. Shared file systems may lack such locks
-or keep them per node, so the claim file also names its holder, who touches it as a heartbeat.
+or keep them per node, so the claim file also names its holder, who touches it as a heartbeat. A lock
+without a heartbeat counts for nothing.
 """
 
 import errno
@@ -9,7 +10,8 @@ import fcntl
 import json
 import os
 import socket
-import threading
+import subprocess
+import sys
 import time
 import uuid
 from contextlib import suppress
@@ -21,13 +23,24 @@ from pkvn.errors import InputError, RunError
 HEARTBEAT_SECONDS = 2.0
 SILENCE_SECONDS = 30.0
 _DYING_SECONDS = 3.0  # the ranks of a killed mpiexec outlive it by a moment
+# It ends when its input closes, as that does however the job dies, and ignores the signals meant for the job.
+_HEART = """
+import os, select, signal, sys
+for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
+    signal.signal(number, signal.SIG_IGN)
+claim = os.open(sys.argv[1], os.O_RDWR)
+while not select.select([0], [], [], float(sys.argv[2]))[0]:
+    try:
+        os.utime(claim)
+    except OSError:
+        pass
+"""
 
 
 class Claim:
     def __init__(self, folder: Path) -> None:
         self.path = folder / ".claim"
         self._me = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}
-        self._released = threading.Event()
         self._descriptor, locked = self._open()
         try:
             holder = self._holder()
@@ -37,10 +50,10 @@ class Claim:
             os.pwrite(self._descriptor, record, 0)
             os.ftruncate(self._descriptor, len(record))
             os.fsync(self._descriptor)
+            self._heart = self._beat()
         except BaseException:
             os.close(self._descriptor)
             raise
-        threading.Thread(target=self._beat, daemon=True).start()
 
     def confirm(self) -> None:
         """Call before writing: a job that was frozen for long may have been taken for dead."""
@@ -48,7 +61,8 @@ class Claim:
             raise RunError(f"another job has taken over {self.path.parent}; this one stops without writing.")
 
     def release(self) -> None:
-        self._released.set()
+        self._heart.kill()
+        self._heart.communicate()
         if self._holder() == self._me:
             self.path.unlink(missing_ok=True)
         os.close(self._descriptor)
@@ -67,7 +81,12 @@ class Claim:
                     return descriptor, False
             os.close(descriptor)
             if time.monotonic() > deadline:
-                raise self._busy(self._holder())
+                # A file server can keep the lock of a node that crashed. It goes with the file.
+                if self._runs_here(holder := self._holder()) or self._is_beating():
+                    raise self._busy(holder)
+                if self._holder() == holder:
+                    self.path.unlink(missing_ok=True)
+                deadline = time.monotonic() + _DYING_SECONDS
             time.sleep(0.1)
 
     def _holder(self) -> dict[str, Any]:
@@ -76,8 +95,14 @@ class Claim:
         return {}
 
     def _is_alive(self, holder: dict[str, Any], locked: bool) -> bool:
-        if holder.get("host") == self._me["host"] and (locked or not Path(f"/proc/{holder.get('pid')}").exists()):
+        if holder.get("host") == self._me["host"] and (locked or not self._runs_here(holder)):
             return False
+        return self._is_beating()
+
+    def _runs_here(self, holder: dict[str, Any]) -> bool:
+        return holder.get("host") == self._me["host"] and Path(f"/proc/{holder.get('pid')}").exists()
+
+    def _is_beating(self) -> bool:
         first = self._last_beat()
         # Clocks differ between nodes, so only a very old heartbeat is believed without watching it.
         deadline = time.monotonic() + (SILENCE_SECONDS if time.time() - first < 20 * SILENCE_SECONDS else 0)
@@ -88,13 +113,18 @@ class Claim:
         return False
 
     def _last_beat(self) -> float:
-        with self.path.open() as file:  # opening makes NFS look again
+        with suppress(FileNotFoundError), self.path.open() as file:  # opening makes NFS look again
             return os.fstat(file.fileno()).st_mtime
+        return 0.0
 
-    def _beat(self) -> None:
-        while not self._released.wait(HEARTBEAT_SECONDS):
-            with suppress(OSError):
-                os.utime(self.path)
+    def _beat(self) -> "subprocess.Popen[bytes]":
+        """From a process of its own: a thread would stop whenever PETSc holds Python's lock, as MFN does."""
+        return subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _HEART, str(self.path.absolute()), str(HEARTBEAT_SECONDS)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
 
     def _busy(self, holder: dict[str, Any]) -> InputError:
         who = f" (process {holder.get('pid')} on {holder.get('host')})" if holder else ""

@@ -10,10 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from pkvn.errors import InputError
+from pkvn.errors import InputError, RunError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RESULT, SUMMARY, STATE, COMPARISON = "result.h5", "summary.json", "state.h5", "compare.json"
+_LIBRARY_VERSIONS = "v108", "v108"  # the 1.8 format has checksums on its metadata, and every HDF5 in use reads it
 
 
 class NewerFormat(InputError):
@@ -27,11 +28,70 @@ def check_version(version: int, path: Path) -> None:
         )
 
 
-def open_hdf5(path: Path, mode: str = "r", **options: Any) -> Any:
-    """Without HDF5's locks, which Lustre and NFS may refuse: a file that has its final name never changes."""
+class Damaged(InputError):
+    """A file's bytes were read, and are wrong. The message says how."""
+
+
+class Unreadable(RunError):
+    """A file could not be read, which says nothing about what it holds."""
+
+
+class _WatchedReads(io.FileIO):
+    """Tells a failed read from a wrong byte, which HDF5's own errors do not."""
+
+    failure: OSError | None = None
+
+    def readinto(self, buffer: Any) -> int:
+        whole = left = memoryview(buffer).cast("B")
+        try:
+            while left and (count := super().readinto(left)):
+                left = left[count:]
+        except OSError as failure:
+            self.failure = failure
+        left[:] = bytes(len(left))
+        return len(whole)
+
+
+@contextmanager
+def reading_hdf5(path: Path) -> Iterator[Any]:
+    """Raises ``Damaged`` or ``Unreadable`` for whatever goes wrong in the block.
+
+    It reads through Python, so HDF5 takes no locks. Lustre and NFS may refuse them, and none is needed, as
+    a file that has its final name never changes.
+    """
     import h5py
 
-    return h5py.File(path, mode, locking=False, **options)
+    try:
+        with _WatchedReads(path) as raw:
+            try:
+                with h5py.File(raw, "r") as file:
+                    yield file
+            finally:
+                if raw.failure:
+                    raise raw.failure
+    except (InputError, RunError):
+        raise
+    except Exception as failure:  # damage can surface as almost any error of h5py or json
+        if getattr(failure, "errno", None) or isinstance(failure, MemoryError) or not _hdf5_works():
+            raise unreadable(path, failure) from None
+        raise Damaged("its structure is broken") from failure
+
+
+def unreadable(path: Path, failure: Exception) -> Unreadable:
+    return Unreadable(f"cannot read {path} ({getattr(failure, 'strerror', None) or repr(failure)})")
+
+
+def _hdf5_works() -> bool:
+    """Whether this library reads a file that is known to be whole."""
+    import h5py
+
+    try:
+        with h5py.File(memory := io.BytesIO(), "w", libver=_LIBRARY_VERSIONS) as file:
+            file["one"] = [1.0]
+        with h5py.File(memory, "r") as file:
+            return bool(file["one"][0] == 1)
+    except Exception:
+        return False
 
 
 class _DeferredFailure(io.FileIO):
@@ -63,8 +123,7 @@ def writing_hdf5(path: Path, mode: str) -> Iterator[Any]:
 
     with _DeferredFailure(path, "w+" if mode == "w" else mode) as raw:
         try:
-            # The 1.8 format has checksums on its metadata, and every HDF5 in use reads it.
-            with h5py.File(raw, mode, libver=("v108", "v108")) as file:
+            with h5py.File(raw, mode, libver=_LIBRARY_VERSIONS) as file:
                 yield file
         finally:
             if raw.failure:
@@ -127,7 +186,9 @@ def read_json(path: Path) -> dict[str, Any] | None:
         version = int(data["format_version"])
     except FileNotFoundError:
         return None
-    except (OSError, ValueError, KeyError, TypeError) as failure:
+    except OSError as failure:
+        raise InputError(f"{unreadable(path, failure)}; try again when it can be read.") from None
+    except (ValueError, KeyError, TypeError) as failure:
         raise InputError(f"{path} is damaged or was not written by pkvn ({failure}); move it away.") from None
     check_version(version, path)
     return dict(data)

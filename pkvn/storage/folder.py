@@ -56,10 +56,9 @@ def checkpoints(folder: Path) -> list[Path]:
     return sorted(numbered, key=lambda path: -int(path.stem.partition("-")[2]))
 
 
-def prune_checkpoints(folder: Path) -> None:
-    """Keep the newest, and one to fall back on."""
-    for old in checkpoints(folder)[2:]:
-        old.unlink()
+def retired_checkpoints(folder: Path) -> list[Path]:
+    """All but the newest, and one to fall back on."""
+    return checkpoints(folder)[2:]
 
 
 def run_files(folder: Path) -> list[Path]:

@@ -1,7 +1,7 @@
 """The time series and the marginals so far, and their layout in HDF5.
 
-They are spooled to nameless files, so memory stays flat however long the run, and every result,
-state and checkpoint is a fresh, whole copy of the spools.
+They are spooled to nameless files, so memory stays flat however long the run. Every result, state and
+checkpoint holds all of them.
 """
 
 import hashlib
@@ -16,12 +16,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from pkvn.errors import InputError
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record
-from pkvn.space.windows import extents, slabs
-from pkvn.storage.files import FORMAT_VERSION, open_hdf5
+from pkvn.space.windows import covering, extents, size, slabs, slabs_of
+from pkvn.storage import digest
+from pkvn.storage.files import FORMAT_VERSION, reading_hdf5
 from pkvn.storage.layout import axis_name, dimensions
+
+_CHUNK_VALUES = 2**11
 
 
 class History:
@@ -49,11 +51,15 @@ class History:
             name: tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
             for name in self._dimensions
         }
+        self._hashes = {name: hashlib.sha256() for name in self._dimensions}
+        axes = {name: labels for name, labels in self._labels.items() if not isinstance(labels, tuple)}
+        self._axis_hashes = {name: hashlib.sha256(np.asarray(nodes, dtype="<f8").data) for name, nodes in axes.items()}
 
     def append(self, name: str, values: Any) -> None:
         if name in self._spools:
+            self._hashes[name].update(data := np.asarray(values, dtype="<f8").tobytes())
             try:
-                self._spools[name].write(np.asarray(values, dtype="<f8").tobytes())
+                self._spools[name].write(data)
             except OSError as failure:
                 self.failure = failure
 
@@ -65,7 +71,9 @@ class History:
     def provisionally(self) -> Iterator[None]:
         """Forget, afterwards, whatever is appended in this block."""
         ends = {name: spool.tell() for name, spool in self._spools.items()}
+        hashes = {name: sha.copy() for name, sha in self._hashes.items()}
         yield
+        self._hashes = hashes
         for name, spool in self._spools.items():
             spool.seek(ends[name])
 
@@ -75,64 +83,61 @@ class History:
         return sum(spool.tell() + 4096 for spool in self._spools.values()) + 64 * labels + 2**16
 
     def restore(self, path: Path) -> None:
-        with open_hdf5(path) as file:
+        with reading_hdf5(path) as file:
             for name in self._spools:
                 for window in slabs(file[name].shape):
                     self.append(name, file[name][window])
 
-    def write(self, file: Any) -> None:
-        import h5py
-
+    def write(self, file: Any, growable: bool = False) -> None:
+        """Fill a new file, or add the missing rows to one that this history wrote as growable."""
         if self.failure:
             raise self.failure
-        file.attrs["format_version"] = FORMAT_VERSION
-        for key, value in self._texts.items():
-            file.attrs[key] = np.bytes_(json.dumps(value))
-        for name, labels in self._labels.items():
-            if len(labels):
-                kind = h5py.string_dtype() if isinstance(labels, tuple) else "<f8"
-                file.create_dataset(name, data=np.array(labels, dtype=kind)).make_scale(name)
-        for name, dims in self._dimensions.items():
-            dataset = self._copy(name, file, [len(self._labels[dim]) for dim in dims[1:]])
-            if dims == (name,):
-                dataset.make_scale(name)
-            else:
-                attach_scales(dataset, dims)
-        file.attrs["digest"] = np.bytes_(digest(file))
+        if "time" not in file:
+            self._lay_out(file, growable)
+        for name in self._dimensions:
+            self._copy(name, file[name], kept=file[name].shape[0] if growable else 0)
+        hashes = {**self._hashes, **self._axis_hashes}
+        shapes_and_hashes = {name: (file[name].shape, sha.digest()) for name, sha in hashes.items()}
+        file.attrs["digest"] = np.bytes_(digest.combine(bytes(file.attrs["case"]), shapes_and_hashes))
 
     def close(self) -> None:
         for spool in self._spools.values():
             with suppress(OSError):  # closing flushes, and the disk may be full
                 spool.close()
 
-    def _copy(self, name: str, file: Any, row: list[int]) -> Any:
-        spool = self._spools[name]
-        end = spool.tell()
-        dataset = file.create_dataset(name, (end // (8 * math.prod(row)), *row), "<f8")
-        spool.seek(0, os.SEEK_SET)
-        for window in slabs(dataset.shape):
-            shape = extents(window)
-            dataset[window] = np.frombuffer(spool.read(8 * math.prod(shape)), "<f8").reshape(shape)
-        return dataset
+    def _lay_out(self, file: Any, growable: bool) -> None:
+        import h5py
+
+        file.attrs["format_version"] = FORMAT_VERSION
+        for key, value in self._texts.items():
+            file.attrs[key] = np.bytes_(json.dumps(value))
+        for name, labels in self._labels.items():
+            if len(labels):
+                kind = h5py.string_dtype() if isinstance(labels, tuple) else "<f8"
+                file.create_dataset(name, data=np.asarray(labels, dtype=kind)).make_scale(name)
+        for name, dims in self._dimensions.items():
+            rows, *row = self._shape(name)
+            chunks = extents(next(slabs([_CHUNK_VALUES, *row], _CHUNK_VALUES)))
+            options = {"chunks": chunks, "maxshape": (None, *row)} if growable else {}
+            dataset = file.create_dataset(name, (0 if growable else rows, *row), "<f8", **options)
+            if dims == (name,):
+                dataset.make_scale(name)
+            else:
+                attach_scales(dataset, dims)
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        row = [len(self._labels[dim]) for dim in self._dimensions[name][1:]]
+        return (self._spools[name].tell() // (8 * math.prod(row)), *row)
+
+    def _copy(self, name: str, dataset: Any, kept: int) -> None:
+        spool, shape = self._spools[name], self._shape(name)
+        if dataset.shape != shape:
+            dataset.resize(shape)
+        spool.seek(8 * kept * math.prod(shape[1:]), os.SEEK_SET)
+        for window in slabs_of((slice(kept, shape[0]), *covering(shape[1:]))):
+            dataset[window] = np.frombuffer(spool.read(8 * size(window)), "<f8").reshape(extents(window))
 
 
 def attach_scales(dataset: Any, dims: tuple[str, ...]) -> None:
     for index, dim in enumerate(dims):
         dataset.dims[index].attach_scale(dataset.file[dim])
-
-
-def digest(file: Any) -> str:
-    """SHA-256 of the case and of every numeric dataset but psi, which has a parallel checksum."""
-    sha = hashlib.sha256(bytes(file.attrs["case"]))
-    for name in sorted(file):
-        dataset = file[name]
-        if name != "psi" and dataset.dtype.kind == "f":
-            sha.update(f"{name}{dataset.shape}".encode())
-            for window in slabs(dataset.shape):
-                sha.update(dataset[window].astype("<f8").tobytes())
-    return sha.hexdigest()
-
-
-def check_digest(file: Any) -> None:
-    if digest(file).encode() != bytes(file.attrs["digest"]):
-        raise InputError("its checksum does not match")

@@ -19,16 +19,20 @@ class StoredPsi:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        with files.open_hdf5(path) as file:
+        with files.reading_hdf5(path) as file:
             files.check_version(int(file.attrs["format_version"]), path)
             self.shape: tuple[int, ...] = file["psi"].shape
             self.time = float(file["time"][-1])
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        with files.open_hdf5(self._path) as file:
+        with files.reading_hdf5(self._path) as file:
             if file["time"][-1] != self.time:
                 raise InputError(f"{self._path} has been replaced since it was loaded; load the run again.")
-            return file["psi"][index]
+            try:
+                return file["psi"][index]
+            except (IndexError, TypeError, ValueError) as failure:
+                bad_index = failure
+        raise bad_index  # the caller's, and no fault of the file
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype=dtype)
@@ -61,7 +65,7 @@ class Result:
 
     def __init__(self, path: Path) -> None:
         self.folder = path.parent
-        with files.open_hdf5(path) as file:
+        with files.reading_hdf5(path) as file:
             files.check_version(int(file.attrs["format_version"]), path)
             self.case: dict[str, Any] = json.loads(file.attrs["case"])
             self.versions: dict[str, str] = json.loads(file.attrs["versions"])
@@ -111,8 +115,8 @@ class Result:
             (40, 40)
         """
         paths = [self._state] if self._state else [self.folder / files.STATE, *checkpoints(self.folder)]
-        for path in paths:
-            with suppress(OSError, KeyError):
+        for path in filter(Path.exists, paths):
+            with suppress(files.Damaged):
                 if (state := StoredPsi(path)).time == self.time[-1]:
                     return state
         raise InputError(
@@ -159,7 +163,7 @@ def load(run: str | os.PathLike[str]) -> Result:
         raise InputError(f"{path} does not exist; give the folder of a run, which its closing table names.")
     try:
         return Result(path)
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, RuntimeError) as failure:
+    except files.Unreadable as failure:
+        raise InputError(f"{failure}; try again when it can be read.") from None
+    except (files.Damaged, KeyError) as failure:
         raise InputError(f"{path} is damaged or was not written by pkvn: {failure}") from None

@@ -1,16 +1,17 @@
 """Find the newest whole checkpoint in a folder, and check that it belongs to this case."""
 
 import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pkvn.case.schema import PYTHON_FUNCTION
-from pkvn.errors import InputError
+from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
 from pkvn.storage import files
+from pkvn.storage.digest import check_digest
 from pkvn.storage.folder import checkpoints
-from pkvn.storage.history import check_digest
 
 # What defines the numbers. The end, the engine, the tolerance and the output may all change.
 _FIXED = ("model", "initial", "grid", "time", "regions", "observables")
@@ -34,6 +35,8 @@ class FolderSurvey:
     """Files with psi whose history is whole, newest first. psi itself is checked as it is read."""
     damaged: dict[Path, str]
     result: StoredRun | None
+    unreadable: Exception | None = None
+    """Why some older file could not be looked at."""
 
     @property
     def earlier(self) -> StoredRun | None:
@@ -41,23 +44,29 @@ class FolderSurvey:
 
 
 def survey(folder: Path) -> FolderSurvey:
-    candidates, damaged, result = [], {}, None
+    candidates: list[StoredRun] = []
+    damaged, result, unreadable = {}, None, None
     for path in (*checkpoints(folder), folder / files.STATE, folder / files.RESULT):
-        if not path.exists():
-            continue
         try:
             stored = _read(path)
-        except files.NewerFormat:
-            raise
-        except Exception as failure:  # damage can surface as almost any error of h5py or json
+        except files.Damaged as failure:
             if path.name != files.RESULT:
-                damaged[path] = str(failure) if isinstance(failure, InputError) else "it cannot be read"
-            continue
-        if stored.psi_checksum is None:
-            result = stored
+                damaged[path] = str(failure)
+        except files.Unreadable as failure:
+            if os.path.lexists(path):
+                if not candidates:  # it may be the best there is
+                    raise try_again(failure) from None
+                unreadable = failure
         else:
-            candidates.append(stored)
-    return FolderSurvey(sorted(candidates, key=lambda stored: -len(stored.times)), damaged, result)
+            if stored.psi_checksum is None:
+                result = stored
+            else:
+                candidates.append(stored)
+    return FolderSurvey(sorted(candidates, key=lambda stored: -len(stored.times)), damaged, result, unreadable)
+
+
+def try_again(failure: Exception) -> RunError:
+    return RunError(f"{failure}. Nothing has been changed; resume again when it can be read.")
 
 
 def check_same_case(stored: StoredRun, problem: Problem, same_box: bool = True) -> None:
@@ -84,7 +93,7 @@ def unverifiable(problem: Problem) -> bool:
 
 
 def _read(path: Path) -> StoredRun:
-    with files.open_hdf5(path) as file:
+    with files.reading_hdf5(path) as file:
         files.check_version(int(file.attrs["format_version"]), path)
         check_digest(file)
         return StoredRun(

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
-from pkvn.problem.split import DMDA_AXES, choose_split
+from pkvn.problem.partition import choose_partition
+from pkvn.problem.split import DMDA_AXES
 from pkvn.storage import files
 from pkvn.storage.reader import load
 from pkvn.system import launcher
@@ -30,7 +31,7 @@ class Trial:
 
 
 def weak_shape(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
-    """About ``factor`` times the points, added along the axes that can be split."""
+    """About ``factor`` times the points, added along the first three axes."""
     grown = list(shape)
     axes = min(DMDA_AXES, len(shape))
     for axis in reversed(range(axes)):
@@ -50,7 +51,8 @@ def trials(
         for engine in engines
     ]
     for trial in wanted:
-        choose_split(trial.shape, problem.box.reach, trial.ranks)
+        box = replace(problem.box, shape=trial.shape)
+        choose_partition(box, trial.ranks, trial.engine, problem.case.solver.distribution)
     return list(dict.fromkeys(wanted))
 
 
@@ -63,7 +65,7 @@ def launch(
         say(f"running {outs[-1].name}")
         words = [*run_words, "--engine", trial.engine, "--set", f"grid.points={list(trial.shape)}"]
         done = launcher.run_module(
-            launcher.launch_words(template, trial.ranks),
+            launcher.launch_of(template, trial.ranks),
             ["pkvn", "run", *words, "--out", str(outs[-1]), "--overwrite"],
         )
         if done.returncode:

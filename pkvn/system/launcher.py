@@ -3,10 +3,13 @@
 import os
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from pkvn.errors import InputError
 
@@ -20,16 +23,38 @@ _SIZE_AND_RANK = (
     ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_BATCH_JOB = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
+_MAPPING = "PRTE_MCA_rmaps_default_mapping_policy"
+_INTERACTIVE_STEP = str(0xFFFFFFFA)  # the shell that salloc starts
 
 
 def launched() -> tuple[int, int]:
     """The number of processes that a launcher started, and this one's place among them."""
     for size, rank in _SIZE_AND_RANK:
-        if size.startswith("SLURM") and "SLURM_PTY_PORT" in os.environ:
+        if size.startswith("SLURM") and _is_in_a_pty_shell():
             break  # a shell from `srun --pty`, in which a command is one process
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "0").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     return 1, 0
+
+
+def _is_in_a_pty_shell() -> bool:
+    """The variable alone does not tell: the tasks of an srun that is typed in such a shell inherit it.
+
+    But they have no terminal, whereas the task that is the shell has one.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    if os.environ.get("SLURM_STEP_ID") == _INTERACTIVE_STEP:
+        return True
+    for task in (os.environ.get("SLURM_TASK_PID", "self"), "self"):
+        with suppress(OSError):
+            return Path(f"/proc/{task}/stat").read_text().rpartition(")")[2].split()[4] != "0"
+    return True
+
+
+def whereabouts(rank: int) -> str:
+    return f"rank {rank} (host {socket.gethostname()})"
 
 
 def threads_are_chosen() -> bool:
@@ -60,7 +85,24 @@ def usable_processors() -> set[int]:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
 
 
-def launch_words(template: str, ranks: int) -> list[str]:
+def usable_cores() -> int:
+    """Counting a core's threads once, as Open MPI does."""
+    try:
+        topology = "/sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+        return len({Path(topology.format(number)).read_text() for number in usable_processors()})
+    except OSError:
+        return len(usable_processors())
+
+
+class Launch(NamedTuple):
+    words: list[str]
+    ranks: int
+
+
+NO_LAUNCHER = Launch([], 1)
+
+
+def launch_of(template: str, ranks: int) -> Launch:
     """A launcher's command line. It is split into words here and never given to a shell."""
     if launched()[0] > 1:
         raise InputError("this command starts its own ranks; run it without mpiexec or srun.")
@@ -72,23 +114,24 @@ def launch_words(template: str, ranks: int) -> list[str]:
         raise InputError(f"the launcher '{template}' was not found; load your MPI, or name it with --launcher.")
     if "{ranks}" not in template:
         words += ["{ranks}"] if words[-1] in ("-n", "-np") else ["-n", "{ranks}"]
-    return [word.replace("{ranks}", str(ranks)) for word in words]
+    return Launch([word.replace("{ranks}", str(ranks)) for word in words], ranks)
 
 
 def run_module(
-    launch: Sequence[str], arguments: Sequence[str], quiet: bool = True, timeout: float | None = None
+    launch: Launch, arguments: Sequence[str], quiet: bool = True, timeout: float | None = None
 ) -> "subprocess.CompletedProcess[str]":
     """``python -m`` with this very pkvn, under a launcher that is allowed more ranks than cores."""
-    environment = {
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        **os.environ,
-    }
+    environment = {"OMPI_MCA_rmaps_base_oversubscribe": "1", **os.environ}
+    # Merely allowing that stops Open MPI 5 from binding ranks to cores.
+    if launch.ranks > usable_cores() and not any(name in os.environ for name in _BATCH_JOB):
+        environment.setdefault(_MAPPING, ":oversubscribe")
+    elif environment.get(_MAPPING) == ":oversubscribe":
+        del environment[_MAPPING]
     home = Path(__file__).resolve().parents[2]
     if (home / "setup.cfg").exists():  # a checkout, which need not be installed
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
     return subprocess.run(
-        [*launch, sys.executable, "-m", *arguments],
+        [*launch.words, sys.executable, "-m", *arguments],
         env=environment,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
