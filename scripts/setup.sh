@@ -61,6 +61,7 @@ from_active_python() {
 from_debian() {
     apt_install python3-petsc4py-real python3-slepc4py-real python3-petsc4py python3-slepc4py python3-mpi4py \
         python3-h5py python3-h5py-mpi openmpi-bin libopenblas0-serial python3-venv ca-certificates || return 1
+    [[ ,$extras, != *,test,* ]] || apt_install iproute2 || true  # for the test across two hosts
     # Without the -dev packages, Debian's modules are found only through these two variables.
     PETSC_DIR=$(printf '%s\n' /usr/lib/petscdir/*/*-real | sort -V | tail -n 1)
     SLEPC_DIR=$(printf '%s\n' /usr/lib/slepcdir/*/*-real | sort -V | tail -n 1)

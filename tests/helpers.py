@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import team
 
 import pkvn
@@ -24,6 +25,9 @@ SMALL = (
     "initial.sigma=0.4",
     "--set",
     "grid.margin=3",
+)
+from_our_environment = pytest.mark.skipif(
+    not Path(sys.prefix, "checkout").exists(), reason="not an environment of scripts/setup.sh"
 )
 
 
@@ -117,3 +121,13 @@ def final_psi(case, overrides=None):
         while not simulation.finished:
             simulation.step()
         return simulation.block()[1], simulation.record
+
+
+def whole_psi(simulation, blocks):
+    """From every rank's blocks, which must cover the grid once."""
+    comm = simulation.psi.comm.tompi4py()
+    psi, owners = np.zeros((2, *simulation.case.grid.points))
+    for place, values in blocks:
+        psi[place], owners[place] = values, owners[place] + 1
+    assert (comm.allreduce(owners) == 1).all()
+    return comm.allreduce(psi)

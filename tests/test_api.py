@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from helpers import DATA, ROOT, assert_same_numbers, finish, on_ranks, start
+from helpers import DATA, assert_same_numbers, finish, on_ranks, start
 
 import pkvn
 
@@ -42,12 +42,6 @@ def test_two_teams_run_side_by_side_on_their_own_communicators():
     assert [summary["ranks"] for summary in summaries] == [2, 2, 1] and summaries[0] == summaries[1]
     for summary in summaries:
         assert_same_numbers(summary, json.loads((DATA / "reference" / f"{summary['case']}.json").read_text()), 1e-10)
-
-
-@pytest.mark.parametrize("where", ["field", "script", "engine"])
-def test_an_exception_on_one_rank_ends_them_all(where):
-    done = finish(start(ROOT / "tests" / "programs" / "one_rank_fails.py", where, ranks=3), timeout=60)
-    assert done.returncode == 1 and "only here" in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-import llvmlite.binding as llvm
+from pkvn.kernels.machine_code import host_features, load
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,6 @@ class _Scope:
 
 Operand = Value | int | float
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
-
-
-def host_features() -> dict[str, bool]:
-    try:
-        return dict(llvm.get_host_cpu_features())
-    except RuntimeError:
-        return {}
 
 
 def vector_lanes(features: dict[str, bool]) -> int:
@@ -277,21 +270,7 @@ class Kernel:
             *self._scopes[0].lines,
             f"ret {result or 'double 0.0'}\n}}",
         ]
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        module = llvm.parse_assembly("\n".join(source))
-        module.verify()
-        features = ",".join(("+" if on else "-") + name for name, on in self._features.items())
-        machine = llvm.Target.from_default_triple().create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
-        )
-        engine = llvm.create_mcjit_compiler(module, machine)
-        engine.finalize_object()
-        kinds = {"ptr": ctypes.c_void_p, "i64": ctypes.c_int64, "double": ctypes.c_double}
-        signature = ctypes.CFUNCTYPE(ctypes.c_double, *(kinds[p.type] for p in self.parameters))
-        function = signature(engine.get_function_address("kernel"))
-        function.engine = engine  # type: ignore[attr-defined]  # the code lives as long as its engine
-        return function
+        return load("\n".join(source), [parameter.type for parameter in self.parameters])
 
     def _arithmetic(self, operation: str, left: Operand, right: Operand) -> Value:
         a, b = self._value(left), self._value(right)

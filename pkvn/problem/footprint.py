@@ -11,11 +11,11 @@ from pkvn.problem.split import RowSplit
 from pkvn.problem.transposes import SLOTS, Transposes
 from pkvn.system.memory import process_allowances
 
-PROCESS_BYTES = 180_000_000
+PROCESS_BYTES = 182_000_000
 """Python, MPI, PETSc and LLVM, before any grid."""
-SHARED_BYTES = 120_000_000
+SHARED_BYTES = 130_000_000
 """The part of that which is libraries, held once on a node."""
-_LATER_MAPPINGS = 200_000_000  # address space that BLAS's buffers and the like take during a run
+_LATER_MAPPINGS = 150_000_000  # address space that BLAS's buffers and the like take during a run
 _DMDA_TABLES = 5.3  # integers for each of its nodes
 _GHOST_TABLES = 8  # integers for each value that a MatMult receives
 

@@ -19,9 +19,10 @@ SLOTS = 3
 SMALL_SHARE = 2**15
 """Below this many points a rank, messages cost more than memory or overlap can repay."""
 FEWEST_FOR_SINGLE = 2**19
+_TABLE_SHARE = 16  # a model's tables are copied only if they are this much smaller than psi
 _ROUND_BYTES = 2**22  # stays in the last cache until it is used, and lets ranks drift apart a little
 _TALL = 256
-_SHORT_MESSAGE, _LONG_MESSAGE = 2**15, 2**16
+_SHORT_MESSAGE, _LONG_MESSAGE = 2**14, 2**16
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,11 @@ class Transposes:
 
     @cached_property
     def rounds(self) -> int:
-        """Messages overlap with work from two rounds up. Four or more are better, unless they make messages short."""
+        """Messages overlap with work from two rounds up. Eight take less memory, if messages stay long enough."""
         panel = self.rows * self.width * self.itemsize
         message = max(1, panel // self.ranks)
         most = max(_ROUND_BYTES // panel, _LONG_MESSAGE // message, 1)
-        each = max(min(most, self.most_panels // 4), _SHORT_MESSAGE // message, 1)
+        each = max(min(most, self.most_panels // 8), _SHORT_MESSAGE // message, 1)
         fewest = 2 if self.rows * self.columns >= SMALL_SHARE * self.ranks else 1
         return min(self.most_panels, max(fewest, -(-self.most_panels // each)))
 
@@ -101,7 +102,7 @@ class Transposes:
 def repays_single_precision(plan: Transposes, terms: Sequence[Sequence[Term]], shape: Sequence[int]) -> bool:
     """Whether a second set of kernels and tables is worth compiling and storing. ``terms`` are each mode's."""
     points = plan.rows * plan.columns // plan.ranks
-    return points >= FEWEST_FOR_SINGLE and all(16 * table_size(each, shape) <= points for each in terms)
+    return points >= FEWEST_FOR_SINGLE and all(_TABLE_SHARE * table_size(each, shape) <= points for each in terms)
 
 
 def tile_strides(shape: Sequence[int]) -> list[int]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import product
 
 Window = tuple[slice, ...]
-SLAB_POINTS = 2**17
+SLAB_POINTS = 2**15
 
 
 def slabs(shape: Sequence[int], limit: int = SLAB_POINTS) -> Iterator[Window]:

@@ -4,8 +4,9 @@ from helpers import cli
 
 
 def test_the_benchmark_runs_every_contender_at_equal_accuracy():
-    done = cli("benchmark", "--sizes", "16^3", "--rounds", 1, "--steps-only", "--json")
+    done = cli("benchmark", "--sizes", "16^3", "--sweeps", "7^5:6", "--rounds", 1, "--steps-only", "--json")
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
     assert {"mfn, 1", "mfn, 2", "stencil, 2", "untuned MFN, 2", "SciPy, 1", "stream, 1"} <= set(found["ns_per_point"])
+    assert {"16^3", "7^5:6"} == set(found["ns_per_point"]["sweep, 2"])
     assert 0 < found["largest_difference"] < 1e-13

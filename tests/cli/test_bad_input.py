@@ -55,6 +55,7 @@ from pkvn.parallel import runtime
         ),
         (["ns-traid"], "did you mean 'ns-triad'"),
         (["--engine", "stensil"], "did you mean 'stencil'"),
+        (["--set", "solver.distribution=transposed"], "did you mean 'transpose'"),
         (["--overwirte"], "did you mean '--overwrite'"),
         (["-json"], "two dashes"),
         (["--walltime", "soon"], "11:30:00"),
@@ -88,7 +89,7 @@ def test_another_scalar_type_is_refused(scalar):
 @pytest.mark.parametrize(
     "words, expected",
     [
-        (["--set", "grid.points=8"], "Use 4 or 6 ranks"),
+        (["--set", "grid.points=8", "--set", "solver.distribution=halo"], "Use 4 or 6 ranks"),
         (["--set", "grid.pionts=8"], "'points'"),
         (["--nonsense"], "--nonsense"),
     ],

@@ -1,7 +1,7 @@
 import json
 from pathlib import Path
 
-from helpers import ROOT, cli
+from helpers import ROOT, cli, team_command
 
 
 def test_a_healthy_stack_passes_its_self_test():
@@ -36,3 +36,9 @@ def test_a_launcher_that_starts_separate_processes_is_found_out():
     launcher.chmod(0o755)
     done = cli("doctor", "--launcher", launcher)
     assert done.returncode == 2 and "belongs to another MPI" in done.stdout
+
+
+def test_under_a_launcher_it_checks_the_job_that_it_is_in():
+    status, out, _ = team_command("doctor", "--json", ranks=3)
+    found = {finding["topic"]: finding["found"] for finding in json.loads(out)["findings"]}
+    assert status == 0 and found["nodes"].startswith("3 ranks on") and "3 ranks match" in found["self-test, stencil"]

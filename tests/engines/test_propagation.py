@@ -47,7 +47,7 @@ def test_both_engines_match_the_oracle_on_uneven_splits(ranks):
 def test_the_kernels_of_either_vector_width_handle_any_row_length(monkeypatch, lanes, row):
     monkeypatch.setattr(builder, "vector_lanes", lambda features: lanes)
     case = equations_case(["x' = y", "y' = x y - y^3"], [13, row], 12, end=0.05)
-    psi, record = final_psi(case, {"solver.engine": "stencil"})
+    psi, record = final_psi(case, {"solver.engine": "stencil", "solver.distribution": "halo"})
     expected, numbers = Oracle(case, lambda x, y: [y, x * y - y**3]).solve()
     np.testing.assert_allclose(psi, expected, rtol=0, atol=1e-13)
     assert_same_numbers(vars(record), numbers, 1e-13, numbers)

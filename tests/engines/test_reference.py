@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from helpers import DATA, NUMBERS, assert_same_numbers, launched_summary, summary_of
+from helpers import DATA, NUMBERS, assert_same_numbers, summary_of
 
 import pkvn
 
@@ -23,9 +23,9 @@ def serial():
     return pkvn.run("ns-triad")
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4, 7, 64])
+@pytest.mark.parametrize("ranks", [2, 3, 4, 7])
 def test_the_rank_count_changes_nothing(ranks, serial):
-    summary = (launched_summary if ranks == 64 else summary_of)(ranks=ranks)
+    summary = summary_of(ranks=ranks)
     assert summary["ranks"] == ranks
     assert_same_numbers(summary, serial, 1e-12, (*NUMBERS, "covariance", "l2_error"))
     assert summary["residual"] < 1e-14

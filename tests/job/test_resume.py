@@ -74,6 +74,7 @@ def test_a_damaged_checkpoint_falls_back_with_a_warning(command, unbroken, damag
     damage(Path("hopeless", older.name))
     status, _, err = command("run", *RESUME, "--out", "hopeless")
     assert status == 2 and "no whole checkpoint" in err and pkvn.load("hopeless").time[-1] == 0.24
+    assert "--overwrite" not in err
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import xarray
 from helpers import DATA, SMALL, equations_case, final_psi, on_ranks, summary_of
 
 import pkvn
+from pkvn.storage.files import FORMAT_VERSION
 
 
 def test_the_result_opens_in_xarray_whatever_the_variables_are_called():
@@ -57,8 +58,9 @@ def test_the_state_is_one_file_in_grid_order_either_way(io, shape, ranks):
     np.testing.assert_allclose(psi[3, :, 1:4], expected[3, :, 1:4], rtol=0, atol=1e-13)
 
 
-def test_files_of_format_1_open_whole_and_resume():
-    shutil.copytree(DATA / "format-1", "old")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_files_of_each_format_open_whole_and_resume(version):
+    shutil.copytree(DATA / f"format-{version}", "old")
     result = pkvn.load("old")
     fresh = pkvn.run(pkvn.read_case(result.case, {"time.end": 0.2}), out="fresh")
     again = pkvn.load("fresh")
@@ -78,8 +80,8 @@ def test_files_of_format_1_open_whole_and_resume():
 def test_a_newer_format_is_refused_and_left_alone(command, name):
     shutil.copytree(DATA / "format-1", "new")
     with h5py.File(f"new/{name}", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = FORMAT_VERSION + 1
     with pytest.raises(pkvn.InputError, match="upgrade pkvn"):
         pkvn.load(f"new/{name}")
     status, _, err = command("run", *SMALL, "--resume", "--out", "new")
-    assert status == 2 and "format version 2" in err
+    assert status == 2 and f"format version {FORMAT_VERSION + 1}" in err

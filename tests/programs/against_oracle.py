@@ -3,7 +3,7 @@
 from unittest import mock
 
 import numpy as np
-from helpers import assert_same_numbers, equations_case
+from helpers import assert_same_numbers, equations_case, whole_psi
 from mpi4py import MPI
 from numpy import cos, exp, sin, tanh
 from oracle import Oracle
@@ -57,8 +57,9 @@ def check(equations, field, shape, order):
     case = equations_case(equations, shape, order, layer=1 if min(shape) < 7 else 2, end=0.08)
     blocks = []
     # With a tiny cache, these small blocks are swept in several passes, as large ones are.
-    for engine, cache in (("mfn", 0), ("stencil", 10**6), ("stencil", 200)):
-        variant = pkvn.read_case(case, {"solver.engine": engine})
+    variants = [("mfn", "auto", 0), ("stencil", "halo", 10**6), ("stencil", "halo", 200), ("stencil", "transpose", 0)]
+    for engine, distribution, cache in variants[: 3 if len(shape) == 1 or shape[0] < MPI.COMM_WORLD.size else 4]:
+        variant = pkvn.read_case(case, {"solver.engine": engine, "solver.distribution": distribution})
         with mock.patch.object(tiles, "CACHE_BYTES", cache), pkvn.Simulation(variant) as simulation:
             if engine == "mfn":
                 expected, numbers = on_root(MPI.COMM_WORLD, Oracle(simulation.case, field).solve)
@@ -72,13 +73,12 @@ def check(equations, field, shape, order):
                 )
             while not simulation.finished:
                 simulation.step()
-            place, block = simulation.block()
-            assert MPI.COMM_WORLD.allreduce(block.size) == expected.size
-            np.testing.assert_allclose(block, expected[place], rtol=0, atol=1e-12, err_msg=f"{engine} {shape}")
+            psi = whole_psi(simulation, [simulation.block()] if distribution != "transpose" else simulation.blocks())
+            np.testing.assert_allclose(psi, expected, rtol=0, atol=1e-12, err_msg=f"{engine} {shape}")
             assert_same_numbers(vars(simulation.record), numbers, 1e-12, numbers)
             assert simulation.record.residual < 1e-13
             last, spacing = equations[-1][0], np.ptp(simulation.case.grid.bounds, axis=1) / shape
             marginal = (expected**2).reshape(-1, shape[-1]).sum(axis=0) * spacing[:-1].prod()
             np.testing.assert_allclose(simulation.marginal(last), marginal, rtol=0, atol=1e-12)
-            blocks.append(block)
+            blocks.append(psi)
     assert np.ptp(blocks, axis=0).max() < 1e-12

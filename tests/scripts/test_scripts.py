@@ -7,12 +7,7 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
-from helpers import ROOT, SMALL, finish, start, wait_for
-
-from_our_environment = pytest.mark.skipif(
-    not Path(sys.prefix, "checkout").exists(), reason="not an environment of scripts/setup.sh"
-)
+from helpers import ROOT, SMALL, finish, from_our_environment, start, wait_for
 
 
 def hear_ctrl_c():
@@ -57,15 +52,3 @@ def test_run_script_works_from_any_folder_and_turns_ctrl_c_into_a_checkpoint():
     os.killpg(process.pid, signal.SIGINT)
     done = finish(process)
     assert done.returncode == 75 and json.loads(done.stdout)["ranks"] == 3
-
-
-@from_our_environment
-def test_the_pbs_script_submits_its_successor_when_time_runs_out(tmp_path):
-    Path("qsub").write_text('#!/bin/sh\necho "$* $OUT" >"$OUT/submitted"\n')
-    Path("qsub").chmod(0o755)
-    Path("nodes").write_text("localhost\n" * 2)
-    job = {"PBS_O_WORKDIR": str(ROOT), "PBS_NODEFILE": str(tmp_path / "nodes"), "OUT": str(tmp_path / "out")}
-    environment = {**os.environ, **job, "WALLTIME": "0.1", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    done = subprocess.run([ROOT / "scripts" / "pbs.sh"], env=environment, capture_output=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-    assert "scripts/pbs.sh" in Path("out/submitted").read_text() and Path("out/checkpoint-00000001.h5").exists()

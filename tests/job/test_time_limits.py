@@ -1,0 +1,54 @@
+import json
+import signal
+import time
+from pathlib import Path
+
+import pytest
+from helpers import SMALL, equations_case, finish, on_ranks, start
+
+import pkvn
+from pkvn.job import finishing, recorder
+from pkvn.solver import time_limit
+
+SLOW_ESTIMATE = (
+    "linear-tail",
+    '--set=model.equations=["x\' = 40 v", "v\' = -40 x"]',
+    *("--set=grid.points=9", "--set=grid.layer=0", "--set=time.step=1", "--set=time.end=300", "--engine=stencil"),
+)
+
+
+def test_a_guess_at_the_disk_does_not_stop_a_run(command, monkeypatch):
+    monkeypatch.setattr(recorder, "_SLOW_DISK_BYTES_PER_SECOND", 1.0)
+    status, out, _ = command("run", *SMALL, "--resume", "--out", "out", "--walltime", "1h", "--json")
+    assert status == 0 and json.loads(out)["l2_error"] and Path("out/checkpoint-00000001.h5").exists()
+
+
+@pytest.mark.parametrize("ranks, how", [(2, "signal"), (None, "time limit")])
+def test_the_estimate_shows_that_it_runs_and_can_be_stopped(ranks, how):
+    code = "import sys, pkvn.cli as c; from pkvn.job import finishing as f; f._LEAST_ESTIMATE_SECONDS = 1e9; "
+    words = ("run", *SLOW_ESTIMATE, "--out", "out", "--json", *["--walltime=25"] * (how == "time limit"))
+    process = start("-c", code + "sys.exit(c.main(sys.argv[1:]))", *words, ranks=ranks)
+    assert any("estimating l2_error" in line for line in process.stderr)
+    if how == "signal":
+        process.send_signal(signal.SIGUSR1)
+    summary = json.loads(finish(process, 60).stdout)
+    assert (process.returncode, summary["status"], summary["l2_error"]) == (0, "complete", None)
+    assert how in summary["warnings"][-1] and Path("out/checkpoint-00000300.h5").exists()
+
+
+def test_a_long_estimate_is_given_up_and_a_resume_finishes_it(monkeypatch):
+    monkeypatch.setattr(finishing, "_LEAST_ESTIMATE_SECONDS", 0.0)
+    monkeypatch.setattr(time_limit, "_FIRST_REPORT_SECONDS", 0.0)
+
+    def slow(a):
+        time.sleep(0.002)
+        return [a[1], -a[0]]
+
+    case = pkvn.read_case(equations_case(["x' = 0", "y' = 0"], 40), {"model": {"kind": "function", "field": slow}})
+    first, second = (pkvn.run(case, out="out", resume=resume) for resume in (False, True))
+    assert first["l2_error"] is None and "resume the run" in first["warnings"][-1]
+    assert second["l2_error"] < 0.01 and second["profile"]["sweep_count"] == 0
+
+
+def test_one_rank_can_call_off_work_that_another_has_finished():
+    assert on_ranks(3, "programs.votes.outcomes") == [[None, 7, "RunError"]] * 3

@@ -1,0 +1,24 @@
+"""Rank 0 has no work, and the others unequal amounts."""
+
+from itertools import count
+
+from mpi4py import MPI
+
+from pkvn.errors import RunError
+from pkvn.parallel.vote import CalledOff, interruptible
+
+
+def outcome(turns, reason):
+    try:
+        with interruptible(MPI.COMM_WORLD) as vote:
+            for _ in turns if MPI.COMM_WORLD.rank else ():
+                vote(reason() if MPI.COMM_WORLD.rank == 2 else 0)
+    except CalledOff as call:
+        return call.reason
+    except RunError:
+        return "RunError"
+
+
+def outcomes():
+    some = range(1000 * MPI.COMM_WORLD.rank)
+    return [outcome(some, lambda: 0), outcome(count(), lambda: 7), outcome(some, lambda: 1 // 0)]
