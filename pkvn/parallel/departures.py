@@ -51,7 +51,6 @@ def watch() -> None:
         raise _Exit() if status is None else _Exit(status)
 
     sys.excepthook, sys.exit = report_and_abort, leave  # type: ignore[assignment]
-    atexit.register(_sign_off)
     # An explicit MPI.Finalize() begins by deleting these.
     MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=_sign_off), True)
 
@@ -65,6 +64,9 @@ def roll_call(comm: Any) -> None:
     if (own := comm.Get_attr(_roll_call_key())) is None:
         comm.Set_attr(_roll_call_key(), own := comm.Dup())
         _roll_calls.append(own)
+        # Registered now, it runs before petsc4py's own hook, which waits for every rank.
+        atexit.unregister(_sign_off)
+        atexit.register(_sign_off)
     answer = array("i", [0, 1])  # whether any rank is leaving, and whether any is staying
     own.Iallreduce(MPI.IN_PLACE, answer, op=MPI.MAX).Wait()
     if answer[0]:

@@ -8,7 +8,7 @@ from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import basis_size, norm_without_grid
 from pkvn.problem.partition import Partition
 from pkvn.problem.split import RowSplit
-from pkvn.problem.transposes import SLOTS, Transposes
+from pkvn.problem.transposes import Transposes
 from pkvn.system.memory import process_allowances
 
 PROCESS_BYTES = 182_000_000
@@ -103,8 +103,7 @@ def _halo_bytes(problem: Problem, partition: Partition) -> int:
 
 def _transposed_bytes(problem: Problem, partition: Partition, plan: Transposes) -> int:
     box, rows = problem.box, partition.points // plan.columns
-    slots = min(SLOTS, plan.rounds) * plan.round_panels * plan.width * (plan.rows - rows)
-    values = 2 * plan.height(rows) * plan.panels * plan.width + slots + 4 * (plan.rows + plan.columns)
+    values = 2 * plan.height(rows) * plan.panels * plan.width
     for axis, mode in enumerate(partition.split.layout):
         group = partition.split.layout[: plan.slow] if axis < plan.slow else partition.split.layout[plan.slow :]
         lanes = plan.lanes * (plan.most_panels if axis < plan.slow else -(-rows // plan.lanes))
@@ -112,7 +111,7 @@ def _transposed_bytes(problem: Problem, partition: Partition, plan: Transposes) 
             across = math.prod(box.shape[j] for j in factor.axes if j not in group)
             inside = math.prod(box.shape[j] for j in factor.axes if j in group)
             values += inside * (min(lanes, plan.lanes**2 * across) if across > 1 else 1)
-    return 8 * values + 2 * plan.tile_bytes
+    return 8 * values + plan.buffer_bytes(plan.rounds)
 
 
 def _times(factor: float, count: int) -> int:

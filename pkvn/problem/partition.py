@@ -184,18 +184,24 @@ def _candidates(box: Box, ranks: int, engine: str, distribution: str, by_hand: b
 
 def _preference(partition: Partition) -> tuple[object, ...]:
     """What is promised of traffic, memory and balance comes before the cost, and blocks win a tie."""
-    split, modes = partition.split, len(partition.split.shape)
-    memory_matters = modes >= 4 and partition.points >= SMALL_SHARE
-    limit = _MOST_FACES if memory_matters and not partition.transposes else _MOST_TRAFFIC
+    split, modes, is_stencil = partition.split, len(partition.split.shape), partition.engine == "stencil"
     many_rows = math.prod(split.shape[: (modes + 1) // 2]) >= 10 * partition.ranks
     return (
-        partition.engine == "stencil" and partition.traffic > limit,
+        is_stencil and partition.traffic > _MOST_TRAFFIC,
         many_rows and partition.imbalance > _MOST_IMBALANCE,
+        max(1.0, _memory_overrun(partition)) if is_stencil and modes >= 4 else 1.0,
         round(partition.cost, 9),
         isinstance(split, RowSplit),
         partition.transposes is not None,
         [-split.ranks[mode] for mode in split.layout],
     )
+
+
+def _memory_overrun(partition: Partition) -> float:
+    """The faces or the buffers, over what is allowed for them."""
+    if plan := partition.transposes:
+        return plan.buffer_bytes(plan.rounds) / plan.allowed_bytes
+    return partition.traffic / _MOST_FACES if partition.points >= SMALL_SHARE else 0.0
 
 
 def _obeys(split: Split, fixed: Sequence[int]) -> bool:

@@ -21,6 +21,7 @@ SMALL_SHARE = 2**15
 FEWEST_FOR_SINGLE = 2**19
 _TABLE_SHARE = 16  # a model's tables are copied only if they are this much smaller than psi
 _ROUND_BYTES = 2**22  # stays in the last cache until it is used, and lets ranks drift apart a little
+_SPARE_BYTES = 10  # a point, beyond psi and the two terms
 _TALL = 256
 _SHORT_MESSAGE, _LONG_MESSAGE = 2**14, 2**16
 
@@ -72,7 +73,21 @@ class Transposes:
         most = max(_ROUND_BYTES // panel, _LONG_MESSAGE // message, 1)
         each = max(min(most, self.most_panels // 8), _SHORT_MESSAGE // message, 1)
         fewest = 2 if self.rows * self.columns >= SMALL_SHARE * self.ranks else 1
-        return min(self.most_panels, max(fewest, -(-self.most_panels // each)))
+        rounds = min(self.most_panels, max(fewest, -(-self.most_panels // each)))
+        while rounds < self.most_panels and self.buffer_bytes(rounds) > self.allowed_bytes:
+            rounds = min(self.most_panels, rounds + 1 + rounds // 4)
+        return rounds
+
+    @property
+    def allowed_bytes(self) -> int:
+        """For the buffers. A megabyte is lost in what the process itself takes."""
+        return max(2**20, _SPARE_BYTES * self.rows * self.columns // self.ranks)
+
+    def buffer_bytes(self, rounds: int) -> int:
+        """The slots, the two tiles, and the tables that lead into those."""
+        guests = self.rows - self.rows // self.ranks
+        slots = min(SLOTS, rounds) * -(-self.most_panels // rounds) * self.width * guests
+        return self.itemsize * slots + 2 * self.tile_bytes + 16 * (self.rows + self.columns)
 
     @property
     def round_panels(self) -> int:

@@ -10,11 +10,14 @@ import pkvn
 from pkvn.job import finishing, recorder
 from pkvn.solver import time_limit
 
-SLOW_ESTIMATE = (
-    "linear-tail",
-    '--set=model.equations=["x\' = 40 v", "v\' = -40 x"]',
-    *("--set=grid.points=9", "--set=grid.layer=0", "--set=time.step=1", "--set=time.end=300", "--engine=stencil"),
-)
+WITH_SLOW_TRAJECTORIES = """
+import sys, time
+from pkvn.cli import main
+from pkvn.models.field import Field
+fast = Field.__call__
+Field.__call__ = lambda *arguments: time.sleep(0.3) or fast(*arguments)
+sys.exit(main(sys.argv[1:]))
+"""
 
 
 def test_a_guess_at_the_disk_does_not_stop_a_run(command, monkeypatch):
@@ -25,15 +28,14 @@ def test_a_guess_at_the_disk_does_not_stop_a_run(command, monkeypatch):
 
 @pytest.mark.parametrize("ranks, how", [(2, "signal"), (None, "time limit")])
 def test_the_estimate_shows_that_it_runs_and_can_be_stopped(ranks, how):
-    code = "import sys, pkvn.cli as c; from pkvn.job import finishing as f; f._LEAST_ESTIMATE_SECONDS = 1e9; "
-    words = ("run", *SLOW_ESTIMATE, "--out", "out", "--json", *["--walltime=25"] * (how == "time limit"))
-    process = start("-c", code + "sys.exit(c.main(sys.argv[1:]))", *words, ranks=ranks)
+    words = ("run", *SMALL, "--out", "out", "--json", *["--walltime=12"] * (how == "time limit"))
+    process = start("-c", WITH_SLOW_TRAJECTORIES, *words, ranks=ranks)
     assert any("estimating l2_error" in line for line in process.stderr)
     if how == "signal":
         process.send_signal(signal.SIGUSR1)
     summary = json.loads(finish(process, 60).stdout)
     assert (process.returncode, summary["status"], summary["l2_error"]) == (0, "complete", None)
-    assert how in summary["warnings"][-1] and Path("out/checkpoint-00000300.h5").exists()
+    assert how in summary["warnings"][-1] and Path("out/checkpoint-00000025.h5").exists()
 
 
 def test_a_long_estimate_is_given_up_and_a_resume_finishes_it(monkeypatch):

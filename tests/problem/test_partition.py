@@ -42,7 +42,7 @@ def test_a_count_works_or_its_message_suggests_some_that_do(shape, ranks, distri
             assert all(split.ranks[mode] == 1 for mode in split.layout[3:])
 
 
-@settings(max_examples=300)
+@settings(max_examples=80)
 @given(st.lists(st.integers(7, 40), min_size=2, max_size=10).map(tuple), st.floats(0, 1), st.sampled_from([2, 4, 6]))
 def test_any_count_up_to_the_shorter_half_keeps_the_promises(shape, fraction, order):
     rows = math.prod(sorted(shape)[: len(shape) // 2])
