@@ -37,7 +37,8 @@ def run(
         walltime: Stop before this many seconds have passed, with a checkpoint if there is an ``out``.
 
     Returns:
-        The summary, as plain data and the same on every rank. Its "status" is "complete" or "stopped".
+        The summary, as plain data and the same on every rank. Its "status" is "complete", "stopped", or
+        "abandoned" if a moving frame lost the density.
 
     Raises:
         InputError: The case, the folder or the installation cannot serve. No file has changed.
@@ -97,7 +98,7 @@ class Simulation:
         problem = shared_problem(case, comm)
         self._run = Evolution(problem, place(problem, comm, stepped_by_hand=True).partition, comm.Dup())
         departures.roll_call(self._run.comm)
-        self._matrix: Any = None
+        self._generator: Any = None
         self._closed = False
         self.case = problem.case
 
@@ -119,7 +120,7 @@ class Simulation:
 
         Raises:
             InputError: ``time.end`` has been reached.
-            RunError: The step did not converge.
+            RunError: The step did not converge, or a moving frame cannot follow the density any further.
 
         Example:
             >>> with pkvn.Simulation("ns-triad") as simulation:
@@ -142,6 +143,8 @@ class Simulation:
     def generator(self) -> Any:
         """The generator L, which the stencil engine assembles on request.
 
+        Where the field or the frame changes, it is that of the present instant, and each call refills it.
+
         Returns:
             A PETSc MatAIJ in the row order of `psi`. It belongs to the simulation, and is freed with it.
 
@@ -150,14 +153,19 @@ class Simulation:
             ...     simulation.generator().getSize()
             (64000, 64000)
         """
-        from pkvn.engines.assembly import assemble
+        from pkvn.engines.assembly import Generator
 
         run = self._open()
-        if hasattr(run.engine, "matrix"):
+        if hasattr(run.engine, "matrix") and run.velocity.is_steady:
             return run.engine.matrix
-        if self._matrix is None:
-            self._matrix = assemble(self._collective().grid, run.problem.field)
-        return self._matrix
+        if self._generator is None:
+            self._velocity = self._collective().problem.velocity()
+        if not run.velocity.is_steady:
+            self._velocity.set_stage([(1.0, self._collective().frames.of_instant(run.times[-1]))])
+            if self._generator:
+                self._generator.fill()
+        self._generator = self._generator or Generator(run.grid, self._velocity)
+        return self._generator.matrix
 
     def block(self) -> tuple[tuple[slice, ...], np.ndarray]:
         """This rank's part of psi, where that is one block. It is not collective.
@@ -198,7 +206,7 @@ class Simulation:
             variables: Their names.
 
         Returns:
-            The density at the nodes, with the axes in the order of ``variables``, on every rank.
+            The density at the points that `axis` gives, with the axes in the order of ``variables``, on every rank.
 
         Raises:
             InputError: These are not one or two different variables of the model.
@@ -208,14 +216,26 @@ class Simulation:
             ...     simulation.marginal("a1", "a3").shape
             (40, 40)
         """
-        from pkvn.solver.marginals import marginal_bands
-        from pkvn.storage.reader import mode_indices
+        return self._marginal(variables)[1]
 
-        grid = self._collective().grid
-        modes = mode_indices(variables, self._run.problem.field.names)
-        bands = [band for _, band in marginal_bands(grid, self.psi.array_r, [tuple(sorted(modes))], everywhere=True)]
-        density = np.concatenate(bands).reshape([grid.box.shape[j] for j in sorted(modes)])
-        return density if modes == sorted(modes) else density.T
+    def axis(self, variable: str) -> np.ndarray:
+        """The points at which `marginal` now gives a variable's density.
+
+        Args:
+            variable: Its name.
+
+        Returns:
+            The grid's nodes or, in a moving frame, points that suit the density now.
+
+        Raises:
+            InputError: The model has no such variable.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     float(simulation.axis("a1")[0])
+            -1.9
+        """
+        return self._marginal((variable,))[0]
 
     def l2_error(self) -> float | None:
         """Estimate the error of psi now, against exact trajectories.
@@ -246,8 +266,8 @@ class Simulation:
         if not self._closed:
             departures.roll_call(self._run.comm)
             self._closed = True
-            if self._matrix is not None:
-                self._matrix.destroy()
+            if self._generator is not None:
+                self._generator.matrix.destroy()
             self._run.destroy()
             self._run.comm.Free()
 
@@ -259,6 +279,23 @@ class Simulation:
             self.close()
         elif isinstance(error, SystemExit):
             departures.note_exit(error.code)
+
+    def _marginal(self, variables: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The points of the first of its modes, and the density."""
+        from pkvn.problem.definition import mode_indices
+        from pkvn.solver import marginals, projection
+
+        run = self._collective()
+        modes = mode_indices(variables, run.problem.field.names)
+        grid, psi, ascending = run.grid, run.psi.array_r, tuple(sorted(modes))
+        if pose := run.frames.now:
+            wanted = list(dict.fromkeys([*((mode,) for mode in ascending), ascending]))
+            _, (nodes, *_), density = run.comm.bcast(list(projection.marginals(grid, psi, pose, wanted)))[-1]
+        else:
+            bands = [band for _, band in marginals.marginal_bands(grid, psi, [ascending], everywhere=True)]
+            density = np.concatenate(bands).reshape([grid.box.shape[j] for j in ascending])
+            nodes = grid.box.nodes(ascending[0])
+        return nodes, density if list(ascending) == modes else density.T
 
     def _collective(self) -> Any:
         departures.roll_call(self._open().comm)

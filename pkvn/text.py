@@ -43,5 +43,6 @@ def traffic(engine: str, distribution: str, values: float, imbalance: float) -> 
     return f"{values:.3g} values a point and sweep, {how}; the largest share is {imbalance - 1:.1%} over the mean"
 
 
-def bounds(pairs: Iterable[Sequence[float]]) -> str:
-    return " ".join(f"[{low:.6g}, {high:.6g}]" for low, high in pairs)
+def box(bounds: Iterable[Sequence[float]], frame: str) -> str:
+    pairs = " ".join(f"[{low:.6g}, {high:.6g}]" for low, high in bounds)
+    return pairs + (" standard deviations, in a frame that moves with the density" if frame == "moving" else "")

@@ -69,6 +69,7 @@ _relay_outcome() {
     if [[ $written == *$'\n'* || (-z $relayed && " ${*:4}" != *" --out"*) ]]; then return "$1"; fi
     case $written in
         *'"complete"') return 0 ;;
+        *'"abandoned"') return 1 ;;
         *'"stopped"') return 75 ;;
     esac
     [[ $1 != 0 || -z $relayed ]] || { echo "pkvn: error: the run was signalled and left no summary." >&2; return 1; }

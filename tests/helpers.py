@@ -131,3 +131,11 @@ def whole_psi(simulation, blocks):
         psi[place], owners[place] = values, owners[place] + 1
     assert (comm.allreduce(owners) == 1).all()
     return comm.allreduce(psi)
+
+
+def shared_final_psi(case, overrides):
+    """As ``final_psi``, on any number of ranks."""
+    with pkvn.Simulation(pkvn.read_case(case, overrides)) as simulation:
+        while not simulation.finished:
+            simulation.step()
+        return whole_psi(simulation, simulation.blocks()), simulation.record

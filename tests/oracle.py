@@ -8,7 +8,10 @@ from scipy.sparse.linalg import expm_multiply
 
 
 def derivative(points, spacing, order):
-    """Weights from the order conditions, not from their closed form."""
+    """Weights from the order conditions, not from their closed form; or Fourier's."""
+    if order == "spectral":
+        waves = 2j * np.pi * np.fft.fftfreq(points, spacing)[:, None]
+        return sparse.csr_matrix(np.fft.ifft(waves * np.fft.fft(np.eye(points), axis=0), axis=0).real)
     k = np.arange(1, order // 2 + 1)
     weights = np.linalg.solve([2.0 * (k / k[-1]) ** (2 * m + 1) for m in range(len(k))], np.eye(len(k))[0]) / k[-1]
     forward = sum(w * np.roll(np.eye(points), shift, axis=1) for shift, w in zip(k, weights))

@@ -10,10 +10,10 @@ from slepc4py import SLEPc
 
 from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
-from pkvn.engines.assembly import assemble
+from pkvn.engines.assembly import Generator
 from pkvn.job.capacity import place
+from pkvn.job.setup import shared_problem
 from pkvn.kernels.builder import Chunk, Kernel
-from pkvn.problem.definition import build_problem
 from pkvn.solver.evolution import Evolution
 
 _DT = 0.02
@@ -41,7 +41,7 @@ def with_a_matrix(case: Case, comm: Any, peers: bool) -> Iterator[Contender]:
     untuned.setTolerances(case.solver.tolerance)
     yield _step("mfn", run, start)
     yield _step("untuned MFN", run, start, lambda: untuned.solve(start, psi))
-    yield Contender("assembly", comm.size, comm, lambda: assemble(run.grid, run.problem.field).destroy())
+    yield Contender("assembly", comm.size, comm, lambda: Generator(run.grid, run.velocity).matrix.destroy())
     yield Contender("MatMult", comm.size, comm, lambda: matrix.mult(start, psi))
     yield from _stencil(case, comm)
     if peers:
@@ -49,24 +49,31 @@ def with_a_matrix(case: Case, comm: Any, peers: bool) -> Iterator[Contender]:
 
 
 def without_a_matrix(case: Case, comm: Any, peers: bool) -> Iterator[Contender]:
-    """The stencil engine as it chooses to run, and held to halos."""
+    """The stencil engine as it chooses to run, held to halos, and in a moving frame."""
     yield from _stencil(case, comm)
     run = _warmed(read_case(case, {"solver.engine": "stencil", "solver.distribution": "halo"}), comm)
     yield _step("stencil by halos", run, run.psi.copy())
+    yield _sweep(
+        "sweep in a frame", _warmed(read_case(case, {"solver.engine": "stencil", "grid.frame": "moving"}), comm)
+    )
 
 
 def _stencil(case: Case, comm: Any) -> Iterator[Contender]:
     run = _warmed(read_case(case, {"solver.engine": "stencil"}), comm)
-    start, sweep = run.psi.copy(), run.engine.sweep  # type: ignore[attr-defined]
     stream, vectors = _stream(run.grid.points), [np.ones(run.grid.points) for _ in range(3)]
-    yield _step("stencil", run, start)
+    yield _step("stencil", run, run.psi.copy())
     yield Contender("layer and moments", comm.size, comm, run.absorb)
-    yield Contender("sweep", comm.size, comm, lambda: sweep.next_term(1.0, False), lambda: sweep.begin(start.array_r))
+    yield _sweep("sweep", run)
     yield Contender("stream", comm.size, comm, lambda: stream(*(vector.ctypes.data for vector in vectors)))
 
 
+def _sweep(name: str, run: Evolution) -> Contender:
+    sweep, psi = run.engine.sweep, run.psi.array_r  # type: ignore[attr-defined]
+    return Contender(name, run.comm.size, run.comm, lambda: sweep.next_term(1.0, False), lambda: sweep.begin(psi))
+
+
 def _warmed(case: Case, comm: Any) -> Evolution:
-    problem = build_problem(case)
+    problem = shared_problem(case, comm)
     run = Evolution(problem, place(problem, comm).partition, comm)
     for _ in range(_WARM_STEPS):
         run.step()

@@ -24,6 +24,7 @@ _RATIOS = (
     ("layer and moments / mfn step", "layer and moments", "mfn", "<= 0.15"),
     ("layer and moments / sweep", "layer and moments", "sweep", ""),
     ("stencil by halos / stencil", "stencil by halos", "stencil", ""),
+    ("sweep in a frame / sweep", "sweep in a frame", "sweep", "<= 2"),
     ("sweep / stream", "sweep", "stream", ""),
 )
 

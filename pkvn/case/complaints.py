@@ -55,6 +55,7 @@ def _unknown_key(location: tuple[Any, ...]) -> str:
     *parents, word = location
     section = Bump if "mixture" in parents else _SECTIONS[parents[0]] if parents else Case
     homes = [name for name, other in _SECTIONS.items() if word in other.model_fields]
+    homes.sort(key=lambda name: name != "grid")  # bounds are usually the grid's
     if homes:
         return f"unknown key {_key(location)}; did you mean '{homes[0]}.{word}'?"
     return f"unknown key {_key(location)}; {suggest(str(word), section.model_fields)}"

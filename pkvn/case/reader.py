@@ -53,6 +53,8 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
     folder = Path()
     if isinstance(source, Case):
         data = source.model_dump(exclude_none=True)
+        # Those that were left to their defaults may get others, if the frame is overridden.
+        data["grid"] = source.grid.model_dump(exclude_unset=True)
     elif isinstance(source, Mapping):
         data = _plain(source)
     else:

@@ -1,10 +1,10 @@
 """What a case may contain. Rules that need the number of modes are in ``pkvn.problem.definition``."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -19,6 +19,7 @@ GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
 ENGINES = ("mfn", "stencil")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
+SPECTRAL = "spectral"
 PYTHON_FUNCTION = "<Python function>"
 
 _KEYS_OF_KIND = {
@@ -49,10 +50,22 @@ def _one_of(*words: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def _known_order(order: int) -> int:
-    if order not in ORDERS:
-        raise ValueError(f"must be one of {', '.join(map(str, ORDERS))}, not {order}")
-    return order
+def _known_order(order: Any) -> Any:
+    if str(order).strip().lower() == SPECTRAL:
+        return SPECTRAL
+    with suppress(TypeError, ValueError):
+        if float(order) in ORDERS:
+            return int(float(order))
+    raise ValueError(f'must be one of {", ".join(map(str, ORDERS))} or "{SPECTRAL}", not {order}')
+
+
+def _marginals(value: Any) -> Any:
+    if isinstance(value, str):
+        word, words = value.strip().lower(), ("auto", "all", "singles", "none")
+        if word not in words:
+            raise ValueError(f'\'{value}\' is not known; use {", ".join(words)}, or a list such as [["x", "y"], "z"]')
+        return word
+    return [_as_list(names) for names in _as_list(value)]
 
 
 def _lines(value: Any) -> Any:
@@ -66,6 +79,10 @@ def _bounds(value: Any) -> Any:
         if value.strip().lower() not in ("cube", "fit"):
             raise ValueError(f'\'{value}\' is not known; use "cube", "fit" or a [low, high] pair per axis')
         return value.strip().lower()
+    return _pairs(value)
+
+
+def _pairs(value: Any) -> Any:
     pairs = _as_list(value)
     return pairs if pairs and isinstance(pairs[0], list) else [pairs]
 
@@ -89,6 +106,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Vector = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
+Forcing = Annotated[Number | str, Field(union_mode="left_to_right")]
 Widths = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
 Function = Annotated[Callable[..., Any], BeforeValidator(_function)]
 
@@ -101,7 +119,7 @@ class Model(Section):
     kind: Annotated[str, _one_of(*_KEYS_OF_KIND)]
     wavevectors: Annotated[list[Pair], Field(min_length=1)] | None = None
     damping: Annotated[Number, Field(ge=0)] | None = None
-    forcing: Vector | None = None
+    forcing: Annotated[list[Forcing], BeforeValidator(_as_list), Field(min_length=1)] | None = None
     equations: Annotated[list[str], BeforeValidator(_lines), Field(min_length=1)] | None = None
     parameters: dict[str, Number] = {}
     constant: Vector | None = None
@@ -144,10 +162,11 @@ class Initial(Section):
     covariance: list[list[Number]] | None = None
     mixture: Annotated[list[Bump], Field(min_length=1)] | None = None
     density: Annotated[str | Function | None, BeforeValidator(_not_a_lost_function), _stored_by_name] = None
+    bounds: Annotated[list[Pair], BeforeValidator(_pairs)] | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> "Initial":
-        given = {key for key, value in self if value is not None}
+        given = {key for key, value in self if value is not None and (key != "bounds" or self.density is None)}
         if given not in ({"mean", "sigma"}, {"mean", "covariance"}, {"mixture"}, {"density"}):
             raise ValueError(
                 "give mean and sigma, or mean and covariance, or mixture, or density; "
@@ -158,10 +177,20 @@ class Initial(Section):
 
 class Grid(Section):
     points: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = [40]
-    order: Annotated[Count, AfterValidator(_known_order)] = 4
+    order: Annotated[int | Literal["spectral"], BeforeValidator(_known_order)] = 4
     margin: Positive = 6.0
     layer: Count = 3
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
+    frame: Annotated[str, _one_of("fixed", "moving")] = "fixed"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_a_moving_frame(cls, given: Any) -> Any:
+        """Its axes can be so short that three cells would be most of one."""
+        if not isinstance(given, dict) or str(given.get("frame")).strip().lower() != "moving":
+            return given
+        counts = [n for n in _as_list(given.get("points", 40)) if isinstance(n, int)]
+        return {"bounds": "fit", "layer": min(3, max(1, min(counts, default=40) // 8)), **given}
 
 
 class Time(Section):
@@ -178,6 +207,7 @@ class Solver(Section):
 class Output(Section):
     every: Count = 0
     state: bool = False
+    marginals: Annotated[list[list[str]] | str, BeforeValidator(_marginals)] = "auto"
 
 
 class Checkpoint(Section):

@@ -29,7 +29,7 @@ def main(words: Sequence[str]) -> None:
     rows = [
         ("case", f"{plan['case']}, {plan['steps']} steps"),
         ("points", f"{text.product(plan['shape'])} = {plan['points']:,}"),
-        ("box", text.bounds(plan["bounds"])),
+        ("box", text.box(plan["bounds"], plan["frame"])),
         ("ranks", f"{ranks:,}{asked}, of at most {plan['most_ranks']:,}"),
         ("split", plan["shares"]),
         ("traffic", text.traffic(*(plan[key] for key in ("engine", "distribution", "traffic", "imbalance")))),
@@ -49,7 +49,7 @@ def main(words: Sequence[str]) -> None:
 
 def _confinement(found: dict[str, Any] | None) -> list[tuple[str, str]]:
     if found is None:
-        return [("confinement", "not analysed, as the field is not a polynomial; the layer may be active")]
+        return [("confinement", "analysed only for a steady polynomial field in a fixed box; the layer may be active")]
     bound, radius, clear = found["norm_bound"], found["start_radius"], found["clear_radius"]
     if found["layer_proven_inactive"]:
         verdict = f"stays inactive: the ball |a| <= {clear:.4g} is clear of it"

@@ -62,7 +62,7 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
     found = resources.resources(problem, args.accuracy, args.probability)
     found["post_selection"] = chances = result and resources.post_selection(result)
     rows: list[tuple[str, Any]] = [
-        ("grid", text.product(found["shape"])),
+        ("grid", text.product(found["shape"]) + (", in a moving frame" if found["frame"] == "moving" else "")),
         (
             "qubits",
             f"{found['qubits']} + {found['ancillas']} ancilla ({found['reversible_ancillas']} without measurement)",
@@ -75,7 +75,8 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
         (
             "|H|",
             f"at most {found['norm_bound']:.4g}"
-            + ("" if found["norm_bound_is_rigorous"] else " (from a sample of nodes)"),
+            + ("" if found["norm_bound_is_rigorous"] else " (from a sample of nodes)")
+            + (", over the run; H changes with time" if found["time_dependent"] else ""),
         ),
         ("|H| t", f"at most {found['norm_times_time']:.4g}"),
         (
@@ -96,6 +97,7 @@ def _export(parser: Parser, words: Sequence[str]) -> None:
     args = parser.parse_args(words)
     args.engine = "mfn"
     problem = build_problem(case_from(args))
+    eligibility.check_steady(problem, "an export is of")
     export.check_fits(problem)
     comm = runtime.start()
     folder = study_folder(args.out, f"{problem.case.name}-export", args.overwrite)
@@ -182,9 +184,9 @@ def _estimate(parser: Parser, words: Sequence[str]) -> None:
     from pkvn.quantum import circuits, estimation, figures, verify
 
     truth = verify.solver_state(problem, runtime.start())[1].regions_nodes[name]
-    powers = estimation.schedule(args.rounds)
+    powers, region = estimation.schedule(args.rounds), problem.regions[name].at(problem.clock.end)
     say(f"simulating up to {powers[-1]} Grover iterations")
-    chances = estimation.hit_chances(circuits.Circuits(problem, args.substeps), problem.regions[name], powers)
+    chances = estimation.hit_chances(circuits.Circuits(problem, args.substeps), region, powers)
     rows = estimation.experiment(chances, truth, args.shots, args.repeats, args.seed)
     figures.draw_estimate(rows, folder / f"estimate.{args.format}")
     shown = (

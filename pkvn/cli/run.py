@@ -27,7 +27,7 @@ examples:
 'pkvn cases' lists the bundled cases, and 'pkvn cases NAME' prints one to edit.
 PETSc's own options (-mfn_ncv 8, -log_view, -da_processors_x 2) pass through and win.
 
-exit status: 0 done, 1 failed on the way, 2 bad input or set-up,
+exit status: 0 done, 1 failed on the way or abandoned, 2 bad input or set-up,
 75 stopped with a checkpoint (by SIGUSR1, SIGTERM, Ctrl-C or --walltime)"""
 
 
@@ -71,12 +71,11 @@ def main(words: Sequence[str]) -> int:
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))
         with closing(Terminal()) as terminal:
             summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, terminal)
-        finished = summary["status"] == "complete"
         if comm.rank == 0:
             print(as_json(summary) if args.json else closing_table(summary), file=stdout, flush=True)
-            if not finished:
+            if summary["status"] == "stopped":
                 say(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
-        return 0 if finished else STOPPED
+        return {"complete": 0, "abandoned": 1, "stopped": STOPPED}[summary["status"]]
 
 
 def _stored_case(args: argparse.Namespace) -> dict[str, Any] | None:

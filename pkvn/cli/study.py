@@ -6,7 +6,7 @@ from typing import Any
 
 from pkvn import text
 from pkvn.case.reader import read_case
-from pkvn.case.schema import ENGINES
+from pkvn.case.schema import ENGINES, SPECTRAL
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, say
 from pkvn.errors import RunError
 from pkvn.parallel import runtime
@@ -33,6 +33,10 @@ def main(words: Sequence[str]) -> None:
         {"scaling": _scaling, "paper": _paper}.get(name, _refinement)(name, parser, words[1:])
 
 
+def _order(word: str) -> int | str:
+    return SPECTRAL if word.lower() == SPECTRAL else count(word)
+
+
 def _speaker(comm: Any) -> Callable[[str], None]:
     return say if comm.rank == 0 else lambda message: None
 
@@ -48,7 +52,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--quantity", metavar="NAME", help="energy, z, a variable, an observable or a region")
     if name == "convergence":
         add_list(parser, "--points", count, "along the longest axis (default: several, up to the case's)")
-        add_list(parser, "--orders", count, "stencil orders (default: the case's)")
+        add_list(parser, "--orders", _order, "stencil orders (default: the case's)")
     else:
         add_list(parser, "--margins", positive, "values of grid.margin", range(2, 9))
     args, petsc_options = parser.parse_with_petsc(words)
@@ -67,7 +71,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
 
         exact = study["reference"]
         rows = [
-            {key: f"{value:.8g}" if key in ("value", "extrapolated") else value for key, value in row.items()}
+            {key: text.cell(value, 8) if key in ("value", "extrapolated") else value for key, value in row.items()}
             for row in study["rows"]
         ]
         shown = (

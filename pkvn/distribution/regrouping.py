@@ -3,7 +3,8 @@
 A slab is contiguous in the whole grid's C order, as a file is, however finely the split cuts that order.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -12,17 +13,24 @@ from pkvn.distribution.grid import Grid
 from pkvn.space.windows import Window, extents, overlap, slabs, within
 
 _SMALLEST_SLAB, _LARGEST_SLAB = 2**16, 2**20
+_REFINED_SLAB = 2**19
 Part = tuple[int, np.ndarray]
 """A view of some values, with the rank at their other end."""
 
 
 class Regrouping:
-    def __init__(self, grid: Grid, psi: np.ndarray, through_root: bool) -> None:
-        """Every rank is a carrier, or else rank 0 alone. Every rank must go through ``gather`` or ``scatter`` whole."""
+    def __init__(self, grid: Grid, psi: np.ndarray, through_root: bool = False, whole: Sequence[int] = ()) -> None:
+        """Every rank is a carrier, or else rank 0 alone. Every rank must go through ``gather`` or ``scatter``.
+
+        With ``whole``, the slabs instead span those modes, and are small enough to be refined along them.
+        """
         self._grid, self._psi, comm = grid, psi, grid.comm
         self._carriers = 1 if through_root else comm.size
         self._limit = min(max(grid.box.points // (16 * comm.size), _SMALLEST_SLAB), _LARGEST_SLAB)
-        in_order = grid.layout == tuple(sorted(grid.layout)) and set(grid.split.ranks[1:]) <= {1}
+        self._order = [*(mode for mode in range(grid.box.modes) if mode not in whole), *whole]
+        if whole:
+            self._limit = max(_REFINED_SLAB >> len(whole), math.prod(grid.box.shape[mode] for mode in whole))
+        in_order = not whole and grid.layout == tuple(sorted(grid.layout)) and set(grid.split.ranks[1:]) <= {1}
         self._is_needless = in_order and self._carriers == comm.size
 
     def gather(self) -> Iterator[tuple[Window, np.ndarray] | None]:
@@ -44,7 +52,8 @@ class Regrouping:
             for turn in range(comm.allreduce(len(pieces), op=max)):
                 yield pieces[turn] if turn < len(pieces) else None, [], []
             return
-        windows = list(slabs(grid.box.shape, self._limit))
+        turned = slabs([grid.box.shape[mode] for mode in self._order], self._limit)
+        windows = [tuple(slab[axis] for axis in np.argsort(self._order)) for slab in turned]
         rounds = -(-len(windows) // self._carriers)
         blocks = [(rank, block) for rank in range(comm.size) for block in grid.split.blocks(rank)]
         for turn in range(rounds):

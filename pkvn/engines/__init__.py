@@ -9,6 +9,12 @@ class Engine(Protocol):
     sweeps: int
     """Applications of L so far."""
 
+    norm: float
+    """A bound on that of L. Set it after a refresh."""
+
+    def refresh(self) -> None:
+        """Take the velocity's present stage."""
+
     def advance(self, psi: Any, dt: float) -> None:
         """Replace the PETSc vector psi by exp(L dt) psi, or raise RunError on every rank."""
 

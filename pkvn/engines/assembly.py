@@ -14,59 +14,61 @@ from petsc4py import PETSc
 
 from pkvn.distribution.grid import Grid
 from pkvn.errors import InputError
-from pkvn.models.field import Field
 from pkvn.parallel.failures import together
 from pkvn.parallel.runtime import checking_options
-from pkvn.space import derivative
+from pkvn.problem.velocity import Velocity
 from pkvn.space.windows import Window, size, slabs_of
 
 _ENTRIES_PER_CHUNK = 2**17
+_FEWEST_ROWS = 2**11
 
 
-def assemble(grid: Grid, field: Field) -> Any:
-    box, first = grid.box, grid.first_position
-    remote = np.zeros(grid.points, dtype=PETSc.IntType)
-    velocities = [_Velocity(grid, field, axis, remote) for axis in range(box.modes)]
-    matrix = _preallocate(grid, remote)
-    weights = derivative.weights(box.order)
-    # This order makes the columns of an interior row ascend, which PETSc inserts fastest.
-    pairs = [(axis, k) for axis in range(box.modes) for k in range(-box.reach, 0)]
-    pairs += [(axis, -k) for axis, k in reversed(pairs)]
-    scales = [-math.copysign(0.5, k) * float(weights[abs(k) - 1]) / box.spacing[grid.layout[a]] for a, k in pairs]
-    with together(grid.comm):
-        for local, window in _chunks(grid, _ENTRIES_PER_CHUNK // len(pairs)):
-            rows = np.arange(first + local.start, first + local.stop, dtype=PETSc.IntType)
-            values = np.empty((len(pairs), len(rows)))
-            columns = np.empty(values.shape, dtype=PETSc.IntType)
-            for entry, (axis, k) in enumerate(pairs):
-                columns[entry] = positions = grid.neighbours(window, axis, k)
-                np.add(velocities[axis].own[local], velocities[axis].at(positions), out=values[entry])
-                values[entry] *= scales[entry]
-            starts = np.arange(0, values.size + 1, len(pairs), dtype=PETSc.IntType)
-            matrix.setValuesIJV(starts, columns.T.ravel(), values.T.ravel(), rowmap=rows)
-    del velocities
-    matrix.assemble()
-    return matrix
+class Generator:
+    """Holds the matrix. It is filled at once, and in place again whenever asked."""
 
-
-def count_ghosts(grid: Grid) -> int:
-    """The other ranks' values that this one receives in a MatMult."""
-    rows = [_beyond(grid, axis, np.zeros(0)) for axis in range(grid.split.cut_axes)]
-    return len(np.unique(np.concatenate(rows))) * _row_length(grid) if rows else 0
-
-
-class _Velocity:
-    """The component along an axis of memory, at this rank's points and at their neighbours along it."""
-
-    def __init__(self, grid: Grid, field: Field, axis: int, remote: np.ndarray) -> None:
-        """Adds to ``remote`` how many of each point's neighbours along the axis are another rank's."""
-        self._first, self._length = grid.first_position, _row_length(grid)
+    def __init__(self, grid: Grid, velocity: Velocity) -> None:
+        self._grid, self._velocity = grid, velocity
         with together(grid.comm):
-            self._ghost_rows = _beyond(grid, axis, remote)
-            self._values = np.empty(grid.points + len(self._ghost_rows) * self._length)
+            remote = np.zeros(grid.points, dtype=PETSc.IntType)
+            self._ghost_rows = [_beyond(grid, axis, remote) for axis in range(grid.box.modes)]
+            self.ghosts = len(np.unique(np.concatenate(self._ghost_rows))) * _row_length(grid)
+            """The other ranks' values that this one receives in a MatMult."""
+        self.matrix = _preallocate(grid, remote)
+        del remote
+        self.fill()
+
+    def fill(self) -> None:
+        grid, box, first = self._grid, self._grid.box, self._grid.first_position
+        components = [_Component(grid, self._velocity, axis, rows) for axis, rows in enumerate(self._ghost_rows)]
+        weights = [np.array(box.weights(mode)) / box.spacing[mode] for mode in grid.layout]
+        # This order makes the columns of an interior row ascend, which PETSc inserts fastest.
+        pairs = [(axis, k) for axis in range(box.modes) for k in range(-len(weights[axis]), 0)]
+        pairs += [(axis, -k) for axis, k in reversed(pairs)]
+        with together(grid.comm):
+            for local, window in _chunks(grid, max(_FEWEST_ROWS, _ENTRIES_PER_CHUNK // len(pairs))):
+                rows = np.arange(first + local.start, first + local.stop, dtype=PETSc.IntType)
+                values = np.empty((len(pairs), len(rows)))
+                columns = np.empty(values.shape, dtype=PETSc.IntType)
+                for entry, (axis, k) in enumerate(pairs):
+                    columns[entry] = positions = grid.neighbours(window, axis, k)
+                    np.add(components[axis].own[local], components[axis].at(positions), out=values[entry])
+                    values[entry] *= -math.copysign(0.5, k) * weights[axis][abs(k) - 1]
+                starts = np.arange(0, values.size + 1, len(pairs), dtype=PETSc.IntType)
+                self.matrix.setValuesIJV(starts, columns.T.ravel(), values.T.ravel(), rowmap=rows)
+        del components
+        self.matrix.assemble()
+
+
+class _Component:
+    """The velocity along an axis of memory, at this rank's points and at their neighbours along it."""
+
+    def __init__(self, grid: Grid, velocity: Velocity, axis: int, ghost_rows: np.ndarray) -> None:
+        self._first, self._length, self._ghost_rows = grid.first_position, _row_length(grid), ghost_rows
+        with together(grid.comm):
+            self._values = np.empty(grid.points + len(ghost_rows) * self._length)
             self.own = self._values[: grid.points]
             for window, piece in grid.pieces(self.own):
-                piece[...] = field.components[grid.layout[axis]](grid.box.mesh(window))
+                piece[...] = velocity.component(grid.layout[axis], grid.box.mesh(window))
         if axis < grid.split.cut_axes:
             source = PETSc.Vec().createWithArray(self.own, (grid.points, None), self._length, grid.comm)
             target = PETSc.Vec().createWithArray(self._values[grid.points :], None, self._length, PETSc.COMM_SELF)
@@ -91,15 +93,14 @@ def _row_length(grid: Grid) -> int:
 
 
 def _beyond(grid: Grid, axis: int, remote: np.ndarray) -> np.ndarray:
-    """The other ranks' rows within reach along an axis, ascending. They are counted in ``remote``, if it is given."""
-    found, length, reach = [np.zeros(0, dtype=np.int64)], _row_length(grid), grid.box.reach
+    """The other ranks' rows within reach along an axis, ascending. They are counted in ``remote``."""
+    found, length, reach = [np.zeros(0, dtype=np.int64)], _row_length(grid), grid.box.reaches[grid.layout[axis]]
     for local, window in _chunks(grid, max(_ENTRIES_PER_CHUNK, length)) if axis < grid.split.cut_axes else ():
         for k in (*range(-reach, 0), *range(1, reach + 1)):
             starts = grid.neighbours(window[: grid.split.cut_axes], axis, k)
             outside = (starts < grid.first_position) | (starts >= grid.first_position + grid.points)
             found.append(starts[outside] // length)
-            if len(remote):
-                remote[local].reshape(-1, length)[outside] += 1
+            remote[local].reshape(-1, length)[outside] += 1
     return np.unique(np.concatenate(found))
 
 
@@ -121,7 +122,7 @@ def _preallocate(grid: Grid, remote: np.ndarray) -> Any:
         matrix.setFromOptions()
     if not matrix.getType().startswith(("seqaij", "mpiaij")):
         raise InputError(f"-mat_type must be a kind of aij, not {matrix.getType()}.")
-    matrix.setPreallocationNNZ((grid.box.order * grid.box.modes - remote, remote))
+    matrix.setPreallocationNNZ((grid.box.nonzeros_per_row - remote, remote))
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
     matrix.setOption(PETSc.Mat.Option.USE_INODES, False)

@@ -10,8 +10,9 @@ from pkvn.distribution.halo import Halo
 from pkvn.kernels.block_sweep import Block, Part, Tables, compile_sweep
 from pkvn.kernels.buffers import aligned
 from pkvn.kernels.tiles import plan_passes
-from pkvn.models.field import Field
+from pkvn.models.separation import ModeTerms
 from pkvn.parallel.failures import together
+from pkvn.problem.velocity import Velocity
 
 _Call = tuple[Callable[..., float], int, int]
 
@@ -19,18 +20,21 @@ _Call = tuple[Callable[..., float], int, int]
 class HaloSweep:
     """Its methods are those of ``TransposedSweep``, in double precision only."""
 
-    def __init__(self, grid: Grid, field: Field) -> None:
+    def __init__(self, grid: Grid, velocity: Velocity) -> None:
         with together(grid.comm):
             self._halo = Halo(grid)
             self._block = Block(grid.box, self._halo.block, grid.layout, self._halo.faces)
-            self._tables = Tables(self._block)
+            self._tables = Tables(self._block, velocity.coefficients)
             split_axes = [grid.layout.index(mode) for mode in self._halo.faces]
             self._passes = plan_passes(self._block.stored_shape, split_axes, grid.box.reach)
-            self._programs = self._compile(field)
+            self._programs = self._compile(velocity.terms)
             self._terms = aligned(grid.points, skew=21), aligned(grid.points, skew=42)
         self._odd, self._even = map(self._halo.register, self._terms)
         self._psi = self._x = 0
         self.traffic = self._halo.traffic
+
+    def refresh(self) -> None:
+        self._tables.refresh()
 
     def begin(self, psi: np.ndarray) -> None:
         self._psi = self._x = self._halo.register(psi)
@@ -48,9 +52,9 @@ class HaloSweep:
     def destroy(self) -> None:
         self._halo.destroy()
 
-    def _compile(self, field: Field) -> list[tuple[list[_Call], list[_Call]]]:
+    def _compile(self, terms: ModeTerms) -> list[tuple[list[_Call], list[_Call]]]:
         """The calls before and after the halo arrives, for a plain sweep and for one that adds to psi."""
-        kernel = cache(partial(compile_sweep, self._block, field, self._tables))
+        kernel = cache(partial(compile_sweep, self._block, terms, self._tables))
         programs = []
         for adds in (False, True):
             program: tuple[list[_Call], list[_Call]] = [], []

@@ -7,23 +7,23 @@ from slepc4py import SLEPc
 
 from pkvn.distribution.grid import Grid
 from pkvn.distribution.traffic import Traffic
-from pkvn.engines.assembly import assemble, count_ghosts
+from pkvn.engines.assembly import Generator
 from pkvn.errors import RunError
-from pkvn.models.field import Field
 from pkvn.parallel.runtime import checking_options
-from pkvn.problem.norm_bound import PHASE_PER_VECTOR, basis_size, substeps
+from pkvn.problem.norm_bound import CHANGING_BASIS, PHASE_PER_VECTOR, basis_size, substeps
+from pkvn.problem.velocity import Velocity
 
 _MOST_RESTARTS = 100
 
 
 class MfnEngine:
-    def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float, dt: float) -> None:
+    def __init__(self, grid: Grid, velocity: Velocity, norm: float, tolerance: float, dt: float) -> None:
         self.norm = norm
         self.sweeps = 0
         self.solver = SLEPc.MFN().create(grid.comm)
         self.solver.setType(SLEPc.MFN.Type.KRYLOV)
         self.solver.getFN().setType(SLEPc.FN.Type.EXP)
-        size = min(basis_size(norm, dt), grid.box.points)
+        size = min(basis_size(norm, dt) if velocity.is_steady else CHANGING_BASIS, grid.box.points)
         self.solver.setDimensions(size)
         self.solver.setTolerances(tolerance, _MOST_RESTARTS)
         # So few vectors lose no orthogonality worth a second pass, and level-1 BLAS suits them best.
@@ -32,10 +32,13 @@ class MfnEngine:
         basis.setOrthogonalization(kinds.MGS if size <= 2 else kinds.CGS, SLEPc.BV.OrthogRefineType.NEVER)
         with checking_options("-mfn, -fn or -bv"):
             self.solver.setFromOptions()
-        self._ghosts = count_ghosts(grid)
-        self.matrix = assemble(grid, field)
+        self._generator = Generator(grid, velocity)
+        self.matrix = self._generator.matrix
         self.solver.setOperator(self.matrix)
         self._logged_before = self._logged()
+
+    def refresh(self) -> None:
+        self._generator.fill()
 
     def advance(self, psi: Any, dt: float) -> None:
         basis = self.solver.getDimensions()
@@ -54,7 +57,7 @@ class MfnEngine:
     def communication(self) -> tuple[Traffic, float]:
         halo, reductions = self._logged()
         traffic = Traffic(halo - self._logged_before[0])
-        traffic.count(self.sweeps * self._ghosts)  # those received, which over all ranks are those sent
+        traffic.count(self.sweeps * self._generator.ghosts)  # over all ranks, as many are sent
         return traffic, reductions - self._logged_before[1]
 
     def _logged(self) -> tuple[float, float]:

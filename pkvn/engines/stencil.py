@@ -16,26 +16,33 @@ from pkvn.distribution.traffic import Traffic
 from pkvn.engines.halo_sweep import HaloSweep
 from pkvn.engines.transposed_sweep import TransposedSweep
 from pkvn.errors import RunError
-from pkvn.models.field import Field
+from pkvn.parallel.failures import together
 from pkvn.problem.norm_bound import substeps
+from pkvn.problem.velocity import Velocity
 
 # A substep's phase is |L| dt. A larger one needs fewer sweeps in all, but if psi is rough the terms grow
 # before they shrink, and their rounding errors with them. So it adapts, to hold that growth near tenfold.
 _LEAST_PHASE, _FIRST_PHASE, _MOST_PHASE = 2.0, 4.0, 12.0
 _GROWTH = 10.0
+_LOOSER = 3  # the bound on a field that changes is summed term by term
 _MOST_TERMS = 200
 _SINGLE_ROUNDING = 8 * 2.0**-24  # a float's, with a margin that keeps it to a small share of the tolerance
 
 
 class StencilEngine:
-    def __init__(self, grid: Grid, field: Field, norm: float, tolerance: float) -> None:
+    def __init__(self, grid: Grid, velocity: Velocity, norm: float, tolerance: float) -> None:
         self.grid, self.norm, self.tolerance = grid, norm, tolerance
         self.sweeps = 0
         plan = grid.partition.transposes
-        self.sweep = TransposedSweep(grid, field, norm, plan) if plan else HaloSweep(grid, field)
+        self.sweep = TransposedSweep(grid, velocity, norm, plan) if plan else HaloSweep(grid, velocity)
         self._terms_needed = self._double_terms = 0
         self._reduction_seconds = 0.0
         self._phase = _FIRST_PHASE
+        self._most_phase = _MOST_PHASE * (1 if velocity.is_steady else _LOOSER)
+
+    def refresh(self) -> None:
+        with together(self.grid.comm):
+            self.sweep.refresh()
 
     def advance(self, psi: Any, dt: float) -> None:
         with psi as values:
@@ -77,7 +84,7 @@ class StencilEngine:
 
     def _adapt(self, phase: float, growth: float) -> None:
         fitting = phase * math.log1p(_GROWTH) / math.log1p(growth) if growth else math.inf
-        self._phase = max(_LEAST_PHASE, min(fitting, max(2 * phase, self._phase), _MOST_PHASE))
+        self._phase = max(_LEAST_PHASE, min(fitting, max(2 * phase, self._phase), self._most_phase))
 
     def _norms(self, squares: list[float]) -> list[float]:
         began, totals = perf_counter(), np.array(squares)

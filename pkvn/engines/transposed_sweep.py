@@ -4,8 +4,8 @@ A series' last terms are so small that single precision rounds them by less than
 Those are swept in single precision, with twice the lanes and half the bytes.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,26 +15,28 @@ from pkvn.distribution.transpose import PanelExchange
 from pkvn.kernels.buffers import aligned
 from pkvn.kernels.line_sweep import TileSweep
 from pkvn.kernels.panel_passes import Panels, Tile, compile_copy, compile_fast_pass, compile_slow_pass
-from pkvn.kernels.terms import of_unit_size
-from pkvn.models.field import Field
-from pkvn.models.separation import Term, separate
+from pkvn.kernels.terms import FLOAT_RANGE, of_unit_size
+from pkvn.models.separation import ModeTerms
 from pkvn.parallel.failures import together
 from pkvn.problem.transposes import Transposes, repays_single_precision
+from pkvn.problem.velocity import Velocity
 
 
 class TransposedSweep:
-    def __init__(self, grid: Grid, field: Field, norm: float, plan: Transposes) -> None:
+    def __init__(self, grid: Grid, velocity: Velocity, norm: float, plan: Transposes) -> None:
         self.traffic = Traffic()
-        self._norm = norm
+        self._norm, self._coefficients = norm if velocity.is_steady else 1.0, velocity.coefficients
+        self._floats_serve = velocity.is_steady
         with together(grid.comm):
-            terms = [separate(component, grid.box.shape) for component in field.components]
+            terms, coefficients = velocity.terms, velocity.coefficients
             repays = repays_single_precision(plan, terms, grid.box.shape)
-            scaled = of_unit_size(terms, grid.box, norm) if repays else None
+            scaled = of_unit_size(terms, grid.box, self._norm) if repays else None
             plans = [plan, replace(plan, itemsize=4)] if scaled else [plan]
             exchanges = [PanelExchange(grid, each, self.traffic) for each in plans]
             tile = aligned(plan.tile_bytes // 8), aligned(plan.tile_bytes // 8, skew=32)
-            self._double = self._now = _Passes(grid, terms, exchanges[0], tile)
-            self._single = _Passes(grid, scaled, exchanges[1], tile, self._double.panels) if scaled else None
+            self._double = self._now = _Passes(grid, terms, coefficients, exchanges[0], tile)
+            panels = self._double.panels
+            self._single = _Passes(grid, scaled, coefficients, exchanges[1], tile, panels) if scaled else None
             self._slots = aligned(-(-max(exchange.slot_bytes for exchange in exchanges) // 8))
             size = max(passes.term_bytes for passes in (self._double, self._single) if passes)
             self._terms = [aligned(-(-size // 8), skew) for skew in (0, 32)]
@@ -42,7 +44,13 @@ class TransposedSweep:
 
     @property
     def can_coarsen(self) -> bool:
-        return self._single is not None and self._now is self._double
+        return self._single is not None and self._now is self._double and self._floats_serve
+
+    def refresh(self) -> None:
+        self._floats_serve = 1 / FLOAT_RANGE < np.abs(self._coefficients).max(initial=0.0) < FLOAT_RANGE
+        for passes in filter(None, (self._double, self._single)):
+            for tile in passes.tiles:
+                tile.sweep.refresh()
 
     def begin(self, psi: np.ndarray) -> None:
         """Take flat psi as the first term of a series."""
@@ -75,7 +83,8 @@ class _Passes:
     def __init__(
         self,
         grid: Grid,
-        terms: Sequence[Sequence[Term]],
+        terms: ModeTerms,
+        coefficients: np.ndarray,
         exchange: PanelExchange,
         scratch: tuple[np.ndarray, np.ndarray],
         source: Panels | None = None,
@@ -90,11 +99,12 @@ class _Passes:
         # Spare lanes hold zeros. They repeat a real place, where the field is known to be finite.
         panel_lanes = np.add.outer(plan.width * np.array(exchange.panels or [0]), np.arange(plan.lanes))
         strip_lanes = np.pad(rows[exchange.first_row :][:count], (0, -count % plan.lanes), "edge")
-        across = TileSweep(grid.box, terms, slow, fast, panel_lanes.clip(max=plan.columns - 1), panels.slow_streams())
-        along = TileSweep(grid.box, terms, fast, slow, strip_lanes.reshape(-1, plan.lanes), panels.fast_streams())
-        self._tiles = Tile(*scratch, across, across.places()[rows]), Tile(*scratch, along, along.places())
-        self._slow = compile_slow_pass(panels, self._tiles[0], exchange.first_row, exchange.guests)
-        self.fast = [compile_fast_pass(panels, self._tiles[1], accumulates) for accumulates in (False, True)]
+        tile_sweep = partial(TileSweep, grid.box, terms, coefficients)
+        across = tile_sweep(slow, fast, panel_lanes.clip(max=plan.columns - 1), panels.slow_streams())
+        along = tile_sweep(fast, slow, strip_lanes.reshape(-1, plan.lanes), panels.fast_streams())
+        self.tiles = Tile(*scratch, across, across.places()[rows]), Tile(*scratch, along, along.places())
+        self._slow = compile_slow_pass(panels, self.tiles[0], exchange.first_row, exchange.guests)
+        self.fast = [compile_fast_pass(panels, self.tiles[1], accumulates) for accumulates in (False, True)]
         self.copy_in = compile_copy(source or Panels(count, plan.columns, plan.columns, count), panels)
 
     def sweep_slow_axes(self, x: np.ndarray, y: np.ndarray, slots: np.ndarray) -> None:

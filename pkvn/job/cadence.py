@@ -4,8 +4,10 @@ from time import perf_counter
 
 from pkvn.job.recorder import Recorder
 from pkvn.job.setup import Job
+from pkvn.space.frame import FrameEnded
 
 _RESULT_SECONDS = 10.0
+_CHEAP_REGIONS = 2**14  # points times regions, in a moving frame
 _GUESS_MARGIN = 10.0
 
 
@@ -13,24 +15,32 @@ def advance(job: Job) -> None:
     """Step to the end, or to a stop."""
     cadence, stopping = _Cadence(job), False
     job.log.observer.progress(job.run)
-    while not (job.run.finished or stopping):
-        stopping = cadence.step()
+    while not (job.run.finished or stopping or job.vigil.gave_up):
+        try:
+            stopping = cadence.step()
+        except FrameEnded as reason:
+            job.vigil.gave_up = str(reason)
 
 
 class _Cadence:
     def __init__(self, job: Job) -> None:
         self._job, self._case = job, job.run.problem.case
         self._step_began = self._last_saved = self._last_published = perf_counter()
-        self._publishing_takes = 0.0
+        self._publishing_takes = job.recorder.frame_seconds if job.recorder else 0.0
 
     def step(self) -> bool:
         """Take a step and write what is due after it. Returns whether to stop."""
         run, recorder = self._job.run, self._job.recorder
         self._step_began = perf_counter()
+        is_last = run.problem.clock.count(run.times[-1]) == 1
+        with_frame = _is_multiple(run.steps + 1, self._case.output.every) or is_last
+        run.takes_regions = with_frame or run.grid.box.points * len(run.problem.regions) <= _CHEAP_REGIONS
         stopping, save, publish = run.step(self._due)
+        with run.watch("estimate"):
+            error = self._job.vigil.look(self._job.time_limit())
         self._job.log.observer.progress(run)
         if recorder:
-            recorder.keep_step(with_frame=_is_multiple(run.steps, self._case.output.every) or run.finished)
+            recorder.keep_step(with_frame or run.finished, error)
             if save or stopping or _is_multiple(run.steps, self._case.checkpoint.every):
                 step_seconds = perf_counter() - self._step_began
                 recorder.save_checkpoint()

@@ -1,15 +1,17 @@
 """Hands a run's records, marginals and psi to the writer, and times that. Every method is collective."""
 
+import math
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from pkvn.output.writer import Marginals, Writer
+from pkvn.solver import projection
 from pkvn.solver.evolution import Evolution
 from pkvn.solver.marginals import marginal_bands
 from pkvn.storage import files
 from pkvn.storage.folder import RunFolder
-from pkvn.storage.layout import marginal_modes
+from pkvn.storage.layout import marginal_name, nodes_name
 from pkvn.storage.resume import StoredRun
 
 _SLOW_DISK_BYTES_PER_SECOND = 100e6
@@ -20,6 +22,7 @@ class Recorder:
         self._run = run
         self._saved_step: int | None = None
         self.history_is_long = False
+        self.frame_seconds = 0.0
         self.saving_seconds: float | None = None
         """What the last checkpoint took, if this leg has written one."""
         with self._timed():
@@ -44,9 +47,9 @@ class Recorder:
             self.keep_step(with_frame=True)
         self.publish()
 
-    def keep_step(self, with_frame: bool) -> None:
+    def keep_step(self, with_frame: bool, l2_error: float = math.nan) -> None:
         with self._timed():
-            self.writer.add_record(self._run.record)
+            self.writer.add_record(self._run.record, l2_error)
             if with_frame:
                 self.writer.add_frame(self._run.record.time, self._marginals())
 
@@ -71,8 +74,17 @@ class Recorder:
         self.writer.close()
 
     def _marginals(self) -> Marginals:
-        grid = self._run.grid
-        return marginal_bands(grid, self._run.psi.array_r, marginal_modes(grid.box.modes))
+        run, began = self._run, perf_counter()
+        grid, psi, names, wanted = run.grid, run.psi.array_r, run.problem.field.names, run.problem.marginals
+        if pose := run.frames.now:
+            for modes, nodes, density in projection.marginals(grid, psi, pose, wanted):
+                if len(modes) == 1:
+                    yield nodes_name(names[modes[0]]), nodes[0]
+                yield marginal_name([names[j] for j in modes]), density
+        else:
+            for modes, band in marginal_bands(grid, psi, wanted):
+                yield marginal_name([names[j] for j in modes]), band
+        self.frame_seconds = perf_counter() - began
 
     def _timed(self) -> Any:
         return self._run.watch("output", self._run.stages["Output"])

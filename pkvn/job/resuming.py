@@ -35,6 +35,8 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
             damaged[stored.path] = damage
             continue
         run.times, run.p_lost, run.worst_residual = stored.times, stored.p_lost, stored.worst_residual
+        if not run.velocity.is_steady:
+            run.frames.resume(stored.times, stored.pose)
         run.measure()
         for path, reason in damaged.items():
             log.warn(f"{path.name} is damaged ({reason}); going on from {stored.path.name}.")

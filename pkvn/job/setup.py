@@ -1,5 +1,6 @@
 """From a case to a job that is ready to step. Whatever can be refused is refused before a file changes."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,14 +12,18 @@ from pkvn.job import resuming
 from pkvn.job.capacity import Placement, place
 from pkvn.job.observer import JobLog
 from pkvn.job.recorder import Recorder
+from pkvn.job.vigil import Vigil
 from pkvn.parallel.failures import on_root, together
 from pkvn.problem import advice
-from pkvn.problem.definition import Problem, build_problem
+from pkvn.problem.definition import Problem, build_problem, is_fitted
 from pkvn.solver.evolution import Evolution
+from pkvn.solver.time_limit import Stop, TimeLimit
 from pkvn.storage import resume
 from pkvn.storage.folder import Place, RunFolder
 from pkvn.storage.layout import dimensions
 from pkvn.system.stopping import StopRequest
+
+_LEAST_ESTIMATE_SECONDS = 20.0
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,28 @@ class Job:
     first_step: int
     stop: StopRequest
     log: JobLog
+    vigil: Vigil
+
+    def time_limit(self) -> TimeLimit:
+        """For an estimate of the error: as long as the steps took. A leg with no steps was started for the estimate."""
+        run, recorder, stop, steps = self.run, self.recorder, self.stop, self.run.steps - self.first_step
+        stepping = (
+            (run.watch.seconds["propagate"] + run.watch.seconds["layer"]) * run.steps / steps if steps else math.inf
+        )
+        reserve = 1.5 * recorder.likely_saving_seconds if recorder and not recorder.is_saved else 0.0
+
+        def requested() -> Stop:
+            return Stop.SIGNAL if stop.signalled else Stop.WALLTIME if stop.due(reserve + 0.5) else Stop.NO
+
+        def report(task: str, share: float | None) -> None:
+            self.log.observer.note(f"estimating l2_error: {task}" + ("" if share is None else f", {share:.0%} done"))
+
+        return TimeLimit(max(_LEAST_ESTIMATE_SECONDS, stepping), requested, report)
 
 
 def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | None = None) -> Problem:
     """The problem on every rank, with rank 0's fit."""
-    if case.grid.bounds == "fit":
+    if is_fitted(case):
         fitted_bounds = on_root(comm, lambda: build_problem(case, fitted_bounds).box.bounds.tolist())
     with together(comm):
         return build_problem(case, fitted_bounds)
@@ -80,7 +102,8 @@ def set_up(
             log.observer.note(f"{fault}, so psi is saved through rank 0")
         recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
-    return Job(run, placement, recorder, out, resumes, run.steps, stop, log)
+    vigil = Vigil(run, checkpoint.errors if checkpoint else ())
+    return Job(run, placement, recorder, out, resumes, run.steps, stop, log, vigil)
 
 
 def _claim(wanted: Destination, name: str, comm: Any, cleanup: ExitStack) -> tuple[RunFolder | None, Path, Path]:

@@ -28,6 +28,7 @@ def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total
         "l2_error": l2_error,
         "shape": problem.box.shape,
         "bounds": problem.box.bounds,
+        "frame": problem.case.grid.frame,
         "order": problem.box.order,
         "engine": problem.case.solver.engine,
         "ranks": comm.size,

@@ -13,11 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pkvn.kernels.builder import Chunk, Kernel, Value
-from pkvn.kernels.terms import by_dependence, horner, values_along
+from pkvn.kernels.terms import by_dependence, horner, is_staged, values_along
 from pkvn.models.expression import Node
-from pkvn.models.field import Field
-from pkvn.models.separation import Term, separate
-from pkvn.space import derivative
+from pkvn.models.separation import ModeTerms, Term
 from pkvn.space.box import Box
 from pkvn.space.windows import Window, extents, slabs
 
@@ -45,9 +43,15 @@ class Block:
 class Tables:
     """The factors' values on the block. One that is differenced along a mode is padded along it."""
 
-    def __init__(self, block: Block) -> None:
-        self._block = block
+    def __init__(self, block: Block, coefficients: np.ndarray) -> None:
+        self._block, self.coefficients = block, coefficients
         self._tables: dict[tuple[object, ...], np.ndarray] = {}
+        self._refills: list[Callable[[], None]] = []
+
+    def refresh(self) -> None:
+        """Take the staged factors' present values."""
+        for refill in self._refills:
+            refill()
 
     def get(self, factor: Node, mode: int) -> np.ndarray:
         """In memory order, with length 1 along the axes that the factor ignores."""
@@ -57,20 +61,28 @@ class Tables:
             indices = [block.indices(m, block.box.reach * (m == mode)) for m in block.layout]
             axes = [block.box.nodes(m, i if m in factor.axes else i[:1]) for m, i in zip(block.layout, indices)]
             table = self._tables[key] = np.empty([len(axis) for axis in axes])
-            for window in slabs(table.shape):
-                mesh = np.ix_(*(axis[piece] for axis, piece in zip(axes, window)))
-                table[window] = factor(dict(zip(block.layout, mesh)))
+
+            def fill() -> None:
+                for window in slabs(table.shape):
+                    mesh = np.ix_(*(axis[piece] for axis, piece in zip(axes, window)))
+                    table[window] = factor(dict(zip(block.layout, mesh)))
+
+            self._refills.append(fill) if factor.op == "staged" else fill()
         return self._tables[key]
 
     def pairs(self, terms: tuple[Term, ...], mode: int, distance: int, scale: float) -> np.ndarray:
         """For terms g of one mode alone: scale * (g(i) + g(i+k)), and what turns that into the pair behind."""
         key = terms, mode, distance
         if key not in self._tables:
-            index = self._block.indices(mode)
-            behind, here, ahead = (
-                values_along(terms, self._block.box, mode, index + k) for k in (-distance, 0, distance)
-            )
-            self._tables[key] = scale * np.array([here + ahead, behind - ahead])
+            block = self._block
+            table = self._tables[key] = np.empty((2, extents(block.window)[mode]))
+
+            def fill() -> None:
+                shifts = -distance, 0, distance
+                behind, here, ahead = (values_along(terms, block.box, mode, block.indices(mode) + k) for k in shifts)
+                table[:] = scale * (here + ahead), scale * (behind - ahead)
+
+            self._refills.append(fill) if is_staged(terms) else fill()
         return self._tables[key]
 
     def jumps(self, length: int, stride: int, shift: int) -> np.ndarray:
@@ -93,25 +105,25 @@ class Part:
     """Whether it also adds x + y to psi."""
 
 
-def compile_sweep(block: Block, field: Field, tables: Tables, part: Part) -> Callable[..., float]:
+def compile_sweep(block: Block, terms: ModeTerms, tables: Tables, part: Part) -> Callable[..., float]:
     """``sweep(x, y, psi, scale, tiles, count)`` does its part of y = scale * L x on the tiles.
 
     ``block`` and ``tables`` must outlive the function.
     """
-    return _Generator(block, field, tables, part).compile()
+    return _Generator(block, terms, tables, part).compile()
 
 
 class _Generator:
-    def __init__(self, block: Block, field: Field, tables: Tables, part: Part) -> None:
+    def __init__(self, block: Block, terms: ModeTerms, tables: Tables, part: Part) -> None:
         self.block, self.tables, self.part = block, tables, part
         self.k = Kernel("ptr", "ptr", "ptr", "double", "ptr", "i64")
         self.x, self.y, self.psi, self.scale, self.tiles, self.count = self.k.parameters
         self.shape, self.reach = block.stored_shape, block.box.reach
         self.last = len(self.shape) - 1
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
-        self.terms = [separate(field.components[mode], block.box.shape) for mode in block.layout]
+        self.terms = [terms[mode] for mode in block.layout]
         self.kinds = list(map(by_dependence, self.terms, block.layout))
-        self.weights = [float(w) for w in derivative.weights(block.box.order)]
+        self.weights = block.box.weights(0)
         self.index: list[Value] = []
         self.norm = self.k.accumulator()
 
@@ -193,6 +205,8 @@ class _Generator:
 
     def factor(self, factor: Node, axis: int, shift: int, chunk: Chunk) -> Value:
         k, layout = self.k, self.block.layout
+        if not factor.axes:
+            return k.read(k.at(k.address(self.tables.coefficients.ctypes.data), int(factor.value)))
         table = self.tables.get(factor, layout[axis])
         strides = [math.prod(table.shape[a + 1 :]) for a in range(table.ndim)]
         pointer = k.address(table.ctypes.data)

@@ -91,6 +91,17 @@ class Kernel:
     def quotient(self, a: Operand, b: int) -> Value:
         return self._emit("i64", f"udiv {self._value(a)}, {b}", self._value(a))
 
+    def whole_and_fraction(self, value: Value, most: Value) -> tuple[Value, Value]:
+        """Of a double, after holding it between 0 and ``most``."""
+        for test, limit in (("ogt", self._value(0.0)), ("olt", most)):
+            inside = self._emit("i1", f"fcmp {test} {value}, {limit.name}", value)
+            value = self._emit("double", f"select {inside}, {value}, {limit}", value)
+        whole = self._emit("i64", f"fptosi {value} to i64", value)
+        return whole, self.sub(value, self._emit("double", f"sitofp {whole} to double", whole))
+
+    def add_to(self, pointer: Value, value: Value) -> None:
+        self.write(pointer, self.add(self._current(pointer, value.type), value))
+
     def total(self, operands: Sequence[Operand]) -> Value:
         """A sum that adds the outermost operands first, so that their part of it is hoisted."""
         first, *rest = sorted(map(self._value, operands), key=lambda value: value.depth)

@@ -9,20 +9,20 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from pkvn.kernels.builder import Kernel, Operand, Value
-from pkvn.kernels.terms import by_dependence, horner, values_along
+from pkvn.kernels.terms import by_dependence, horner, is_staged, values_along
 from pkvn.models.expression import Node
-from pkvn.models.separation import Term
+from pkvn.models.separation import ModeTerms, Term
 from pkvn.problem.transposes import tile_strides
-from pkvn.space import derivative
 from pkvn.space.box import Box
 from pkvn.space.windows import slabs
 
 _LONGEST_HELD, _LONGEST_UNROLLED = 8, 24
-_SEGMENT = 12
+_SEGMENT, _WIDEST_SEGMENT = 12, 6
 _WIDEST_IN_REGISTERS, _LONGEST_HELD = 4, 8  # beyond these, sixteen registers would spill
 _CACHE_LINE = 64
 DTYPES = {"double": np.float64, "float": np.float32}
@@ -43,13 +43,14 @@ class TileSweep:
     def __init__(
         self,
         box: Box,
-        terms: Sequence[Sequence[Term]],
+        terms: ModeTerms,
+        coefficients: np.ndarray,
         group: Sequence[int],
         others: Sequence[int],
         lanes: np.ndarray,
         streams: Sequence[Stream],
     ) -> None:
-        """``terms`` are each mode's. ``lanes`` (tiles, lanes) says where each lies among the ``others``, in C order.
+        """``lanes`` (tiles, lanes) says where each lies among the ``others``, in C order.
 
         Four lanes are doubles, and eight are floats.
         """
@@ -57,25 +58,38 @@ class TileSweep:
         self.shape = [box.shape[mode] for mode in group]
         self.strides = [lanes.shape[1] * stride for stride in tile_strides(self.shape)]
         self._box, self._group, self._others, self._streams = box, list(group), list(others), streams
-        self._lanes = dict(zip(others, np.unravel_index(lanes, [box.shape[mode] for mode in others])))
+        places = np.unravel_index(lanes, [box.shape[mode] for mode in others]) if others else ()
+        self._lanes = dict(zip(others, places))
         self._kinds = [by_dependence(terms[mode], mode) for mode in group]
-        self._weights = [float(w) for w in derivative.weights(box.order)]
+        self._weights = [box.weights(mode) for mode in group]
+        self._source, self._coefficients = coefficients, coefficients.astype(DTYPES[self.real])
+        self._refills: list[Callable[[], None]] = []
+        self._doubled: dict[int, np.ndarray] = {}
         self._tables: dict[Node, tuple[np.ndarray, np.ndarray | None]] = {}
         self._pairs: dict[int, np.ndarray] = {}
         k = self._k = Kernel("ptr", "ptr", "i64", *["ptr"] * len(streams), lanes=lanes.shape[1], real=self.real)
         self._x, self._y, self._number, *self._ahead = k.parameters
         self._segments_done = k.counter()
-        self._sets_y = any(self._kinds[0]) and not self._looped(0)
+        self._sets_y = bool(group) and any(self._kinds[0]) and self.shape[0] <= _LONGEST_UNROLLED
         if not self._sets_y:
-            with k.loop(0, self.shape[0] * self.strides[0], k.lanes) as i:
+            with k.loop(0, math.prod(self.shape[:1]) * self.strides[0], k.lanes) as i:
                 k.write(k.at(self._y, i), k.zero)
-        self._descend([])
+        if group:
+            self._descend([])
         self.kernel: Callable[..., float] = k.compile()
         self._lanes.clear()
 
+    def refresh(self) -> None:
+        """Take the staged factors' present values."""
+        with np.errstate(over="ignore"):  # floats are not used where they would overflow
+            self._coefficients[:] = self._source
+            for refill in self._refills:
+                refill()
+
     def places(self) -> np.ndarray:
         """Where each point of the group, in C order, lies in a tile."""
-        return np.ravel(sum(np.ix_(*(stride * np.arange(n) for n, stride in zip(self.shape, self.strides)))))
+        offsets = np.ix_(*(stride * np.arange(n) for n, stride in zip(self.shape, self.strides)))
+        return np.ravel(sum(offsets, np.zeros((), dtype=np.int64)))
 
     def _descend(self, outer: list[Value]) -> None:
         """One axis across a part of the tile, then each layer of that part, which may fit in a nearer cache."""
@@ -89,16 +103,50 @@ class TileSweep:
                 self._descend([*outer, index])
 
     def _line(self, axis: int, place: dict[int, Value]) -> None:
+        if self._is_wide(axis):
+            self._wide_line(axis, place)
+            return
         looped = self._looped(axis)
         if looped:
             with self._k.loop(0, looped, _SEGMENT) as first:
                 self._segment(axis, place, first, range(_SEGMENT))
         self._segment(axis, place, 0, range(looped, self.shape[axis]))
 
+    def _is_wide(self, axis: int) -> bool:
+        return self.shape[axis] > _LONGEST_UNROLLED and len(self._weights[axis]) > _WIDEST_SEGMENT
+
+    def _wide_line(self, axis: int, place: dict[int, Value]) -> None:
+        """With too many pairs to unroll: y += p D x + D (p x), from three copies of the line laid end to end."""
+        k, n, mode = self._k, self.shape[axis], self._group[axis]
+        terms = [term for kind in self._kinds[axis] for term in kind]
+        scratch = self._doubled.setdefault(axis, np.zeros((2, 3 * n * k.lanes), DTYPES[self.real]))
+        lines = [k.address(line.ctypes.data) for line in scratch]
+        self._prefetch()
+        for copying in (True, False):
+            with k.loop(0, n) as i:
+                indices: dict[int, Operand] = {**place, mode: i}
+                origin = k.total([k.mul(indices[m], step) for m, step in zip(self._group, self.strides)])
+                p, here = self._evaluate(terms, mode, indices, 0), [k.at(line, k.mul(i, k.lanes)) for line in lines]
+                if copying:
+                    x = k.fetch(k.at(self._x, origin))
+                    for (at, value), copy in product(zip(here, (x, k.mul(p, x))), range(3)):
+                        k.write(k.at(at, copy * n * k.lanes), value)
+                else:
+                    plain, weighted = (self._derivative(axis, k.at(at, n * k.lanes)) for at in here)
+                    k.add_to(k.at(self._y, origin), k.add(k.mul(p, plain), weighted))
+
+    def _derivative(self, axis: int, middle: Value) -> Value:
+        k, sums = self._k, [self._k.zero] * 2
+        for distance, weight in reversed(list(enumerate(self._weights[axis], start=1))):
+            ahead, behind = (k.fetch(k.at(middle, side * distance * k.lanes)) for side in (1, -1))
+            sums[distance % 2] = k.add(sums[distance % 2], k.mul(weight, k.sub(ahead, behind)))
+        return k.add(*sums)
+
     def _looped(self, axis: int) -> int:
         """The nodes of a long line that a loop covers. None of their pairs wraps."""
         n = self.shape[axis]
-        return (n - self._box.reach) // _SEGMENT * _SEGMENT if n > _LONGEST_UNROLLED else 0
+        is_looped = n > _LONGEST_UNROLLED and not self._is_wide(axis)
+        return (n - len(self._weights[axis])) // _SEGMENT * _SEGMENT if is_looped else 0
 
     def _segment(self, axis: int, place: dict[int, Value], first: Operand, nodes: range) -> None:
         """The pairs that begin at these nodes. A node stays in registers from its first pair to its last."""
@@ -107,10 +155,11 @@ class TileSweep:
         origin = k.total([k.mul(indices[m], step) for m, step in zip(self._group, self.strides)])
         x, y = k.at(self._x, origin), k.at(self._y, origin)
         # By midpoint, so that one sum's additions are far apart and do not wait for each other.
-        pairs = sorted(((i, i + distance) for i in nodes for distance in range(1, self._box.reach + 1)), key=sum)
+        pairs = sorted(((i, i + 1 + further) for i in nodes for further in range(len(self._weights[axis]))), key=sum)
         # A short line is held whole; on a longer one, the nodes that wrap are fetched a second time.
         held = [(i, j % n if n <= _LONGEST_HELD else j) for i, j in pairs]
         last_use = {node: pair for pair in held for node in pair}
+        self._at_nodes: dict[int, Value] = {}
         values: dict[int, Value] = {}
         sums: dict[int, Value] = {}
         self._prefetch()
@@ -128,25 +177,31 @@ class TileSweep:
                     k.write(k.at(y, node % n * stride), sums.pop(node % n))
 
     def _coefficient(self, axis: int, indices: dict[int, Operand], i: int, j: int, distance: int) -> Value:
-        k, mode, weight = self._k, self._group[axis], self._weights[distance - 1]
+        k, mode, weight = self._k, self._group[axis], self._weights[axis][distance - 1]
         own, varying, steady = self._kinds[axis]
+        if varying:
+            for node in {i, j} - self._at_nodes.keys():
+                self._at_nodes[node] = self._evaluate([*own, *varying, *steady], mode, indices, node)
+            return k.mul(weight, k.add(self._at_nodes[i], self._at_nodes[j]))
         parts = []
         if own:
             row = k.at(k.address(self._own_pairs(axis)[distance - 1].ctypes.data), indices[mode])
             parts.append(k.read(k.at(row, i)))
         if steady:
             parts.append(k.mul(2 * weight, self._evaluate(steady, mode, indices, 0)))
-        if varying:
-            parts.append(k.mul(weight, k.add(*(self._evaluate(varying, mode, indices, node) for node in (i, j)))))
         return k.total(parts)
 
     def _own_pairs(self, axis: int) -> np.ndarray:
         """The part of each coefficient that comes from terms of this mode alone, by distance and first node."""
         if axis not in self._pairs:
-            mode, index = self._group[axis], np.arange(self.shape[axis])
-            p = values_along(self._kinds[axis][0], self._box, mode, index) / (-2 * self._box.spacing[mode])
-            pairs = [w * (p + np.roll(p, -k)) for k, w in enumerate(self._weights, start=1)]
-            self._pairs[axis] = np.array(pairs, dtype=DTYPES[self.real])
+            box, mode, own, weights = self._box, self._group[axis], self._kinds[axis][0], self._weights[axis]
+            table = self._pairs[axis] = np.zeros((len(weights), self.shape[axis]), DTYPES[self.real])
+
+            def fill() -> None:
+                p = values_along(own, box, mode, np.arange(box.shape[mode])) / (-2 * box.spacing[mode])
+                table[:] = [w * (p + np.roll(p, -k)) for k, w in enumerate(weights, start=1)]
+
+            self._refills.append(fill) if is_staged(own) else fill()
         return self._pairs[axis]
 
     def _evaluate(self, terms: Sequence[Term], mode: int, indices: dict[int, Operand], node: int) -> Value:
@@ -161,6 +216,8 @@ class TileSweep:
 
     def _factor(self, factor: Node, indices: dict[int, Operand], mode: int, node: int) -> Value:
         k = self._k
+        if not factor.axes:
+            return k.read(k.at(k.address(self._coefficients.ctypes.data), int(factor.value)))
         table, variants = self._table(factor)
         steps = [stride // table.itemsize for stride in table.strides]
         pointer, offset = k.address(table.ctypes.data), 0
@@ -181,10 +238,14 @@ class TileSweep:
                 lanes, which = np.unique(np.stack([self._lanes[m] for m in across], 1), axis=0, return_inverse=True)
                 variants = np.ascontiguousarray(which.ravel(), dtype=np.int64)
             table = np.empty((len(lanes), *(box.shape[m] for m in inside), lanes.shape[-1]), DTYPES[self.real])
-            for window in slabs(table.shape):
-                variant, *along, lane = np.ix_(*(np.arange(piece.start, piece.stop) for piece in window))
-                where = dict(zip(inside, along)) | {m: lanes[variant, a, lane] for a, m in enumerate(across)}
-                table[window] = factor({m: box.nodes(m, index) for m, index in where.items()})
+
+            def fill() -> None:
+                for window in slabs(table.shape):
+                    variant, *along, lane = np.ix_(*(np.arange(piece.start, piece.stop) for piece in window))
+                    where = dict(zip(inside, along)) | {m: lanes[variant, a, lane] for a, m in enumerate(across)}
+                    table[window] = factor({m: box.nodes(m, index) for m, index in where.items()})
+
+            self._refills.append(fill) if factor.op == "staged" else fill()
             self._tables[factor] = table, variants
         return self._tables[factor]
 

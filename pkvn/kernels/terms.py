@@ -9,9 +9,11 @@ from pkvn.kernels.builder import Kernel, Value
 from pkvn.models.expression import Node, number
 from pkvn.models.separation import Term
 from pkvn.space.box import Box
-from pkvn.space.nodes import windows_along
+from pkvn.space.nodes import largest_value
 from pkvn.space.windows import covering
 
+FLOAT_RANGE = 1e12
+"""Coefficients that change are swept as floats only within this factor of 1."""
 _MOST_CANCELLING = 1e3  # how far a term may exceed the sum that it is part of
 
 
@@ -30,6 +32,10 @@ def values_along(terms: Sequence[Term], box: Box, mode: int, indices: np.ndarray
     return np.zeros(len(indices)) + sum(c * math.prod(f(nodes) for f in factors) for c, factors in terms)
 
 
+def is_staged(terms: Sequence[Term]) -> bool:
+    return any(factor.op == "staged" for term in terms for factor in term.factors)
+
+
 def horner(k: Kernel, terms: Sequence[Term], value: Callable[[Node], Value], nesting: Sequence[int]) -> Value:
     """The sum, by Horner's rule on the factor that changes fastest, so that its cofactor leaves the loop.
 
@@ -38,7 +44,7 @@ def horner(k: Kernel, terms: Sequence[Term], value: Callable[[Node], Value], nes
     cofactors: dict[Node, list[Term]] = {}
     for coefficient, factors in terms:
         if factors:
-            *rest, fastest = sorted(factors, key=lambda f: max(map(nesting.index, f.axes)))
+            *rest, fastest = sorted(factors, key=lambda f: max(map(nesting.index, f.axes), default=-1))
             cofactors.setdefault(fastest, []).append(Term(coefficient, tuple(rest)))
     parts = [k.mul(horner(k, rest, value, nesting), value(fastest)) for fastest, rest in cofactors.items()]
     constants = [c for c, factors in terms if not factors]
@@ -48,16 +54,17 @@ def horner(k: Kernel, terms: Sequence[Term], value: Callable[[Node], Value], nes
 
 
 def of_unit_size(terms: Sequence[Sequence[Term]], box: Box, norm: float) -> list[list[Term]] | None:
-    """Each mode's terms over ``norm``, with no factor above 1, so that floats can hold them; None if they cannot."""
-    largest = {
-        factor: max(float(np.abs(factor(box.mesh(w))).max()) for w in windows_along([covering(box.shape)], factor.axes))
-        for factor in {factor for component in terms for term in component for factor in term.factors}
-    }
+    """Each mode's terms over ``norm``, with no table above 1, so that floats can hold them; None if they cannot."""
+    factors = {factor for component in terms for term in component for factor in term.factors}
+    if any(factor.op == "staged" and factor.axes for factor in factors):
+        return None
+    largest = {f: largest_value(f, box, [covering(box.shape)]) for f in factors if f.op != "staged"}
+    limit = FLOAT_RANGE if len(largest) < len(factors) else _MOST_CANCELLING
 
     def scaled(term: Term) -> Term:
-        factors = tuple(Node("/", (factor, number(largest[factor] or 1.0))) for factor in term.factors)
-        return Term(term.coefficient * math.prod(largest[factor] for factor in term.factors) / norm, factors)
+        parts = tuple(Node("/", (f, number(largest[f] or 1.0))) if f in largest else f for f in term.factors)
+        return Term(term.coefficient * math.prod(largest.get(f, 1.0) for f in term.factors) / norm, parts)
 
     found = [list(map(scaled, component)) for component in terms] if norm else []
-    fits = all(abs(term.coefficient) < _MOST_CANCELLING * h for each, h in zip(found, box.spacing) for term in each)
+    fits = all(abs(term.coefficient) < limit * h for each, h in zip(found, box.spacing) for term in each)
     return found if found and fits else None

@@ -1,7 +1,8 @@
 """Expression trees over the modes. They hold numbers and axis indices, never the user's text."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -48,7 +49,10 @@ Polynomial = dict[tuple[int, ...], float]
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on ``args``; or "number", "axis" or "python", whose number or index is ``value``."""
+    """An operation on ``args``; or "time"; or "number", "axis" or "python", whose number or index is ``value``.
+
+    A "staged" node is a function of its axes that changes from one stage of a step to the next.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
@@ -60,6 +64,20 @@ class Node:
         if self.op == "axis":
             return frozenset([int(self.value)])
         return frozenset().union(*(arg.axes for arg in self.args))
+
+    @cached_property
+    def has_time(self) -> bool:
+        return self.op == "time" or any(arg.has_time for arg in self.args)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.axes or self.has_time)
+
+    def at(self, time: float) -> "Node":
+        """With t held at a value."""
+        if self.op == "time":
+            return number(time)
+        return replace(self, args=tuple(arg.at(time) for arg in self.args)) if self.has_time else self
 
     @property
     def is_condition(self) -> bool:
@@ -74,21 +92,26 @@ class Node:
                 return int(exponent)
         return None
 
-    def __call__(self, coordinates: Any) -> np.ndarray:
+    def __call__(self, coordinates: Any, time: float = 0.0) -> np.ndarray:
         """Evaluate with ``coordinates[j]`` as mode j. The arrays broadcast; conditions give 0 or 1."""
         with np.errstate(all="ignore"):
-            return np.asarray(self._evaluate(coordinates), dtype=float)
+            return np.asarray(self._evaluate(coordinates, time), dtype=float)
 
-    def _evaluate(self, coordinates: Any) -> Any:
+    def _evaluate(self, coordinates: Any, time: float) -> Any:
         if self.op == "number":
             return np.float64(self.value)
         if self.op == "axis":
             return coordinates[int(self.value)]
-        values = (arg._evaluate(coordinates) for arg in self.args)
+        if self.op == "time":
+            return np.float64(time)
+        if self.op == "staged" and self.function:
+            return self.function(coordinates)
+        values = (arg._evaluate(coordinates, time) for arg in self.args)
         if self.function is not None:
-            arrays = np.broadcast_arrays(*values)
+            *place, when = values  # a function's last argument is the time, or a number in its stead
+            arrays = np.broadcast_arrays(*place)
             points = np.stack([array.ravel() for array in arrays])
-            return self.function(points)[int(self.value)].reshape(arrays[0].shape)
+            return self.function(points, float(when))[int(self.value)].reshape(arrays[0].shape)
         if self.op == "^":
             base, exponent = values
             # pow() is many times slower than a few products.
@@ -97,6 +120,9 @@ class Node:
         operation = _OPERATIONS[self.op]
         result = operation(*values) if len(self.args) == 1 else reduce(operation, values)
         return result * 1.0 if self.is_condition else result
+
+
+TIME = Node("time")
 
 
 def number(value: float) -> Node:
@@ -115,11 +141,25 @@ def combine(op: str, args: Iterable[Node]) -> Node:
     return items[0] if len(items) == 1 else Node(op, items)
 
 
-def checked(function: Callable[..., Any], key: str, rows: int | None) -> Callable[[np.ndarray], np.ndarray]:
-    """A user's function of points (N, n), made to return floats of shape (rows or 1, n)."""
+def time_parameter(function: Callable[..., Any]) -> int | None:
+    """Where a user's function takes the time: it needs two arguments, and it is the second unless the first is t."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    needed = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+    return None if len(needed) != 2 else 0 if needed[0] in ("t", "time") else 1
 
-    def call(points: np.ndarray) -> np.ndarray:
-        result = function(points.copy())  # it may work in place
+
+def checked(function: Callable[..., Any], key: str, rows: int | None) -> Callable[[np.ndarray, float], np.ndarray]:
+    """A user's function of points (N, n) and perhaps the time, made to return floats of shape (rows or 1, n)."""
+    place = time_parameter(function) if rows else None
+
+    def call(points: np.ndarray, time: float) -> np.ndarray:
+        arguments: list[Any] = [points.copy()]  # it may work in place
+        if place is not None:
+            arguments.insert(place, time)
+        result = function(*arguments)
         try:
             parts = [result] if rows is None or (rows == 1 and np.ndim(result) == 1) else list(result)
             values = np.stack([np.broadcast_to(part, points.shape[1:]) for part in parts])
@@ -138,8 +178,24 @@ def from_polynomial(polynomial: Polynomial) -> Node:
     return combine("+", terms)
 
 
+def degree(node: Node) -> int | None:
+    """A bound on the degree in the modes, at any time; None if the expression is no polynomial in them."""
+    if not node.axes or node.op == "axis":
+        return len(node.axes)
+    parts = [found for found in map(degree, node.args) if found is not None]
+    if len(parts) < len(node.args):
+        return None
+    if node.whole_power is not None:
+        return parts[0] * node.whole_power
+    if node.op == "/" and not node.args[1].axes:
+        return parts[0]
+    return {"+": max(parts), "*": sum(parts)}.get(node.op)
+
+
 def to_polynomial(node: Node) -> Polynomial | None:
-    """The expanded form, or None if the expression is no polynomial."""
+    """The expanded form, or None if the expression is no polynomial, or changes with time."""
+    if node.has_time:
+        return None
     if not node.axes:
         return {(): float(node(()))}
     if node.op == "axis":

@@ -1,4 +1,4 @@
-"""The velocity field f of da/dt = f(a), built from a case's [model]."""
+"""The velocity field f of da/dt = f(a, t), built from a case's [model]."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from pkvn.case.schema import GALERKIN_KINDS, Model
 from pkvn.errors import InputError
 from pkvn.models import galerkin
-from pkvn.models.expression import Node, Polynomial, axis, checked, from_polynomial, number
+from pkvn.models.expression import TIME, Node, Polynomial, axis, checked, from_polynomial, number, time_parameter
 from pkvn.models.parser import parse
 from pkvn.models.tokens import NAME, normal
 
@@ -23,25 +23,29 @@ class Field:
     names: tuple[str, ...]
     components: tuple[Node, ...]
     energy_weights: np.ndarray | None = None
-    function: Callable[[np.ndarray], np.ndarray] | None = None
+    function: Callable[[np.ndarray, float], np.ndarray] | None = None
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    @property
+    def has_time(self) -> bool:
+        return any(component.has_time for component in self.components)
+
+    def __call__(self, points: np.ndarray, time: float) -> np.ndarray:
         """f at points of shape (N, n)."""
         if self.function is not None:
-            return self.function(points)
+            return self.function(points, time)
         velocity = np.empty_like(points)
         for j, component in enumerate(self.components):
-            velocity[j] = component(points)
+            velocity[j] = component(points, time)
         return velocity
 
-    def divergence(self, points: np.ndarray, nudge: np.ndarray) -> np.ndarray:
+    def divergence(self, points: np.ndarray, nudge: np.ndarray, time: float) -> np.ndarray:
         """By central differences, over ``nudge[j]`` along axis j."""
         total = np.zeros(points.shape[1])
         for j, component in enumerate(self.components):
             if j in component.axes:
                 ahead, behind = list(points), list(points)
                 ahead[j], behind[j] = points[j] + nudge[j], points[j] - nudge[j]
-                total += (component(ahead) - component(behind)) / (2 * nudge[j])
+                total += (component(ahead, time) - component(behind, time)) / (2 * nudge[j])
         return total
 
 
@@ -63,15 +67,22 @@ def build_field(model: Model, modes_of_start: int | None) -> Field:
         if modes is None:
             raise InputError("model.variables is missing; name the modes, so that their number is known.")
         function = checked(model.field, "model.field", modes)
-        every_axis = tuple(map(axis, range(modes)))
-        components = tuple(Node("python", every_axis, j, function) for j in range(modes))
+        arguments = (*map(axis, range(modes)), number(0) if time_parameter(model.field) is None else TIME)
+        components = tuple(Node("python", arguments, j, function) for j in range(modes))
         return Field(_names(model, modes), components, function=function)
     weights = None
     if model.kind in GALERKIN_KINDS:
         polynomials, weights = galerkin.truncation(model)
     else:
         polynomials = _from_arrays(model)
-    return Field(_names(model, len(polynomials)), tuple(map(from_polynomial, polynomials)), weights)
+    names, components = _names(model, len(polynomials)), tuple(map(from_polynomial, polynomials))
+    for j, text in enumerate(model.forcing or []):
+        if isinstance(text, str):
+            forcing = parse(text, symbols(names, model.parameters), f"model.forcing[{j}]")
+            if forcing.axes:
+                raise InputError(f'model.forcing[{j}] may depend on t and parameters only; use kind "equations".')
+            components = (*components[:j], Node("+", (components[j], forcing)), *components[j + 1 :])
+    return Field(names, components, weights)
 
 
 def _names(model: Model, modes: int) -> tuple[str, ...]:

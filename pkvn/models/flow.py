@@ -1,4 +1,4 @@
-"""Trajectories of da/dt = f(a) by the classical Runge-Kutta method."""
+"""Trajectories of da/dt = f(a, t) by the classical Runge-Kutta method."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 
 from pkvn.models.starts import Start
 
-Velocity = Callable[[np.ndarray], np.ndarray]
+Rate = Callable[[np.ndarray, float], np.ndarray]
 _MOST_SUBSTEPS = 4096
 
 
@@ -37,21 +37,21 @@ class Clock:
         return np.append(np.arange(self.count()) * self.step, self.end if self.count() else 0.0)
 
 
-def follow(velocity: Velocity, points: np.ndarray, times: np.ndarray, substeps: int) -> Iterator[np.ndarray]:
+def follow(velocity: Rate, points: np.ndarray, times: np.ndarray, substeps: int) -> Iterator[np.ndarray]:
     """The points (N, n) at each of ``times[1:]``, which may run backwards. A blow-up gives inf or NaN."""
-    for interval in np.diff(times):
+    for first, interval in zip(times, np.diff(times)):
         h = interval / substeps
         with np.errstate(all="ignore"):
-            for _ in range(substeps):
-                k1 = velocity(points)
-                k2 = velocity(points + h / 2 * k1)
-                k3 = velocity(points + h / 2 * k2)
-                k4 = velocity(points + h * k3)
+            for time in first + h * np.arange(substeps):
+                k1 = velocity(points, time)
+                k2 = velocity(points + h / 2 * k1, time + h / 2)
+                k3 = velocity(points + h / 2 * k2, time + h / 2)
+                k4 = velocity(points + h * k3, time + h)
                 points = points + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         yield points
 
 
-def substeps_needed(velocity: Velocity, start: Start, times: np.ndarray, accuracy: float) -> int | None:
+def substeps_needed(velocity: Rate, start: Start, times: np.ndarray, accuracy: float) -> int | None:
     """The fewest substeps for which halving them moves a seeded pilot by under ``accuracy`` start widths.
 
     The comparison is local, at up to 16 moments of the run, so that chaos alone does not fail it.

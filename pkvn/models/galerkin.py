@@ -13,12 +13,12 @@ def truncation(model: Model) -> tuple[list[Polynomial], np.ndarray]:
     """The components of f, and the weights q of the energy ``sum(q a^2) / 2``.
 
     Each m < n and u, v = +-1 with ``u k_m + v k_n + k_j = 0`` adds
-    ``u v (k_m x k_n) (q_m - q_n) a_m a_n`` to f_j.
+    ``u v (k_m x k_n) (q_m - q_n) a_m a_n`` to f_j. A forcing that is given as an expression is left out.
     """
     k = np.array(model.wavevectors, dtype=float)
     closeness = 1e-12 * np.abs(k).max()  # wavevectors need not be whole numbers
     _check_distinct(k, closeness)
-    forcing = model.forcing or [0.0] * len(k)
+    forcing = [0.0 if isinstance(value, str) else value for value in model.forcing or [0.0] * len(k)]
     if len(forcing) != len(k):
         raise InputError(f"model.forcing has {len(forcing)} values; give one for each of the {len(k)} modes.")
     squared = (k**2).sum(axis=1)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NoReturn
 
 from pkvn.errors import InputError, suggest
-from pkvn.models.expression import COMPARISONS, FUNCTIONS, Node, combine, number
+from pkvn.models.expression import COMPARISONS, FUNCTIONS, TIME, Node, combine, number
 from pkvn.models.tokens import Token, spelt_out, tokenize
 
 MAX_LENGTH = 20_000
@@ -84,7 +84,7 @@ class _Parser:
             self.fail(f"nested more than {MAX_DEPTH} deep; flatten the expression")
 
     def folded(self, node: Node, token: Token) -> Node:
-        if node.axes or node.is_condition:
+        if not node.is_constant or node.is_condition:
             return node
         value = float(node(()))
         if not math.isfinite(value):
@@ -182,7 +182,7 @@ class _Parser:
         if token.text in FUNCTIONS:
             self.fail(f"the function {token.text} needs brackets, as in {token.text}(x)", token)
         if token.text == "t":
-            self.fail("nothing may depend on time; add an equation t' = 1 to make t a mode", token)
+            return TIME
         if self.token.text == "(" and len(token.text) > 1:
             self.fail(f"unknown name '{token.text}'; {suggest(token.text, [*self.names, *FUNCTIONS])}", token)
         hint = suggest(token.text, self.names)

@@ -19,6 +19,10 @@ class Term(NamedTuple):
     """No two depend on the same set of axes."""
 
 
+ModeTerms = Sequence[Sequence[Term]]
+"""Each mode's."""
+
+
 def separate(component: Node, shape: Sequence[int]) -> list[Term]:
     """The terms; or the whole component as one factor, if they are too many or their tables larger."""
     terms = _merge_single_axis([_merge_factors(term) for term in _expand(component) if term.coefficient])
@@ -33,11 +37,11 @@ def table_size(terms: Sequence[Term], shape: Sequence[int]) -> int:
 
 
 def _expand(node: Node) -> list[Term]:
-    if not node.axes:
+    if node.is_constant:
         return [Term(float(node(())), ())]
     opaque = [Term(1.0, (node,))]
     # Expanding a function of one axis gains nothing, and can lose digits, as in (x - 1000)^5.
-    if len(node.axes) == 1 and node.op != "*":
+    if not node.axes or (len(node.axes) == 1 and node.op != "*" and not (node.op == "+" and node.has_time)):
         return opaque
     if node.op == "+":
         return [term for arg in node.args for term in _expand(arg)]
@@ -47,7 +51,7 @@ def _expand(node: Node) -> list[Term]:
         reciprocal = Node("/", (number(1), node.args[1]))
         parts = [
             _expand(node.args[0]),
-            [Term(1.0, (reciprocal,))] if reciprocal.axes else _expand(reciprocal),
+            [Term(1.0, (reciprocal,))] if not reciprocal.is_constant else _expand(reciprocal),
         ]
     elif node.whole_power is not None and node.whole_power <= 4:
         parts = [_expand(node.args[0])] * node.whole_power
@@ -70,10 +74,10 @@ def _merge_factors(term: Term) -> Term:
 
 def _merge_single_axis(terms: list[Term]) -> list[Term]:
     """Sum the terms that are one factor on the same axes, such as x - x^3, into one table."""
-    alike: dict[frozenset[int], list[Term]] = {}
+    alike: dict[tuple[frozenset[int], bool], list[Term]] = {}
     for term in terms:
         if len(term.factors) == 1:
-            alike.setdefault(term.factors[0].axes, []).append(term)
+            alike.setdefault((term.factors[0].axes, term.factors[0].has_time), []).append(term)
     merged = [term for term in terms if len(term.factors) != 1]
     for group in alike.values():
         total = combine("+", [Node("*", (number(c), *factors)) for c, factors in group])

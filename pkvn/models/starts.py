@@ -9,7 +9,7 @@ import numpy as np
 
 from pkvn.case.schema import Bump, Initial
 from pkvn.errors import InputError
-from pkvn.models.expression import Node, axis, checked
+from pkvn.models.expression import Node, axis, checked, number
 from pkvn.models.parser import parse
 
 T = TypeVar("T")
@@ -140,9 +140,11 @@ def build_mixture(initial: Initial, modes: int) -> Mixture:
 
 def build_density(density: Any, names: Mapping[str, Node], bounds: np.ndarray) -> Density:
     if isinstance(density, str):
-        return Density(parse(density, names, "initial.density", conditions=True), bounds)
-    every_axis = tuple(map(axis, range(len(bounds))))
-    return Density(Node("python", every_axis, 0, checked(density, "initial.density", None)), bounds)
+        if (formula := parse(density, names, "initial.density", conditions=True)).has_time:
+            raise InputError("initial.density is the density at t = 0, and cannot depend on t; remove it.")
+        return Density(formula, bounds)
+    arguments = (*map(axis, range(len(bounds))), number(0))
+    return Density(Node("python", arguments, 0, checked(density, "initial.density", None)), bounds)
 
 
 def _gaussian(given: Initial | Bump, modes: int, key: str) -> Gaussian:

@@ -20,11 +20,11 @@ from pkvn.problem.record import Record
 from pkvn.storage import files
 from pkvn.storage.folder import RunFolder, retired_checkpoints
 from pkvn.storage.history import History, attach_scales
-from pkvn.storage.layout import axis_name, marginal_name
+from pkvn.storage.layout import psi_axes
 
 _SHORT_HISTORY_BYTES = 2**20
-Marginals = Iterable[tuple[tuple[int, ...], np.ndarray]]
-"""Flat pieces of each marginal in C order, with its modes. Going through them may be collective."""
+Marginals = Iterable[tuple[str, np.ndarray]]
+"""Pieces of datasets in C order, with their names. Going through them may be collective."""
 
 
 class Writer:
@@ -51,9 +51,10 @@ class Writer:
         self._on_root(lambda history: history.restore(checkpoint))
         self._framed_at = framed_at
 
-    def add_record(self, record: Record) -> None:
+    def add_record(self, record: Record, l2_error: float) -> None:
         if self._history:
             self._history.append_record(record)
+            self._history.append("l2_error", l2_error)
 
     def add_frame(self, time: float, marginals: Marginals) -> None:
         """Keep the marginals of this time, unless they are kept already."""
@@ -62,8 +63,8 @@ class Writer:
         self._framed_at = time
         keep = self._history.append if self._history else lambda name, values: None
         keep("frame_time", time)
-        for modes, band in marginals:
-            keep(marginal_name([self.problem.field.names[j] for j in modes]), band)
+        for name, band in marginals:
+            keep(name, band)
 
     def write_result(self, time: float, marginals: Marginals) -> None:
         """result.h5, with these marginals as its last frame whether or not they are to be kept."""
@@ -120,7 +121,7 @@ class Writer:
             if checksum is not None:
                 if "psi" not in file:
                     psi = psi_file.create_psi(file, self.grid.box.shape)
-                    attach_scales(psi, tuple(map(axis_name, self.problem.field.names)))
+                    attach_scales(psi, psi_axes(self.problem))
                 file.attrs["psi_checksum"] = np.bytes_(f"{checksum:016x}")
 
     @contextmanager

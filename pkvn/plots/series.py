@@ -18,7 +18,9 @@ def curve(
 ) -> None:
     colour = style.COLOURS[index % len(style.COLOURS)]
     values = quantities(vars(result))[label]
-    ax.plot(result.time, values, color=colour, label=legend, marker="." if len(values) == 1 else None)
+    known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
+    dots = "." if known.sum() == 1 or (label.startswith("region") and not known.all()) else None
+    ax.plot(result.time[known], values[known], color=colour, label=legend, marker=dots)
     ax.set_xlabel("$t$")
     if comparison and label in comparison["series"]:
         time = np.array(comparison["time"])

@@ -3,9 +3,9 @@
 import math
 
 from pkvn import text
-from pkvn.models.separation import separate, table_size
+from pkvn.models.separation import table_size
 from pkvn.problem.definition import Problem
-from pkvn.problem.norm_bound import basis_size, norm_without_grid
+from pkvn.problem.norm_bound import CHANGING_BASIS, basis_size, norm_without_grid
 from pkvn.problem.partition import Partition
 from pkvn.problem.split import RowSplit
 from pkvn.problem.transposes import Transposes
@@ -21,7 +21,9 @@ _GHOST_TABLES = 8  # integers for each value that a MatMult receives
 
 
 def expected_basis(problem: Problem) -> int:
-    norm, _ = norm_without_grid(problem.field, problem.box, samples=1024)
+    if problem.first_pose or problem.field.has_time:
+        return CHANGING_BASIS
+    norm, _ = norm_without_grid(problem, samples=1024)
     return basis_size(norm if math.isfinite(norm) else 0.0, problem.clock.step)
 
 
@@ -55,7 +57,7 @@ def largest_index(problem: Problem, partition: Partition) -> tuple[int, str]:
     ghosted = partition.points // math.prod(nodes) * math.prod(n + 2 * partition.dmda_width for n in nodes)
     counts = [(box.points, "grid points"), (ghosted, "points in a rank's ghosted block")]
     if partition.engine == "mfn":
-        counts.append((partition.points * box.order * box.modes, "nonzeros on one rank"))
+        counts.append((partition.points * box.nonzeros_per_row, "nonzeros on one rank"))
     return counts[0] if box.points >= 2**31 else max(counts)
 
 
@@ -78,6 +80,7 @@ def _diagnostic_values(problem: Problem, partition: Partition) -> int:
     """The tables of the regions, the observables and the layer, and the axes that label the results."""
     box, layout = problem.box, partition.split.layout
     formulas = [*problem.regions.values(), *problem.regions.values(), *problem.observables.values()]
+    formulas = [formula for formula in formulas if not (problem.first_pose or formula.has_time)]
     planes = _extent(partition, frozenset(layout[: -2 if box.modes > 2 else -1]))
     axes = sum(2 * _extent(partition, frozenset([j])) + n for j, n in enumerate(box.shape))
     return sum(_extent(partition, formula.axes) for formula in formulas) + (6 + 2 * box.modes) * planes + axes
@@ -86,28 +89,31 @@ def _diagnostic_values(problem: Problem, partition: Partition) -> int:
 def _matrix_bytes(problem: Problem, partition: Partition, index_bytes: int, basis: int) -> int:
     box, points = problem.box, partition.points
     ghosts = _times(partition.traffic, points)
-    matrix = points * (box.order * box.modes * (8 + index_bytes) + (8 if ghosts else 4) * index_bytes)
-    velocities = 8 * box.modes * points + 3 * index_bytes * points  # freed before the basis is made
-    return matrix + max(velocities, 8 * (basis + 2) * points) + ghosts * (16 + _GHOST_TABLES * index_bytes)
+    matrix = points * (box.nonzeros_per_row * (8 + index_bytes) + (8 if ghosts else 4) * index_bytes)
+    velocities = 8 * box.modes * points + 3 * index_bytes * points
+    vectors = 8 * (basis + 2) * points
+    is_refilled = problem.first_pose or problem.field.has_time
+    vectors = velocities + vectors if is_refilled else max(velocities, vectors)
+    return matrix + vectors + ghosts * (16 + _GHOST_TABLES * index_bytes)
 
 
 def _halo_bytes(problem: Problem, partition: Partition) -> int:
     box, block, points = problem.box, partition.split.block, partition.points
-    values = 2 * points + sum(box.order * points // n for n, ranks in zip(block, partition.split.ranks) if ranks > 1)
-    for j, component in enumerate(problem.field.components):
-        terms = separate(component, box.shape)
-        values += table_size(terms, [*block[:j], block[j] + box.order, *block[j + 1 :]])
-        values += box.order * block[j] * (j in component.axes)  # the pairs along the axis
+    values = 2 * points + sum(2 * box.reach * points // n for n, k in zip(block, partition.split.ranks) if k > 1)
+    for j, terms in enumerate(problem.velocity().terms):
+        values += table_size(terms, [*block[:j], block[j] + 2 * box.reach, *block[j + 1 :]])
+        if any(j in factor.axes for term in terms for factor in term.factors):
+            values += 2 * box.reach * block[j]  # the pairs along the axis
     return 8 * values
 
 
 def _transposed_bytes(problem: Problem, partition: Partition, plan: Transposes) -> int:
-    box, rows = problem.box, partition.points // plan.columns
+    box, rows, terms = problem.box, partition.points // plan.columns, problem.velocity().terms
     values = 2 * plan.height(rows) * plan.panels * plan.width
     for axis, mode in enumerate(partition.split.layout):
         group = partition.split.layout[: plan.slow] if axis < plan.slow else partition.split.layout[plan.slow :]
         lanes = plan.lanes * (plan.most_panels if axis < plan.slow else -(-rows // plan.lanes))
-        for factor in {f for term in separate(problem.field.components[mode], box.shape) for f in term.factors}:
+        for factor in {f for term in terms[mode] for f in term.factors}:
             across = math.prod(box.shape[j] for j in factor.axes if j not in group)
             inside = math.prod(box.shape[j] for j in factor.axes if j in group)
             values += inside * (min(lanes, plan.lanes**2 * across) if across > 1 else 1)

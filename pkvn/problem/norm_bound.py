@@ -7,12 +7,16 @@ import numpy as np
 
 from pkvn.errors import InputError
 from pkvn.models.expression import Node, to_polynomial
-from pkvn.models.field import Field
+from pkvn.problem.definition import Problem
 from pkvn.space import derivative
 from pkvn.space.box import Box
+from pkvn.space.frame import Follower, FrameEnded
 
 MAX_PHASE = 1e6
 _LARGEST_BASIS = 8
+CHANGING_BASIS = 4
+"""For a field that changes, whose norm is not known beforehand."""
+_TIMES_SAMPLED = 33
 PHASE_PER_VECTOR = 4.0
 """The |L| dt that a restarted Krylov solve takes per basis vector, however rough psi is, without losing digits."""
 
@@ -39,10 +43,22 @@ def check_stiffness(norm: float, dt: float) -> None:
         )
 
 
-def norm_without_grid(field: Field, box: Box, samples: int = 2**20) -> tuple[float, bool]:
-    """The bound for a grid of any size, and whether it is rigorous rather than sampled."""
-    speeds, rigorous = zip(*(_speed(component, box, samples) for component in field.components))
-    return norm_bound(box, speeds), all(rigorous)
+def norm_without_grid(problem: Problem, samples: int = 2**20) -> tuple[float, bool]:
+    """The bound for a grid of any size, over the whole run, and whether it is rigorous rather than sampled."""
+    field, box = problem.field, problem.box
+    if not (problem.first_pose or field.has_time):
+        speeds, rigorous = zip(*(_speed(component, box, samples) for component in field.components))
+        return norm_bound(box, speeds), all(rigorous)
+    random, times = np.random.default_rng(0), np.linspace(0, problem.clock.end, _TIMES_SAMPLED)
+    nodes = np.array([box.nodes(j, random.integers(n, size=min(samples, 2**14))) for j, n in enumerate(box.shape)])
+    low, high = nodes.min(axis=1, keepdims=True), nodes.max(axis=1, keepdims=True)
+    nodes[:, ::2] = np.where(random.random(nodes[:, ::2].shape) < 0.5, low, high)  # the corners are usually fastest
+    try:
+        poses = Follower(field, problem.start).poses(times) if problem.first_pose else None
+        velocities = (pose.velocity(field, nodes) for pose in poses) if poses else (field(nodes, t) for t in times)
+        return max(norm_bound(box, np.abs(np.where(np.isfinite(v), v, 0)).max(axis=1)) for v in velocities), False
+    except FrameEnded as reason:
+        raise InputError(f"the frame does not reach time.end: {reason}; lower time.end.") from None
 
 
 def _speed(component: Node, box: Box, samples: int) -> tuple[float, bool]:

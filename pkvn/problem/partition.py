@@ -27,7 +27,7 @@ _SAMPLED_ROWS = 2**13
 @dataclass(frozen=True)
 class Partition:
     split: Split
-    reach: int
+    reaches: tuple[int, ...]
     engine: str
     transposes: Transposes | None
     """None with halos. The mfn engine takes only the split from it, as PETSc sends what a matrix needs."""
@@ -58,11 +58,11 @@ class Partition:
         if self.transposes and self.engine == "stencil":
             return self.transposes.traffic
         if isinstance(split, RowSplit):
-            return _neighbouring_rows(split, self.reach)
-        cut = [(n, ranks) for n, ranks in zip(split.shape, split.ranks) if ranks > 1]
+            return _neighbouring_rows(split, self.reaches)
+        cut = [(2 * s * ranks / n, ranks) for s, n, ranks in zip(self.reaches, split.shape, split.ranks) if ranks > 1]
         if self.engine == "mfn":  # PETSc sends a value once, even if it is in both faces
-            return float(sum(min(2 * self.reach * ranks / n, ranks - 1) for n, ranks in cut))
-        return float(sum(2 * self.reach * ranks / n for n, ranks in cut))
+            return float(sum(min(faces, ranks - 1) for faces, ranks in cut))
+        return float(sum(faces for faces, _ in cut))
 
     @property
     def messages(self) -> int:
@@ -70,7 +70,7 @@ class Partition:
         if self.transposes and self.engine == "stencil":
             return 2 * (self.ranks - 1) * self.transposes.rounds
         if isinstance(self.split, RowSplit):
-            return min(self.ranks - 1, 2 * self.reach * self.split.cut_axes)
+            return min(self.ranks - 1, 2 * sum(self.reaches[: self.split.cut_axes]))
         return 2 * sum(ranks > 1 for ranks in self.split.ranks)
 
     @property
@@ -91,7 +91,8 @@ class Partition:
     @property
     def dmda_width(self) -> int:
         """Its own ghost update is not used."""
-        return self.reach if self.stepped_by_hand and isinstance(self.split, BlockSplit) else 1
+        is_thick = all(n // k >= max(self.reaches) for n, k in zip(self.split.shape, self.split.ranks))
+        return max(self.reaches) if self.stepped_by_hand and isinstance(self.split, BlockSplit) and is_thick else 1
 
     def describe_shares(self) -> str:
         split = self.split
@@ -109,22 +110,23 @@ class Partition:
     def _work(self) -> float:
         modes, plan = len(self.split.shape), self.transposes
         if self.engine == "mfn":
-            return _PER_NONZERO * 2 * self.reach * modes * self.imbalance
+            return _PER_NONZERO * 2 * sum(self.reaches) * self.imbalance
         if not plan:
             row = self.split.block[self.split.layout[-1]]
             idle_lanes = (row + -row % 4) / row
             # Cutting the fastest axis leaves no interior rows to overlap with.
-            cut_rows = self.reach / row if self.split.cut_axes == modes else 0
-            return (_BLOCK_PASS + _BLOCK_PAIR * self.reach * modes) * (idle_lanes + cut_rows) * self.imbalance
+            cut_rows = self.reaches[-1] / row if self.split.cut_axes == modes else 0
+            return (_BLOCK_PASS + _BLOCK_PAIR * sum(self.reaches)) * (idle_lanes + cut_rows) * self.imbalance
         rows = self.points // plan.columns
+        reaches = [self.reaches[mode] for mode in self.split.layout]
         groups = (
-            (plan.slow, plan.rows, plan.most_panels * plan.lanes * self.ranks / plan.columns),
-            (modes - plan.slow, plan.columns, (rows + -rows % plan.lanes) * self.ranks / plan.rows),
+            (sum(reaches[: plan.slow]), plan.rows, plan.most_panels * plan.lanes * self.ranks / plan.columns),
+            (sum(reaches[plan.slow :]), plan.columns, (rows + -rows % plan.lanes) * self.ranks / plan.rows),
         )
         # A tile that outgrows the second-level cache slows with each doubling; the fast pass's more, as it is turned.
         return sum(
-            (_TILE_PASS * (1 + max(0, math.log2(size) - 12) / doublings) + _TILE_PAIR * self.reach * axes) * load
-            for (axes, size, load), doublings in zip(groups, (8, 4))
+            (_TILE_PASS * (1 + max(0, math.log2(size) - 12) / doublings) + _TILE_PAIR * pairs) * load
+            for (pairs, size, load), doublings in zip(groups, (8, 4))
         )
 
 
@@ -156,6 +158,8 @@ def choose_partition(
 
 
 def most_ranks(box: Box, distribution: str = "auto") -> int:
+    if box.is_spectral:
+        return math.prod(box.shape[:-1] or box.shape)
     by_halos, by_transposes = most_blocks(box.shape, box.reach), math.prod(box.shape[:-1])
     return {"halo": by_halos, "transpose": by_transposes}.get(distribution, max(by_halos, by_transposes))
 
@@ -171,15 +175,18 @@ def nearest_counts(box: Box, ranks: int, distribution: str) -> list[int]:
 
 
 def _candidates(box: Box, ranks: int, engine: str, distribution: str, by_hand: bool = False) -> Iterator[Partition]:
-    splits: list[Split] = [*block_splits(box.shape, box.reach, ranks), *row_splits(box.shape, ranks)]
+    # A spectral derivative couples a whole line, so there are no halos, and even one mode is transposed.
+    deepest = max(1, box.modes - 1) if box.is_spectral else box.modes - 1
+    blocks = block_splits(box.shape, 1 if box.is_spectral else box.reach, ranks)
+    splits: list[Split] = [*blocks, *row_splits(box.shape, ranks, deepest)]
     for split in splits:
-        if isinstance(split, BlockSplit) and distribution != "transpose":
-            yield Partition(split, box.reach, engine, None, by_hand)
+        if isinstance(split, BlockSplit) and distribution != "transpose" and not box.is_spectral:
+            yield Partition(split, box.reaches, engine, None, by_hand)
         if distribution != "halo":
             stored = tuple(box.shape[mode] for mode in split.layout)
-            depths = [split.cut_axes] if isinstance(split, RowSplit) else range(max(1, split.cut_axes), box.modes)
+            depths = [split.cut_axes] if isinstance(split, RowSplit) else range(max(1, split.cut_axes), deepest + 1)
             for slow in depths:
-                yield Partition(split, box.reach, engine, Transposes(stored, slow, ranks), by_hand)
+                yield Partition(split, box.reaches, engine, Transposes(stored, slow, ranks), by_hand)
 
 
 def _preference(partition: Partition) -> tuple[object, ...]:
@@ -209,14 +216,14 @@ def _obeys(split: Split, fixed: Sequence[int]) -> bool:
     return all(wanted in (0, actual) for wanted, actual in zip(fixed, along))
 
 
-def _neighbouring_rows(split: RowSplit, reach: int) -> float:
+def _neighbouring_rows(split: RowSplit, reaches: Sequence[int]) -> float:
     """How many other ranks have a row within the stencil's reach of a row, on average; sampled if they are many."""
     shape, (each, spare) = split.shape[: split.cut_axes], map(float, divmod(split.rows, split.size))
     rows = np.arange(min(split.rows, _SAMPLED_ROWS), dtype=float)
     if split.rows > _SAMPLED_ROWS:
         rows = np.floor(rows * (math.sqrt(5) - 1) / 2 % 1 * float(split.rows))
     reached = [rows]
-    for axis, n in enumerate(map(float, shape)):
+    for axis, (n, reach) in enumerate(zip(map(float, shape), reaches)):
         stride = float(math.prod(shape[axis + 1 :]))
         index = rows // stride % n
         reached += [rows + ((index + k) % n - index) * stride for k in range(-reach, reach + 1)]
@@ -225,12 +232,14 @@ def _neighbouring_rows(split: RowSplit, reach: int) -> float:
 
 
 def _refusal(box: Box, ranks: int, distribution: str) -> str:
-    if distribution == "transpose" and box.modes == 1:
+    if distribution == "halo" and box.is_spectral:
+        return "a spectral derivative has no halos; remove solver.distribution."
+    if distribution == "transpose" and box.modes == 1 and not box.is_spectral:
         return "a grid of one mode cannot be transposed; remove solver.distribution."
     reasons = []
-    if distribution != "transpose":
+    if distribution != "transpose" and not box.is_spectral:
         reasons.append(f"halos of order {box.order} need {box.reach} points a rank along each of up to three cut axes")
-    if distribution != "halo" and box.modes > 1:
+    if distribution != "halo" and (box.modes > 1 or box.is_spectral):
         reasons.append(f"transposes need a row for each rank, of {most_ranks(box, 'transpose')}")
     freed = distribution != "auto" and any(_candidates(box, ranks, "stencil", "auto"))
     return (

@@ -39,6 +39,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         "shape": box.shape,
         "points": box.points,
         "bounds": box.bounds,
+        "frame": problem.case.grid.frame,
         "steps": problem.clock.count(),
         "ranks": ranks,
         "usable_ranks": usable,
@@ -60,7 +61,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
 
 def _confinement(problem: Problem) -> dict[str, Any] | None:
     found = analyse(problem.field)
-    if found is None:
+    if found is None or problem.first_pose:
         return None
     box, start = problem.box, problem.start
     if isinstance(start, Mixture):

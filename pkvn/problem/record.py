@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pkvn.problem.definition import Problem
+from pkvn.space.frame import Pose
 
 NOTHING_LEFT = 1e-200
 """Below this P_ret there is no density to describe or to move."""
@@ -28,17 +29,28 @@ class Record:
     regions: dict[str, float]
     regions_nodes: dict[str, float]
     observables: dict[str, float]
+    frame_centre: np.ndarray | None = None
+    frame_matrix: np.ndarray | None = None
 
 
 def make_record(
-    problem: Problem, time: float, p_lost: float, moments: np.ndarray, centre: np.ndarray, answers: np.ndarray
+    problem: Problem,
+    time: float,
+    p_lost: float,
+    moments: np.ndarray,
+    centre: np.ndarray,
+    answers: np.ndarray,
+    pose: Pose | None,
 ) -> Record:
     """From the sums over all ranks of ``KrausLayer.apply`` and ``ObservableTables.sums``."""
     p_ret = float(moments[0, 0])
     scale = 1 / p_ret if p_ret > NOTHING_LEFT else math.nan
     offset = moments[0, 1:] * scale
     covariance = (moments[1:, 1:] + moments[1:, 1:].T) * (scale / 2) - offset[:, None] * offset
-    mean, variance = centre + offset, np.maximum(covariance.diagonal(), 0)
+    mean = centre + offset
+    if pose:
+        mean, covariance = pose.centre + pose.matrix @ mean, pose.matrix @ covariance @ pose.matrix.T
+    variance = np.maximum(covariance.diagonal(), 0)
     halved_squares = (variance + mean * mean) / 2
     weights, count, values = problem.field.energy_weights, len(problem.regions), answers.tolist()
     return Record(
@@ -55,6 +67,8 @@ def make_record(
         regions={name: min(max(value, 0.0), p_ret) for name, value in zip(problem.regions, values)},
         regions_nodes=dict(zip(problem.regions, values[count:])),
         observables={name: value * scale for name, value in zip(problem.observables, values[2 * count :])},
+        frame_centre=pose.centre if pose else None,
+        frame_matrix=pose.matrix if pose else None,
     )
 
 

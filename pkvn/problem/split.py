@@ -131,8 +131,8 @@ def block_splits(shape: tuple[int, ...], reach: int, ranks: int) -> list[BlockSp
     return []
 
 
-def row_splits(shape: tuple[int, ...], ranks: int) -> list[RowSplit]:
-    splits = (RowSplit(shape, slow, ranks) for slow in range(1, len(shape)))
+def row_splits(shape: tuple[int, ...], ranks: int, deepest: int) -> list[RowSplit]:
+    splits = (RowSplit(shape, slow, ranks) for slow in range(1, deepest + 1))
     return [split for split in splits if split.rows >= ranks]
 
 

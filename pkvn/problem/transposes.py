@@ -107,7 +107,7 @@ class Transposes:
     @property
     def tile_bytes(self) -> int:
         groups = self.shape[: self.slow], self.shape[self.slow :]
-        return VECTOR_BYTES * max(group[0] * tile_strides(group)[0] for group in groups)
+        return VECTOR_BYTES * max(group[0] * tile_strides(group)[0] for group in groups if group)
 
     def _is_slight(self, padding: int, count: int) -> bool:
         """Padding is sent too, so it must leave the traffic under 2."""

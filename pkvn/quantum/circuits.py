@@ -12,7 +12,6 @@ from pkvn.quantum import gates
 from pkvn.quantum.eligibility import check_circuit, product_gaussian, quadratic_field
 from pkvn.quantum.export import ancilla_angles
 from pkvn.quantum.resources import counter_size, register_sizes
-from pkvn.space import derivative
 
 
 class PairSet(NamedTuple):
@@ -143,7 +142,7 @@ class Circuits:
         """On a pair, L is c [[0, -1], [1, 0]] with c = w_k (f(i) + f(i + k)) / 2, so exp(L dt) is R_y(2 c dt)."""
         mode, bit, odd = pairs
         register, offset = self.registers[mode], 2**bit
-        scale = dt * float(derivative.weights(self.box.order)[offset - 1]) / self.box.spacing[mode]
+        scale = dt * float(self.box.weights(pairs.mode)[offset - 1]) / self.box.spacing[mode]
         lower, upper = (self._velocity(pairs, (odd + end) * offset) for end in (0, 1))
         angle = gates.combination([(scale, lower), (scale, upper)])
         if not odd:

@@ -32,8 +32,18 @@ def product_gaussian(problem: Problem) -> Gaussian:
     return start.parts[0]
 
 
+def check_steady(problem: Problem, subject: str) -> None:
+    if problem.first_pose or problem.field.has_time:
+        cause, fix = ("a moving frame", 'set grid.frame = "fixed"') if problem.first_pose else ("t", "remove t")
+        raise InputError(
+            f"{subject} one fixed Hamiltonian, and {cause} makes it change with time; {fix}. "
+            "'pkvn quantum resources' takes this case as it is."
+        )
+
+
 def check_circuit(problem: Problem) -> None:
     box = problem.box
+    check_steady(problem, "circuits are built from")
     quadratic_field(problem)
     product_gaussian(problem)
     if any(points & (points - 1) or points > _MOST_POINTS for points in box.shape):
@@ -41,7 +51,7 @@ def check_circuit(problem: Problem) -> None:
             f"circuits need a power of two, up to {_MOST_POINTS}, along every axis, not {text.product(box.shape)}; "
             "try --set grid.points=8, 16 or 32."
         )
-    if box.order > 4:
+    if box.order not in (2, 4):
         raise InputError(f"circuits need grid.order 2 or 4, not {box.order}.")
     if find_spec("qiskit") is None:
         raise InputError("circuits need Qiskit, which is optional; run 'pip install qiskit'.")

@@ -25,7 +25,7 @@ def ancilla_angles(weights: np.ndarray) -> np.ndarray:
 
 def check_fits(problem: Problem) -> None:
     box = problem.box
-    needed = box.points * box.order * box.modes * _BYTES_PER_NONZERO + 40 * 2 ** sum(register_sizes(box))
+    needed = box.points * box.nonzeros_per_row * _BYTES_PER_NONZERO + 40 * 2 ** sum(register_sizes(box))
     if needed > (room := room_for_one_process()):
         raise InputError(
             f"an export is one whole matrix, which needs {text.size(needed)} of the {text.size(room)} available; "

@@ -24,14 +24,16 @@ def counter_size(problem: Problem) -> int:
 
 def resources(problem: Problem, accuracy: float, probability: float = 0.5) -> dict[str, Any]:
     box = problem.box
-    norm, rigorous = norm_without_grid(problem.field, box)
-    nonzeros, ancillas = box.order * box.modes, int(box.layer > 0)
+    norm, rigorous = norm_without_grid(problem)
+    nonzeros, ancillas = box.nonzeros_per_row, int(box.layer > 0)
     # Brassard et al.: M iterations err by at most 2 pi spread / M + pi^2 / M^2.
     spread = math.sqrt(probability * (1 - probability))
     queries = math.pi * (spread + math.sqrt(spread**2 + accuracy)) / accuracy
     samples = (NormalDist().inv_cdf((1 + CONFIDENCE) / 2) * spread / accuracy) ** 2
     return {
         "shape": box.shape,
+        "frame": problem.case.grid.frame,
+        "time_dependent": bool(problem.first_pose or problem.field.has_time),
         "qubits": sum(register_sizes(box)),
         "ancillas": ancillas,
         "reversible_ancillas": ancillas + counter_size(problem),

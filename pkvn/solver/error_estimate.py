@@ -1,29 +1,30 @@
 """The L2 error of psi, which unitarity hides, against exact characteristics at a sample of nodes.
 
-psi(a, t) = psi0(b) exp(-1/2 integral of div f) * product over steps of sqrt(W), with b the point that
-flows to a. Each node joins the sample with a known probability, by a hash of its place in the whole
-grid, so the estimate of the squared error is unbiased and the same on any number of ranks.
+Each node joins the sample with a known probability, by a hash of its place in the whole grid, so the
+estimate of the squared error is unbiased and the same on any number of ranks.
 """
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from pkvn.models.flow import Velocity, follow, substeps_needed
+from pkvn.models.flow import follow, substeps_needed
 from pkvn.parallel.vote import CalledOff
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import NOTHING_LEFT
+from pkvn.solver.characteristics import Tick, exact_amplitude, stepped_amplitude, ticking
 from pkvn.solver.evolution import Evolution
 from pkvn.solver.time_limit import Stop, TimeLimit
 from pkvn.space.nodes import node_numbers, scramble
 
 _SAMPLE, _LEAST_SAMPLE = 4096, 512
 _MANY_STAGES = 8000  # of Runge-Kutta; beyond them the sample is thinned
-_TOO_LARGE = 0.05
-Tick = Callable[[], object]
+TOO_LARGE = 0.05
+_WANTED_OF_STEP = 0.005
+_FRAME_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -43,91 +44,104 @@ def estimate_error(run: Evolution, limit: TimeLimit | None = None) -> ErrorEstim
         return ErrorEstimate(None, stopped=Stop(call.reason))
 
 
+def glance_at_error(run: Evolution, limit: TimeLimit) -> float:
+    """From a small sample, without its cause; NaN if it cannot be had."""
+    with suppress(CalledOff):
+        if run.record.p_ret > NOTHING_LEFT and (found := _Comparison.of(run, limit, _LEAST_SAMPLE)):
+            return found.distance(found.psi)
+    return math.nan
+
+
+class _Comparison:
+    """psi at a sample of nodes, beside its exact values."""
+
+    def __init__(self, run: Evolution, limit: TimeLimit, substeps: int, most: int) -> None:
+        self.run, self.substeps, self.stages = run, substeps, 4 * substeps * run.steps
+        count = max(_LEAST_SAMPLE, min(most, _SAMPLE * _MANY_STAGES // max(1, self.stages)))
+        self.points, self.psi, self.weights = _sample(run, count)
+        with limit.task(run.comm, "following trajectories", self.stages) as tick:
+            self.truth = self.amplitude(self.points, tick)
+
+    @classmethod
+    def of(cls, run: Evolution, limit: TimeLimit, most: int) -> "_Comparison | None":
+        problem, accuracy = run.problem, 1e-5
+        if problem.first_pose:  # the trajectories must be followed to within the density's narrowest width
+            widths = problem.start.widths[:, None]
+            narrowest = [1 / np.linalg.norm(np.linalg.inv(end.matrix / widths), 2) for *_, end in run.frames.steps]
+            accuracy = min(accuracy, _FRAME_ACCURACY * float(min(narrowest, default=1.0)))
+        with limit.task(run.comm, "finding a step for the trajectories") as tick:
+            substeps = substeps_needed(ticking(problem.field, tick), problem.start, np.array(run.times), accuracy)
+        return None if substeps is None else cls(run, limit, substeps, most)
+
+    def amplitude(
+        self, where: np.ndarray, tick: Tick, method: Callable[..., np.ndarray] = exact_amplitude
+    ) -> np.ndarray:
+        run = self.run
+        return run.start_scale * method(run.problem, where, np.array(run.times), self.substeps, tick, run.frames.steps)
+
+    def distance(self, values: np.ndarray) -> float:
+        squares = self.run.comm.allreduce(float(self.weights @ (values - self.truth) ** 2))
+        return math.sqrt(squares / self.run.record.p_ret)
+
+
 def _estimate(run: Evolution, limit: TimeLimit) -> ErrorEstimate:
-    problem, comm, times = run.problem, run.comm, np.array(run.times)
-    with limit.task(comm, "finding a step for the trajectories") as tick:
-        substeps = substeps_needed(_ticking(problem.field, tick), problem.start, times, accuracy=1e-5)
-    if substeps is None:
+    if not (found := _Comparison.of(run, limit, _SAMPLE)):
         return ErrorEstimate(None, "l2_error is null: the trajectories are too stiff or blow up too fast to follow.")
-    stages = 4 * substeps * run.steps
-    points, psi, weights = _sample(run, max(_LEAST_SAMPLE, min(_SAMPLE, _SAMPLE * _MANY_STAGES // max(1, stages))))
-
-    def exact(where: np.ndarray, tick: Tick) -> np.ndarray:
-        return run.start_scale * exact_amplitude(problem, where, times, substeps, tick)
-
-    with limit.task(comm, "following trajectories", stages) as tick:
-        truth = exact(points, tick)
-    error = math.sqrt(comm.allreduce(float(weights @ (psi - truth) ** 2)) / run.record.p_ret)
+    error = found.distance(found.psi)
     if not math.isfinite(error):
         return ErrorEstimate(None, "l2_error is null: the exact density overflows along the characteristics.")
-    if error <= _TOO_LARGE:
+    if error <= TOO_LARGE:
         return ErrorEstimate(error)
-    if error * math.sqrt(run.record.p_ret) <= _TOO_LARGE / 5:
+    if error * math.sqrt(run.record.p_ret) <= TOO_LARGE / 5:
         return ErrorEstimate(
             error, f"so little is left in the box that {error:.0%} of psi is error; trust P_lost only."
         )
     try:
-        with limit.task(comm, "looking for leaks", stages) as tick:
-            leaked = _leak(problem, times, substeps, tick)
-        if leaked > error**2 * run.record.p_ret / 4:
-            return ErrorEstimate(
-                error,
-                f"the layer leaks: about {leaked:.1%} of the probability steps over it and wraps round the box, "
-                f"making an L2 error of {error:.0%}; raise grid.layer, lower time.step or widen grid.bounds.",
-            )
-        with limit.task(comm, "looking for the coarsest axis", stages * problem.box.modes) as tick:
-            roughness = _roughness(problem, points, psi, weights, truth, partial(exact, tick=tick))
+        return ErrorEstimate(error, _cause(found, error, limit))
     except CalledOff:
         return ErrorEstimate(error, f"the L2 error of psi is about {error:.0%}; there was no time to find its cause.")
+
+
+def _cause(found: _Comparison, error: float, limit: TimeLimit) -> str:
+    run, problem, comm = found.run, found.run.problem, found.run.comm
+    if not run.velocity.is_steady:
+        with limit.task(comm, "looking at the time step", 2 * found.stages) as tick:
+            stepped = found.amplitude(found.points, tick, stepped_amplitude)
+        if (of_step := found.distance(stepped)) > error / math.sqrt(2):
+            shorter = problem.clock.step * min(0.5, (_WANTED_OF_STEP / of_step) ** 0.25)
+            return (
+                f"the step is too long for how fast the field changes, which makes an L2 error of about {error:.0%}; "
+                f"lower time.step to {shorter:.1g}."
+            )
+    if problem.first_pose:
+        return (
+            f"psi is under-resolved: its L2 error is about {error:.0%}, as the density is bent into a shape that the "
+            f"frame cannot straighten; raise grid.points (now {max(problem.box.shape)})"
+            + ("" if problem.box.is_spectral else ', set grid.order = "spectral"')
+            + " or lower time.end."
+        )
+    with limit.task(comm, "looking for leaks", found.stages) as tick:
+        leaked = _leak(problem, np.array(run.times), found.substeps, tick)
+    if leaked > error**2 * run.record.p_ret / 4:
+        return (
+            f"the layer leaks: about {leaked:.1%} of the probability steps over it and wraps round the box, "
+            f"making an L2 error of {error:.0%}; raise grid.layer, lower time.step or widen grid.bounds."
+        )
+    with limit.task(comm, "looking for the coarsest axis", found.stages * problem.box.modes) as tick:
+        roughness = _roughness(found, tick)
     advice = _what_to_refine(problem, comm.allreduce(roughness) / run.record.p_ret)
-    return ErrorEstimate(error, f"psi is under-resolved: its L2 error is about {error:.0%}; {advice}.")
+    return f"psi is under-resolved: its L2 error is about {error:.0%}; {advice}."
 
 
-def _ticking(velocity: Velocity, tick: Tick) -> Velocity:
-    def call(points: np.ndarray) -> np.ndarray:
-        tick()
-        return velocity(points)
-
-    return call
-
-
-def exact_amplitude(
-    problem: Problem, points: np.ndarray, times: np.ndarray, substeps: int, tick: Tick = tuple
-) -> np.ndarray:
-    """psi at ``times[-1]``, for a start of sqrt(density) and a layer that acts at ``times[1:]``."""
-    if not points.size:
-        return np.zeros(0)
-    field, box = problem.field, problem.box
-
-    def with_divergence(state: np.ndarray) -> np.ndarray:
-        return np.vstack([field(state[:-1]), field.divergence(state[:-1], 1e-4 * box.spacing)])
-
-    state, survival = np.vstack([points, np.zeros(points.shape[1])]), np.ones(points.shape[1])
-    for earlier in follow(_ticking(with_divergence, tick), state, times[::-1], substeps):
-        survival *= box.survival(state[:-1])
-        state = earlier
-    with np.errstate(all="ignore"):
-        origin = problem.wrap(state[:-1])
-        inside = box.contains(origin)
-        density = problem.start.density(np.where(inside, origin, points)) * survival
-        # The last row was integrated backwards, so it is already minus the integral.
-        return np.where(inside & (density > 0), np.sqrt(density) * np.exp(state[-1] / 2), 0.0)
-
-
-def _roughness(
-    problem: Problem,
-    points: np.ndarray,
-    psi: np.ndarray,
-    weights: np.ndarray,
-    truth: np.ndarray,
-    exact: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
+def _roughness(found: _Comparison, tick: Tick) -> np.ndarray:
     """This rank's part of the squared speed in cells along each axis, and of psi's squared second difference."""
+    problem, points, weights = found.run.problem, found.points, found.weights
     box, roughness = problem.box, np.zeros((2, problem.box.modes))
-    roughness[0] = np.nan_to_num(problem.field(points) / box.spacing[:, None]) ** 2 @ (weights * psi**2)
+    speeds = problem.field(points, found.run.times[-1]) / box.spacing[:, None]
+    roughness[0] = np.nan_to_num(speeds) ** 2 @ (weights * found.psi**2)
     for j, step in enumerate(np.diag(box.spacing)[:, :, None]):
-        ahead, behind = np.split(exact(np.hstack([points + step, points - step])), 2)
-        roughness[1, j] = weights @ (ahead - 2 * truth + behind) ** 2
+        ahead, behind = np.split(found.amplitude(np.hstack([points + step, points - step]), tick), 2)
+        roughness[1, j] = weights @ (ahead - 2 * found.truth + behind) ** 2
     return roughness
 
 
@@ -135,9 +149,10 @@ def _what_to_refine(problem: Problem, roughness: np.ndarray) -> str:
     # The stencil's error along an axis grows with the speed in cells, and with a high power of psi's
     # wavenumber, which its second difference measures.
     box, (speeds, curvatures) = problem.box, roughness
-    worst = int(np.argmax(np.sqrt(speeds) * curvatures ** ((box.order + 1) / 4)))
+    order = min(2 * box.reach, 12)
+    worst = int(np.argmax(np.sqrt(speeds) * curvatures ** ((order + 1) / 4)))
     advice = f"raise grid.points along {problem.field.names[worst]} (now {box.shape[worst]})"
-    if box.order < 12 and curvatures[worst] < 2:
+    if order < 12 and not box.is_spectral and curvatures[worst] < 2:
         advice += f" or grid.order (now {box.order})"
     if not problem.fitted and problem.case.initial.density is None:
         advice += '; grid.bounds = "fit" spends the points where the density is'
@@ -152,7 +167,7 @@ def _leak(problem: Problem, times: np.ndarray, substeps: int, tick: Tick) -> flo
         return 0.0
     low, high = box.bounds.T[:, :, None]
     depth, alive, leaked = box.layer * box.spacing[:, None], weights / weights.sum(), 0.0
-    for points in follow(_ticking(problem.field, tick), start, times, substeps):
+    for points in follow(ticking(problem.field, tick), start, times, substeps):
         with np.errstate(invalid="ignore"):
             through = ~((points > low - depth) & (points < high + depth)).all(axis=0)
             leaked += float(alive[through].sum())

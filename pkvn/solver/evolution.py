@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from time import perf_counter
 from typing import Any
 
@@ -16,14 +17,18 @@ from pkvn.engines.stencil import StencilEngine
 from pkvn.errors import InputError, RunError
 from pkvn.parallel.failures import together
 from pkvn.problem.definition import Problem
-from pkvn.problem.norm_bound import check_stiffness, norm_bound
+from pkvn.problem.norm_bound import MAX_PHASE, check_stiffness, norm_bound
 from pkvn.problem.partition import Partition
 from pkvn.problem.record import NOTHING_LEFT, Record, make_record
+from pkvn.problem.velocity import stages
+from pkvn.solver.frames import Frames
 from pkvn.solver.layer import KrausLayer
 from pkvn.solver.observables import ObservableTables
 from pkvn.solver.stopwatch import Stopwatch
-from pkvn.space.nodes import finite_values, windows_along
+from pkvn.space.frame import FrameEnded
+from pkvn.space.nodes import finite_values, largest_value, windows_along
 
+_HOPELESS_PHASE = 2e4
 _NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and denormal ones are slow
 
 
@@ -38,9 +43,15 @@ class Evolution:
         self.stages = {name: PETSc.Log.Stage(name) for name in ("Setup", "Step", "Layer", "Output")}
         self.times = [0.0]
         self.p_lost = self.worst_residual = 0.0
+        self.phase = 0.0
+        """The sum of |L| dt over the stages that this process has taken, which is a measure of their work."""
+        self.takes_regions = True
+        """Whether each step integrates the regions of a moving frame; ``measure`` always does."""
         with self.watch("setup", self.stages["Setup"]):
             self.grid = Grid(problem.box, partition, comm)
-            self.norm = self._norm_bound()
+            self.velocity, self.frames = problem.velocity(), Frames(problem, comm)
+            self._largest = cache(partial(largest_value, box=problem.box, blocks=self.grid.blocks))
+            self.norm = 0.0 if problem.first_pose else self._first_norm()
             with together(comm):
                 self.observables = ObservableTables(problem, self.grid)
                 self.layer = KrausLayer(self.grid)
@@ -64,8 +75,7 @@ class Evolution:
         if time is None:
             raise InputError(f"the run has reached time.end = {self.problem.clock.end:g}; raise it to go on.")
         with self.watch("propagate", self.stages["Step"]):
-            if self.record.p_ret > NOTHING_LEFT:
-                self.engine.advance(self.psi, time - self.times[-1])
+            self._propagate(self.times[-1], time)
         self.times.append(time)
         return self.absorb(poll)
 
@@ -73,19 +83,46 @@ class Evolution:
         """The second half of a step: the layer, and the record."""
         with self.watch("layer", self.stages["Layer"]), self.psi as psi:
             lost, moments = self.layer.apply(psi)
-            raised = self._account(lost, moments, self.observables.sums(psi), poll())
+            raised = self._account(lost, moments, self._answers(psi, self.takes_regions), poll())
         self.watch.seconds["reduction"] += self._reduction_seconds
         return raised
 
     def measure(self) -> None:
         """Bring ``record`` up to date with psi as it stands."""
         with self.psi as psi:
-            self._account(0.0, self.layer.apply(psi, absorb=False)[1], self.observables.sums(psi), ())
+            self._account(0.0, self.layer.apply(psi, absorb=False)[1], self._answers(psi, True), ())
 
     def destroy(self) -> None:
         self.engine.destroy()
         self.psi.destroy()
         self.grid.destroy()
+
+    def _propagate(self, first: float, last: float) -> None:
+        if self.velocity.is_steady:
+            if self.record.p_ret > NOTHING_LEFT:
+                self.engine.advance(self.psi, last - first)
+            return
+        poses = self.frames.of_step(first, last)
+        for number, stage in enumerate(stages(*poses[:2]) if self.record.p_ret > NOTHING_LEFT else ()):
+            self.velocity.set_stage(stage)
+            self.engine.refresh()
+            speeds = np.nan_to_num(self.velocity.speeds(self._largest), nan=math.inf, posinf=math.inf)
+            self.comm.Allreduce(MPI.IN_PLACE, speeds, op=MPI.MAX)
+            self.engine.norm = norm_bound(self.grid.box, speeds)
+            phase = self.engine.norm * (last - first) / 2
+            if self.problem.first_pose and number == 0 and not phase < _HOPELESS_PHASE:
+                raise FrameEnded("the density is being bent faster than any step could follow")
+            if not phase < MAX_PHASE:
+                raise RunError(
+                    f"between t = {first:g} and {last:g}, the field is not finite or crosses over {MAX_PHASE:.0e} "
+                    "cells somewhere in the box; correct the model, narrow grid.bounds or lower time.end."
+                )
+            self.engine.advance(self.psi, (last - first) / 2)
+            self.phase += phase
+        self.frames.steps.append(poses)
+
+    def _answers(self, psi: np.ndarray, with_regions: bool) -> list[float]:
+        return self.observables.sums(psi, self.times[-1], self.frames.now, with_regions)
 
     def _account(self, lost: float, moments: np.ndarray, answers: list[float], flags: Sequence[bool]) -> list[bool]:
         sums = np.concatenate([moments.ravel(), [lost, *answers, *flags]])
@@ -94,8 +131,9 @@ class Evolution:
         self._reduction_seconds = perf_counter() - began
         moments, rest = sums[: moments.size].reshape(moments.shape), sums[moments.size :]
         self.p_lost += float(rest[0])
+        totals = rest[1 : 1 + len(answers)]
         self.record: Record = make_record(
-            self.problem, self.times[-1], self.p_lost, moments, self.layer.centre, rest[1 : 1 + len(answers)]
+            self.problem, self.times[-1], self.p_lost, moments, self.layer.centre, totals, self.frames.now
         )
         if not math.isfinite(self.record.residual):
             raise RunError(f"psi is no longer finite at t = {self.times[-1]:g}; check the solver's options.")
@@ -103,12 +141,12 @@ class Evolution:
         return [bool(count) for count in rest[1 + len(answers) :]]
 
     def _build_engine(self) -> Engine:
-        field, solver = self.problem.field, self.problem.case.solver
+        solver = self.problem.case.solver
         if solver.engine == "stencil":
-            return StencilEngine(self.grid, field, self.norm, solver.tolerance)
-        return MfnEngine(self.grid, field, self.norm, solver.tolerance, self.problem.clock.step)
+            return StencilEngine(self.grid, self.velocity, self.norm, solver.tolerance)
+        return MfnEngine(self.grid, self.velocity, self.norm, solver.tolerance, self.problem.clock.step)
 
-    def _norm_bound(self) -> float:
+    def _first_norm(self) -> float:
         field = self.problem.field
         speeds = np.zeros(len(field.names))
         with together(self.comm):
@@ -127,9 +165,9 @@ class Evolution:
         with self.psi as psi:
             sums = []
             with together(self.comm):
-                density, names = problem.start.density, problem.field.names
+                names, what, pose = problem.field.names, "the initial density", problem.first_pose
                 for window, values in grid.pieces(psi):
-                    values[...] = finite_values(density, grid.box, window, "the initial density", names, signed=False)
+                    values[...] = finite_values(problem.first_density, grid.box, window, what, names, False, pose)
                     sums.append(values.sum())
             total = math.fsum(self.comm.allgather(math.fsum(sums)))
             if not 1e-290 < total * grid.box.cell_volume < math.inf:

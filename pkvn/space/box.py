@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pkvn.space import derivative
 from pkvn.space.windows import Window
 
 
@@ -13,7 +14,8 @@ class Box:
     shape: tuple[int, ...]
     bounds: np.ndarray
     """(N, 2). The upper bound is the periodic image of the lower, and so not a node."""
-    order: int
+    order: int | str
+    """Even, or "spectral"."""
     layer: int
 
     @property
@@ -25,8 +27,27 @@ class Box:
         return math.prod(self.shape)
 
     @property
+    def is_spectral(self) -> bool:
+        return isinstance(self.order, str)
+
+    @property
+    def reaches(self) -> tuple[int, ...]:
+        """How many nodes the derivative takes on each side, along each axis."""
+        return tuple((points - 1) // 2 if isinstance(self.order, str) else self.order // 2 for points in self.shape)
+
+    @property
     def reach(self) -> int:
-        return self.order // 2
+        return max(self.reaches)
+
+    @property
+    def nonzeros_per_row(self) -> int:
+        return 2 * sum(self.reaches)
+
+    def weights(self, axis: int) -> list[float]:
+        """The derivative's w_1, w_2, ..., for unit spacing; w_-k = -w_k."""
+        if isinstance(self.order, str):
+            return derivative.spectral_weights(self.shape[axis])
+        return [float(w) for w in derivative.weights(self.order)]
 
     @property
     def spacing(self) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Periodic summation-by-parts first derivatives: the central differences of any even order."""
+"""Periodic summation-by-parts first derivatives: the central differences of any even order, and their limit."""
 
+import math
 from fractions import Fraction
 from math import factorial
 
@@ -14,8 +15,16 @@ def weights(order: int) -> list[Fraction]:
     ]
 
 
-def spectral_radius(order: int) -> float:
+def spectral_weights(points: int) -> list[float]:
+    """The same for the derivative of the band-limited interpolant, which reaches every other node of the axis."""
+    shape = math.sin if points % 2 else math.tan
+    return [(-1) ** (k + 1) * math.pi / points / shape(math.pi * k / points) for k in range(1, (points + 1) // 2)]
+
+
+def spectral_radius(order: int | str) -> float:
     """An upper bound on the norm of the derivative, for unit spacing and any number of points."""
+    if isinstance(order, str):
+        return math.pi
     angles = np.linspace(0, np.pi, 1025)
     symbol = sum(2 * float(w) * np.sin(k * angles) for k, w in enumerate(weights(order), start=1))
     return float(np.max(symbol)) * 1.0001  # covers the peak falling between two samples

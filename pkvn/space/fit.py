@@ -1,6 +1,7 @@
 """A box that holds the density over the whole run, sized from a seeded pilot ensemble."""
 
 import math
+from contextlib import suppress
 from itertools import chain
 
 import numpy as np
@@ -8,10 +9,14 @@ import numpy as np
 from pkvn.errors import InputError
 from pkvn.models.field import Field
 from pkvn.models.flow import Clock, follow, substeps_needed
-from pkvn.models.starts import Mixture
+from pkvn.models.starts import Mixture, Start
+from pkvn.space.frame import Follower, FrameEnded
 
 _PILOT = 4096
 _MOST_LOOKS = 2000
+_FRAME_LOOKS = 200
+_AMPLE, _NEEDED = 8.0, 5.0  # standard deviations of a Gaussian, beyond which psi is 1e-7 and 2e-3
+_TAIL_GROWTH = 2.0  # the tails beyond the pilot's extremes stretch further than those do
 
 
 def fit_bounds(
@@ -41,3 +46,31 @@ def fit_bounds(
     # Rounding outwards makes the box printable, and the same whatever the platform's last bits.
     scale = 10.0 ** (3 - np.floor(np.log10(high - low)))
     return np.stack([np.floor((low - padding) * scale), np.ceil((high + padding) * scale)], 1) / scale[:, None]
+
+
+def fit_frame_bounds(field: Field, start: Start, clock: Clock, shape: tuple[int, ...], layer: int) -> np.ndarray:
+    """In a moving frame's coordinates, where the density has unit variance.
+
+    A half-width of sqrt(pi M) balances a Gaussian's cut tails against its aliasing. Where that is more than a
+    Gaussian needs, what is spare goes to the sides on which the pilot's tails grow.
+    """
+    try:
+        follower = Follower(field, start)
+    except FrameEnded as reason:
+        raise InputError(f"the frame cannot begin: {reason}; narrow the start, or correct the model.") from None
+
+    def extremes() -> np.ndarray:
+        return np.stack([-follower.pilot.min(axis=1), follower.pilot.max(axis=1)], 1)
+
+    first = furthest = extremes()
+    with suppress(FrameEnded):  # the run will end there, and say why
+        for _ in follower.poses(np.linspace(0, clock.end, min(max(clock.count(), 16), _FRAME_LOOKS) + 1)):
+            furthest = np.maximum(furthest, extremes())
+    points = np.array(shape, dtype=float)[:, None]
+    clear = 1 - 2 * max(0, layer - 1) / points  # the share of an axis that the layer leaves alone
+    room = 2 * np.sqrt(np.pi * points * clear)
+    least = np.minimum(room / 2, _NEEDED)
+    wanted = np.maximum(_AMPLE, first + 2) + _TAIL_GROWTH * (furthest - first) - least
+    sides = least + wanted * np.minimum(1, (room - 2 * least) / wanted.sum(axis=1, keepdims=True))
+    sides += (1 / clear - 1) * sides.mean(axis=1, keepdims=True)
+    return np.ceil(100 * sides.round(6)) / [-100, 100]

@@ -5,22 +5,31 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from pkvn.errors import InputError
+from pkvn.models.expression import Node
 from pkvn.space.box import Box
+from pkvn.space.frame import Pose
 from pkvn.space.windows import Window, along, extents, slabs_of
 
 Formula = Callable[[list[np.ndarray]], np.ndarray]
 
 
 def finite_values(
-    formula: Formula, box: Box, window: Window, what: str, names: Sequence[str], signed: bool = True
+    formula: Formula,
+    box: Box,
+    window: Window,
+    what: str,
+    names: Sequence[str],
+    signed: bool = True,
+    pose: Pose | None = None,
 ) -> np.ndarray:
-    """Values that broadcast over the window. A bad one is an error that names its point."""
+    """Values that broadcast over the window. A bad one is an error that names its point, in the model's variables."""
     nodes = box.mesh(window)
     values = formula(nodes)
     good = np.isfinite(values) if signed else np.isfinite(values) & (values >= 0)
     if not good.all():
         place = np.unravel_index(np.argmin(np.broadcast_to(good, extents(window))), extents(window))
-        point = ", ".join(f"{name} = {axis.ravel()[i]:.6g}" for name, axis, i in zip(names, nodes, place))
+        node = np.array([[axis.ravel()[i]] for axis, i in zip(nodes, place)])
+        point = ", ".join(f"{name} = {x:.6g}" for name, (x,) in zip(names, pose.to_model(node) if pose else node))
         raise InputError(
             f"{what} is {'not finite' if signed else 'negative or not finite'} at {point}; "
             "correct it, or choose grid.bounds that leave this point out."
@@ -32,6 +41,11 @@ def windows_along(blocks: Sequence[Window], modes: frozenset[int]) -> Iterator[W
     """Bounded windows in which a function of ``modes`` takes all its values on the blocks."""
     for block in blocks:
         yield from slabs_of(along(block, modes))
+
+
+def largest_value(factor: Node, box: Box, blocks: Sequence[Window]) -> float:
+    """In magnitude; NaN if there is one."""
+    return float(np.max([np.abs(factor(box.mesh(window))).max() for window in windows_along(blocks, factor.axes)]))
 
 
 def node_numbers(box: Box, window: Window) -> np.ndarray:

@@ -16,6 +16,7 @@ from pkvn.space.box import Box
 from pkvn.space.windows import Window
 
 _SEARCH_POINTS_PER_CELL = 16
+_WIDEST_REACH = 6
 _STEP_WIDTH = 0.6  # in cells: narrower steps alias with the nodes, wider ones blur
 Truth = Mapping[Node, bool]
 
@@ -24,7 +25,7 @@ class RegionWeights:
     def __init__(self, region: Node, box: Box) -> None:
         self.region, self.box = region, box
         by_axis: dict[int, list[Node]] = {}
-        for comparison in dict.fromkeys(_comparisons(region)):
+        for comparison in dict.fromkeys(comparisons(region)):
             if len(comparison.axes) == 1:
                 by_axis.setdefault(min(comparison.axes), []).append(comparison)
         self._pieces = [(axis, _pieces(box, axis, tests)) for axis, tests in sorted(by_axis.items())]
@@ -61,12 +62,12 @@ class RegionWeights:
         return none if node.op == "not" else 1 - none
 
 
-def _comparisons(node: Node) -> Iterator[Node]:
+def comparisons(node: Node) -> Iterator[Node]:
     if node.op in COMPARISONS:
         yield node
     else:
         for arg in node.args:
-            yield from _comparisons(arg)
+            yield from comparisons(arg)
 
 
 def _decide(node: Node, truth: Truth) -> bool | None:
@@ -88,7 +89,7 @@ def _pieces(box: Box, axis: int, tests: list[Node]) -> list[tuple[Truth, np.ndar
     edges = np.unique(np.concatenate([_edges(test, axis, fine) for test in tests]))
     marks = np.concatenate([[low], edges, [high]])
     pieces: dict[tuple[bool, ...], np.ndarray] = {}
-    half = box.reach + 1
+    half = min(box.reaches[axis], _WIDEST_REACH) + 1
     positions = [0.0, *((edges - low) / box.spacing[axis]), float(points)]
     for middle, first, last in zip((marks[:-1] + marks[1:]) / 2, positions, positions[1:]):
         # Nodes past a bound are periodic images, so the bounds are edges like any other.

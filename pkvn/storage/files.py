@@ -180,6 +180,14 @@ def write_json(path: Path, data: dict[str, Any]) -> None:
         temporary.write_text(as_json({**data, "format_version": FORMAT_VERSION}) + "\n")
 
 
+def stored_case(file: Any) -> dict[str, Any]:
+    """With the keys that have been added since it was written, at the values that it ran with."""
+    case = json.loads(file.attrs["case"])
+    case["grid"].setdefault("frame", "fixed")
+    case["output"].setdefault("marginals", "auto")
+    return dict(case)
+
+
 def read_json(path: Path) -> dict[str, Any] | None:
     try:
         data = json.loads(path.read_bytes())

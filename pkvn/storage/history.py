@@ -21,7 +21,7 @@ from pkvn.problem.record import Record
 from pkvn.space.windows import covering, extents, size, slabs, slabs_of
 from pkvn.storage import digest
 from pkvn.storage.files import FORMAT_VERSION, reading_hdf5
-from pkvn.storage.layout import axis_name, dimensions
+from pkvn.storage.layout import MARGINAL_POINTS, axis_name, dimensions, nodes_name, psi_axes
 
 _CHUNK_VALUES = 2**11
 
@@ -39,7 +39,8 @@ class History:
             "mode_2": names,
             "region": tuple(problem.regions),
             "observable": tuple(problem.observables),
-            **{axis_name(name): box.nodes(j) for j, name in enumerate(names)},
+            **{axis_name(name): np.arange(float(MARGINAL_POINTS)) for name in names if problem.first_pose},
+            **{axis: box.nodes(j) for j, axis in enumerate(psi_axes(problem))},
         }
         self._texts = {
             "case": problem.case.as_dict(),
@@ -124,6 +125,10 @@ class History:
                 dataset.make_scale(name)
             else:
                 attach_scales(dataset, dims)
+            if name.startswith("marginal_"):
+                nodes = [nodes_name(dim.removeprefix(axis_name(""))) for dim in dims[1:]]
+                if nodes[0] in self._dimensions:  # so that xarray takes them as coordinates
+                    dataset.attrs["coordinates"] = " ".join(nodes)
 
     def _shape(self, name: str) -> tuple[int, ...]:
         row = [len(self._labels[dim]) for dim in self._dimensions[name][1:]]

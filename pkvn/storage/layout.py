@@ -1,10 +1,12 @@
 """The names and dimensions of the datasets that grow during a run."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
 from pkvn.errors import InputError
 from pkvn.problem.definition import Problem
+
+MARGINAL_POINTS = 96
+"""Along each axis of a marginal, in a moving frame."""
 
 
 def axis_name(variable: str) -> str:
@@ -16,8 +18,16 @@ def marginal_name(variables: Sequence[str]) -> str:
     return "_".join(["marginal", *variables])
 
 
-def marginal_modes(modes: int) -> list[tuple[int, ...]]:
-    return [*combinations(range(modes), 1), *combinations(range(modes), 2)]
+def nodes_name(variable: str) -> str:
+    """In a moving frame, where the points of a variable's marginals are at each stored time."""
+    return f"nodes_{variable}"
+
+
+def psi_axes(problem: Problem) -> tuple[str, ...]:
+    names = problem.field.names
+    return (
+        tuple(f"frame_axis_{j + 1}" for j in range(len(names))) if problem.first_pose else tuple(map(axis_name, names))
+    )
 
 
 def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
@@ -30,8 +40,12 @@ def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
     if problem.observables:
         dims["observables"] = ("time", "observable")
     dims["frame_time"] = ("frame_time",)
-    for modes in marginal_modes(problem.box.modes):
+    if problem.first_pose:
+        dims.update(frame_centre=("time", "mode"), frame_matrix=("time", "mode", "mode_2"), l2_error=("time",))
+    for modes in problem.marginals:
         variables = [problem.field.names[j] for j in modes]
+        if problem.first_pose and len(modes) == 1:
+            dims[nodes_name(variables[0])] = ("frame_time", axis_name(variables[0]))
         if (name := marginal_name(variables)) in dims:
             raise InputError(f"two outputs would both be called {name}; rename a variable that contains '_'.")
         dims[name] = ("frame_time", *map(axis_name, variables))

@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.errors import InputError, suggest
+from pkvn.errors import InputError
+from pkvn.problem.definition import mode_indices
+from pkvn.space.box import Box
+from pkvn.space.frame import Pose
+from pkvn.space.interpolation import interpolate
 from pkvn.storage import files
 from pkvn.storage.folder import checkpoints
-from pkvn.storage.layout import axis_name, marginal_name
+from pkvn.storage.layout import axis_name, marginal_name, nodes_name
 
 
 class StoredPsi:
@@ -51,7 +55,9 @@ class Result:
         regions, regions_nodes, observables: Dictionaries of series, by name.
         frame_time: The times of the stored marginals.
         variables: The names of the modes.
-        axes: Each variable's nodes, by name.
+        axes: By variable, the points of its last marginal. In a fixed box, these are the grid's nodes.
+        frame_axes: The same for each of ``frame_time``. They differ only in a moving frame.
+        frame_centre, frame_matrix: The series c and A of a moving frame, in which a = c + A u; otherwise None.
         case: The case as resolved, as a dictionary.
         versions: Those of pkvn and its libraries.
         summary: The run's summary; None while it runs, or if it was killed.
@@ -67,7 +73,7 @@ class Result:
         self.folder = path.parent
         with files.reading_hdf5(path) as file:
             files.check_version(int(file.attrs["format_version"]), path)
-            self.case: dict[str, Any] = json.loads(file.attrs["case"])
+            self.case: dict[str, Any] = files.stored_case(file)
             self.versions: dict[str, str] = json.loads(file.attrs["versions"])
             self.variables: tuple[str, ...] = tuple(json.loads(file.attrs["variables"]))
             data = {name: item[()] for name, item in file.items() if name != "psi" and item.dtype.kind == "f"}
@@ -80,7 +86,15 @@ class Result:
         self.regions = self._named("regions", "regions")
         self.regions_nodes = self._named("regions_nodes", "regions")
         self.observables = self._named("observables", "observables")
-        self.axes: dict[str, np.ndarray] = {name: data[axis_name(name)] for name in self.variables}
+        self.frame_centre, self.frame_matrix = data.get("frame_centre"), data.get("frame_matrix")
+        self.frame_axes: dict[str, np.ndarray] = {}
+        for name in self.variables:
+            if self.frame_centre is None:
+                nodes = data[axis_name(name)]
+                self.frame_axes[name] = np.broadcast_to(nodes, (len(self.frame_time), len(nodes)))
+            elif nodes_name(name) in data:
+                self.frame_axes[name] = data[nodes_name(name)]
+        self.axes: dict[str, np.ndarray] = {name: nodes[-1].copy() for name, nodes in self.frame_axes.items()}
         self.summary = files.read_json(self.folder / files.SUMMARY)
 
     def marginal(self, *variables: str) -> np.ndarray:
@@ -90,22 +104,73 @@ class Result:
             variables: Their names.
 
         Returns:
-            An array whose first axis is `frame_time`, and whose others are the `axes` of ``variables``.
+            An array whose first axis is `frame_time`, and whose others are the `frame_axes` of ``variables``.
 
         Raises:
-            InputError: These are not one or two different variables of the model.
+            InputError: These are not one or two different variables of the model, or the marginal was not stored.
 
         Example:
             >>> pkvn.load("runs/example").marginal("a1", "a3").shape
             (2, 40, 40)
         """
         modes = mode_indices(variables, self.variables)
-        density = self._data[marginal_name([self.variables[j] for j in sorted(modes)])]
+        if (density := self._data.get(marginal_name([self.variables[j] for j in sorted(modes)]))) is None:
+            raise InputError(
+                f"the marginal of {' and '.join(variables)} was not stored; run with it in output.marginals."
+            )
         return density if modes == sorted(modes) else density.swapaxes(1, 2)
+
+    def has_marginal(self, *variables: str) -> bool:
+        """Whether ``output.marginals`` kept a marginal.
+
+        Args:
+            variables: One name or two.
+
+        Returns:
+            True if `marginal` gives it.
+
+        Example:
+            >>> pkvn.load("runs/example").has_marginal("a3", "a1")
+            True
+        """
+        return marginal_name([name for name in self.variables if name in variables]) in self._data
+
+    def density(self, points: Any) -> np.ndarray:
+        """The whole density at the last of `time`, from the interpolated psi, which is read piece by piece.
+
+        Args:
+            points: In the model's own variables, with shape (N, ...).
+
+        Returns:
+            The density there, with shape (...). It is 0 outside the box.
+
+        Raises:
+            InputError: The points have another shape, or psi was not saved.
+
+        Example:
+            >>> result = pkvn.load("runs/example")
+            >>> round(float(result.density(result.mean[-1])))
+            29
+        """
+        where, grid, swelling = np.asarray(points, dtype=float), self.case["grid"], 1.0
+        if where.shape[:1] != (len(self.variables),):
+            raise InputError(f"points needs the shape ({len(self.variables)}, ...), not {where.shape}; transpose it.")
+        box, flat = (
+            Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], 0),
+            where.reshape(len(where), -1),
+        )
+        if self.frame_centre is not None and self.frame_matrix is not None:
+            flat = Pose.at_rest(self.time[-1], self.frame_centre[-1], self.frame_matrix[-1]).to_frame(flat)
+            swelling = abs(np.linalg.det(self.frame_matrix[-1]))
+        inside, found = box.contains(flat), np.zeros(flat.shape[1])
+        found[inside] = interpolate(self.psi, box, flat[:, inside]) ** 2 / swelling
+        return found.reshape(where.shape[1:])
 
     @property
     def psi(self) -> StoredPsi:
         """psi at the last of `time`, to be sliced like an array. Only the slices asked for are read.
+
+        In a moving frame its axes are those of u, and its square is the density of u.
 
         Raises:
             InputError: Neither a state nor a checkpoint holds that time.
@@ -129,15 +194,6 @@ class Result:
 
     def _named(self, dataset: str, section: str) -> dict[str, np.ndarray]:
         return {name: self._data[dataset][:, index] for index, name in enumerate(self.case[section])}
-
-
-def mode_indices(chosen: tuple[str, ...], variables: tuple[str, ...]) -> list[int]:
-    for name in chosen:
-        if name not in variables:
-            raise InputError(f"the model has no variable '{name}'; {suggest(str(name), variables)}")
-    if len(chosen) not in (1, 2) or len(set(chosen)) != len(chosen):
-        raise InputError("a marginal is over one variable, or two different ones.")
-    return [variables.index(name) for name in chosen]
 
 
 def load(run: str | os.PathLike[str]) -> Result:

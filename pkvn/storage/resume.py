@@ -1,6 +1,7 @@
 """Find the newest whole checkpoint in a folder, and check that it belongs to this case."""
 
 import json
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +10,12 @@ from typing import Any
 from pkvn.case.schema import PYTHON_FUNCTION
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
+from pkvn.space.frame import Pose
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
 from pkvn.storage.folder import checkpoints
 
-# What defines the numbers. The end, the engine, the tolerance and the output may all change.
+# What defines the numbers. The end, the engine, the tolerance and the cadence of output may change.
 _FIXED = ("model", "initial", "grid", "time", "regions", "observables")
 
 
@@ -27,6 +29,9 @@ class StoredRun:
     worst_residual: float
     framed_at: float
     psi_checksum: int | None
+    pose: Pose | None
+    errors: list[tuple[float, float]]
+    """The estimates that were made on the way, with their times."""
 
 
 @dataclass(frozen=True)
@@ -96,20 +101,24 @@ def _read(path: Path) -> StoredRun:
     with files.reading_hdf5(path) as file:
         files.check_version(int(file.attrs["format_version"]), path)
         check_digest(file)
+        moving = "frame_centre" in file
         return StoredRun(
             path,
-            json.loads(file.attrs["case"]),
+            files.stored_case(file),
             json.loads(file.attrs["fitted"]),
             file["time"][()].tolist(),
             float(file["p_lost"][-1]),
             float(file["residual"][()].max()),
             float(file["frame_time"][-1]),
             None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
+            Pose.at_rest(file["time"][-1], file["frame_centre"][-1], file["frame_matrix"][-1]) if moving else None,
+            [(t, e) for t, e in zip(file["time"][()], file["l2_error"][()]) if not math.isnan(e)] if moving else [],
         )
 
 
 def _flatten(case: dict[str, Any]) -> dict[str, Any]:
-    return {f"{section}.{key}": value for section in _FIXED for key, value in case[section].items()}
+    fixed = {f"{section}.{key}": value for section in _FIXED for key, value in case[section].items()}
+    return {**fixed, "output.marginals": case["output"]["marginals"]}
 
 
 def _show(value: Any) -> str:

@@ -5,7 +5,7 @@ is P_ret. Batches are seeded by their number and summed in order, so the rank co
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -15,8 +15,9 @@ import numpy as np
 from pkvn.errors import InputError
 from pkvn.models.flow import follow, substeps_needed
 from pkvn.models.starts import Mixture, Start
-from pkvn.parallel.failures import together
+from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import Problem
+from pkvn.space.frame import Follower, Pose
 
 BATCH = 8192
 _MOST_TIMES = 201
@@ -64,11 +65,23 @@ def shown(label: str) -> str:
     return "Z" if label == "z" else label
 
 
-def statistics(problem: Problem, times: np.ndarray, batches: Batches, comm: Any, absorb: bool = True) -> Statistics:
-    """Collective. Long runs are thinned to about 200 times, the last among them."""
+def statistics(
+    problem: Problem,
+    times: np.ndarray,
+    batches: Batches,
+    comm: Any,
+    absorb: bool = True,
+    poses: Sequence[Pose] | None = None,
+) -> Statistics:
+    """Collective. Long runs are thinned to about 200 times, the last among them.
+
+    ``poses`` are a moving frame's at those times, if a run has stored them.
+    """
+    if problem.first_pose and absorb and poses is None:
+        poses = on_root(comm, lambda: list(Follower(problem.field, problem.start).poses(times.tolist())))
     rows = np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int))
     with together(comm):
-        tally = _Tally(problem, times, rows, absorb)
+        tally = _Tally(problem, times, rows, absorb, poses)
     total = np.zeros(())
     for first in range(0, batches.count, comm.size):
         with together(comm):
@@ -78,8 +91,11 @@ def statistics(problem: Problem, times: np.ndarray, batches: Batches, comm: Any,
 
 
 class _Tally:
-    def __init__(self, problem: Problem, times: np.ndarray, rows: np.ndarray, absorb: bool) -> None:
+    def __init__(
+        self, problem: Problem, times: np.ndarray, rows: np.ndarray, absorb: bool, poses: Sequence[Pose] | None
+    ) -> None:
         self.problem, self.times, self.rows, self.absorb = problem, times, rows, absorb
+        self.poses = poses
         substeps = substeps_needed(problem.field, problem.start, times, accuracy=1e-6)
         if substeps is None:
             raise InputError("the trajectories are too stiff, or blow up too fast, for RK4; lower time.end.")
@@ -91,10 +107,11 @@ class _Tally:
     def sums(self, start_points: np.ndarray, start_weights: np.ndarray) -> np.ndarray:
         """(time, quantity, 5): the sums of w, w q, w^2, w^2 q and w^2 q^2."""
         if self.absorb:  # the grid's start is cut off at the bounds, and normalised inside them
-            start_weights = start_weights * self.problem.box.contains(start_points)
+            start_weights = start_weights * self.problem.box.contains(self.problem.to_first_box(start_points))
         sums = []
-        for centre, (points, weights, survival) in zip(self.centres, self._follow(start_points, start_weights)):
-            conditional, absolute = self._values(points, centre, survival)
+        followed = self._follow(start_points, start_weights)
+        for time, centre, (points, weights, survival) in zip(self.times[self.rows], self.centres, followed):
+            conditional, absolute = self._values(points, centre, survival, time)
             sums.append([*_sums(conditional, weights), *_sums(absolute, start_weights)])
         return np.array(sums)
 
@@ -104,7 +121,7 @@ class _Tally:
         with np.errstate(all="ignore"):
             means = wq / w
             errors = np.sqrt(np.maximum(wwqq - 2 * means * wwq + means**2 * ww, 0)) / w
-            labels = [*chain(*self._values(np.zeros((len(names), 1)), self.centres[0], np.ones(1)))]
+            labels = [*chain(*self._values(np.zeros((len(names), 1)), self.centres[0], np.ones(1), 0.0))]
             value, error = dict(zip(labels, means)), dict(zip(labels, errors))
             for name, centre in zip(names, self.centres.T):
                 value[f"std {name}"] = np.sqrt(np.maximum(value[f"std {name}"] - value[f"mean {name}"] ** 2, 0))
@@ -119,11 +136,13 @@ class _Tally:
         for row, points in enumerate(chain([start], follow(problem.field, start, self.times, self.substeps))):
             survival = survival * (np.abs(points) < 1e100).all(axis=0)
             if row and self.absorb:
-                survival *= problem.box.survival(points)
+                survival *= problem.box.survival(self.poses[row].to_frame(points) if self.poses else points)
             if row in kept:
                 yield problem.wrap(np.where(survival > 0, points, start)), weights * survival, survival
 
-    def _values(self, points: np.ndarray, centre: np.ndarray, survival: np.ndarray) -> tuple[dict[str, Any], ...]:
+    def _values(
+        self, points: np.ndarray, centre: np.ndarray, survival: np.ndarray, time: float
+    ) -> tuple[dict[str, Any], ...]:
         """Quantities that are averaged over the survivors, and those averaged over the whole start."""
         problem, offsets = self.problem, points - centre[:, None]
         conditional = {f"mean {name}": row for name, row in zip(problem.field.names, offsets)}
@@ -131,8 +150,8 @@ class _Tally:
         conditional["z"] = (points**2).sum(axis=0) / 2
         if problem.field.energy_weights is not None:
             conditional["energy"] = problem.field.energy_weights @ points**2 / 2
-        conditional.update({f"observable {name}": f(points) for name, f in problem.observables.items()})
-        absolute = {f"region {name}": survival * inside(points) for name, inside in problem.regions.items()}
+        conditional.update({f"observable {name}": f(points, time) for name, f in problem.observables.items()})
+        absolute = {f"region {name}": survival * inside(points, time) for name, inside in problem.regions.items()}
         return conditional, {**absolute, "p_lost": 1 - survival}
 
 

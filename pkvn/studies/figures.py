@@ -32,6 +32,8 @@ def draw_convergence(study: dict[str, Any], path: Path) -> None:
                     label=f"order {order}",
                     **style.HOLLOW,
                 )
+            if isinstance(order, str):
+                continue
             ends = points[[max(0, len(points) - 3), -1]]
             slope = 0.55 * rows[-1]["error"] * (ends / points[-1]) ** -order
             axes[0].plot(ends, style.positive(slope), "--", label=None if index else "design slope", **style.GUIDE)

@@ -69,27 +69,31 @@ def reference(problem: Problem, label: str, comm: Any, absorb: bool) -> Referenc
 def convergence(
     case: Case,
     points: Sequence[int] | None,
-    orders: Sequence[int] | None,
+    orders: Sequence[int | str] | None,
     quantity: str | None,
     comm: Any,
     say: Report,
 ) -> dict[str, Any]:
-    """``points`` are along the longest axis; the others keep their proportions, and the box stays put."""
+    """``points`` are along the longest axis; the others keep their proportions, and a fixed box stays put."""
     base = shared_problem(case, comm)
     label, longest = choose_quantity(base, quantity), max(base.box.shape)
     # A layer that really absorbs is part of the problem, so it keeps its width rather than its cell count.
     pilot = ensemble.statistics(base, base.clock.times(), ensemble.random_batches(base.start, 8192, 0), comm)
-    active = bool(pilot.value["p_lost"][-1] > _ACTIVE_LOSS)
+    active = not base.first_pose and bool(pilot.value["p_lost"][-1] > _ACTIVE_LOSS)
+    refits = base.fitted and base.first_pose is not None
     orders = orders or [base.box.order]
 
-    def variant(count: int, order: int) -> Problem:
+    def variant(count: int, order: int | str) -> Problem:
         shape = [round(n * count / longest) for n in base.box.shape]
         layer = max(1, round(base.box.layer * count / longest)) if active and base.box.layer else base.box.layer
-        return _variant(base.case, {"grid.points": shape, "grid.order": order, "grid.layer": layer}, comm)
+        changes = {"grid.points": shape, "grid.order": order, "grid.layer": layer}
+        # A frame's box is a balance between its tails and its spacing, and so grows with the points.
+        return _variant(base.case, {**changes, "grid.bounds": "fit"} if refits else changes, comm)
 
     if points is None:
         shares = [0.5, 0.75, 1.0] if active else [0.4, 0.5, 0.6, 0.7, 0.8, 1.0]
-        fewest = max(*orders, 0 if active else 2 * base.box.layer) + 1
+        widest = max(2 if isinstance(order, str) else order for order in orders)
+        fewest = max(widest, 0 if active else 2 * base.box.layer) + 1
         shares = [share for share in shares if share * min(base.box.shape) >= fewest]
         points = [round(share * longest) for share in (shares if len(shares) >= 3 else (1.0, 1.25, 1.5))]
     points = sorted(set(points))
@@ -99,7 +103,7 @@ def convergence(
     exact = (
         [reference(p, label, comm, True) for p in problems[orders[0]]]
         if active
-        else [reference(base, label, comm, absorb=not base.box.layer)] * len(points)
+        else [reference(base, label, comm, absorb=not (base.box.layer or base.first_pose))] * len(points)
     )
     rows: list[Row] = []
     for order, family in problems.items():
@@ -118,12 +122,14 @@ def domain(case: Case, margins: Sequence[float], quantity: str | None, comm: Any
     problems, skipped = {}, {}
     for margin in sorted(margins):
         changes: dict[str, Any] = {"grid.margin": margin}
-        if not isinstance(case.grid.bounds, str):
+        if base.first_pose and base.fitted:
+            changes["grid.bounds"] = [-margin, margin]
+        elif not isinstance(case.grid.bounds, str):
             stretch = np.where(base.angles, 1.0, margin / case.grid.margin)
             middle = base.box.bounds.mean(axis=1, keepdims=True)
             changes["grid.bounds"] = middle + (base.box.bounds - middle) * stretch[:, None]
         try:
-            problems[margin] = _variant(case, changes, comm)
+            problems[margin] = _variant(base.case if base.first_pose else case, changes, comm)
         except InputError as failure:
             skipped[f"{margin:g}"] = str(failure)
             say(f"margin {margin:g} is left out: {failure}")
@@ -143,14 +149,17 @@ def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
 
 def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Report) -> Row:
     summary = run_job(problem.case, comm)
-    found = quantities(summary).get(label)
+    if summary["status"] == "abandoned":
+        say(f"{product(problem.box.shape)}: {summary['warnings'][-2]}")
+        summary.update(dict.fromkeys(("l2_error", "p_lost")))
+    found = None if summary["status"] == "abandoned" else quantities(summary).get(label)
     value = math.nan if found is None else float(found)
     say(
         f"{product(problem.box.shape)}, order {problem.box.order}, margin {problem.case.grid.margin:g}: "
         f"{ensemble.shown(label)} = {value:.8g}"
     )
     return {
-        "sigma_in_cells": float((problem.start.widths / problem.box.spacing).min()),
+        "sigma_in_cells": float(problem.start_in_cells.min()),
         "value": value,
         "error": abs(value - exact.value),
         "l2_error": summary["l2_error"],
@@ -161,8 +170,10 @@ def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Rep
 
 def _add_rates(rows: list[Row], exact: list[Reference]) -> None:
     coarse, fine = rows[-2:]
-    gain = (fine["points"] / coarse["points"]) ** fine["order"] - 1
-    limit = fine["value"] + (fine["value"] - coarse["value"]) / gain
+    limit = None  # a spectral derivative has no order to extrapolate with
+    if not isinstance(fine["order"], str):
+        gain = (fine["points"] / coarse["points"]) ** fine["order"] - 1
+        limit = fine["value"] + (fine["value"] - coarse["value"]) / gain
     for index, row in enumerate(rows):
         row.update(rate=None, l2_rate=None, richardson_rate=None, extrapolated=limit)
         if index >= 1:

@@ -19,7 +19,7 @@ from pkvn.system import launcher
 
 MODES = ("strong", "weak")
 PARTS = ("sweeps", "halo", "reductions", "output")
-_GRID_KEYS = ("order", "layer", "margin")
+_GRID_KEYS = ("order", "layer", "margin", "frame")
 AGREEMENT = 1e-12
 
 

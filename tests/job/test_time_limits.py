@@ -7,7 +7,7 @@ import pytest
 from helpers import SMALL, equations_case, finish, on_ranks, start
 
 import pkvn
-from pkvn.job import finishing, recorder
+from pkvn.job import recorder, setup
 from pkvn.solver import time_limit
 
 WITH_SLOW_TRAJECTORIES = """
@@ -39,7 +39,7 @@ def test_the_estimate_shows_that_it_runs_and_can_be_stopped(ranks, how):
 
 
 def test_a_long_estimate_is_given_up_and_a_resume_finishes_it(monkeypatch):
-    monkeypatch.setattr(finishing, "_LEAST_ESTIMATE_SECONDS", 0.0)
+    monkeypatch.setattr(setup, "_LEAST_ESTIMATE_SECONDS", 0.0)
     monkeypatch.setattr(time_limit, "_FIRST_REPORT_SECONDS", 0.0)
 
     def slow(a):

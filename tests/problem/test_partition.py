@@ -66,7 +66,7 @@ def test_halos_suit_long_axes_and_transposes_short_ones():
 
 @given(st.lists(st.integers(3, 7), min_size=1, max_size=4).map(tuple), st.integers(1, 12))
 def test_blocks_cover_the_grid_once_and_positions_follow_them(shape, ranks):
-    for split in [*block_splits(shape, 1, ranks), *row_splits(shape, ranks)]:
+    for split in [*block_splits(shape, 1, ranks), *row_splits(shape, ranks, len(shape))]:
         indices = np.ix_(*(np.arange(shape[mode]) for mode in split.layout))
         positions = split.positions(indices).transpose(np.argsort(split.layout))
         for rank in range(ranks):

@@ -13,7 +13,7 @@ from pkvn.job.setup import Destination
 from pkvn.models.flow import follow
 from pkvn.parallel.failures import on_root
 from pkvn.problem.definition import Problem, build_problem
-from pkvn.solver.error_estimate import exact_amplitude
+from pkvn.solver.characteristics import exact_amplitude
 from pkvn.storage import files
 from pkvn.storage.reader import Result, load
 from pkvn.studies import ensemble, refinement

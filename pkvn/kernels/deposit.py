@@ -1,0 +1,33 @@
+"""Adding the squares of scattered values to a histogram, each shared linearly among the bins around it."""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import product
+
+from pkvn.kernels.builder import Kernel
+
+
+@cache
+def compile_deposit(dimensions: int) -> Callable[..., float]:
+    """``deposit(values, outer, inner, rows, columns, histogram, bins, last)``.
+
+    Value (i, j) lies at ``outer[i] + inner[j]``, in bins; both are (count, dimensions). What lies outside
+    0 to ``last`` goes to the edge, and ``last`` must be under ``bins - 1``.
+    """
+    k = Kernel("ptr", "ptr", "ptr", "i64", "i64", "ptr", "i64", "double")
+    values, outer, inner, rows, columns, histogram, bins, last = k.parameters
+    with k.loop(0, rows) as i, k.loop(0, columns) as j:
+        value = k.read(k.at(values, k.add(k.mul(i, columns), j)))
+        cells, fractions = [], []
+        for d in range(dimensions):
+            place = k.add(*(k.read(k.at(p, k.add(k.mul(n, dimensions), d))) for p, n in ((outer, i), (inner, j))))
+            cell, fraction = k.whole_and_fraction(place, last)
+            cells.append(cell)
+            fractions.append(fraction)
+        for corner in product((0, 1), repeat=dimensions):
+            share, index = k.mul(value, value), None
+            for side, cell, fraction in zip(corner, cells, fractions):
+                share = k.mul(share, fraction if side else k.sub(1.0, fraction))
+                index = k.add(cell, side) if index is None else k.add(k.mul(index, bins), k.add(cell, side))
+            k.add_to(k.at(histogram, index or 0), share)
+    return k.compile()
