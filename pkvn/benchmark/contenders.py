@@ -11,9 +11,9 @@ from slepc4py import SLEPc
 from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
 from pkvn.engines.assembly import Generator
+from pkvn.jit.builder import Chunk, Kernel
 from pkvn.job.capacity import place
 from pkvn.job.setup import shared_problem
-from pkvn.kernels.builder import Chunk, Kernel
 from pkvn.solver.evolution import Evolution
 
 _DT = 0.02

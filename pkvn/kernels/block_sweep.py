@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pkvn.kernels.builder import Chunk, Kernel, Value
+from pkvn.jit.builder import Chunk, Kernel, Value
 from pkvn.kernels.terms import by_dependence, horner, is_staged, values_along
 from pkvn.models.expression import Node
 from pkvn.models.separation import ModeTerms, Term

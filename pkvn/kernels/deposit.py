@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from itertools import product
 
-from pkvn.kernels.builder import Kernel
+from pkvn.jit.builder import Kernel
 
 
 @cache

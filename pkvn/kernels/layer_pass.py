@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from functools import lru_cache
 
-from pkvn.kernels import builder
-from pkvn.kernels.builder import Chunk, Kernel
+from pkvn.jit import builder
+from pkvn.jit.builder import Chunk, Kernel
 
 LOST, ONE, Y, X, YY, XY, XX = SUMS = range(7)
 

@@ -13,7 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from pkvn.kernels.builder import Kernel, Operand, Value
+from pkvn.jit.builder import Kernel, Operand, Value
 from pkvn.kernels.terms import by_dependence, horner, is_staged, values_along
 from pkvn.models.expression import Node
 from pkvn.models.separation import ModeTerms, Term

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pkvn.kernels.builder import Kernel, Operand, Value
+from pkvn.jit.builder import Kernel, Operand, Value
 from pkvn.kernels.line_sweep import Stream, TileSweep
 from pkvn.problem.transposes import VECTOR_BYTES
 

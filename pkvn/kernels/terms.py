@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pkvn.kernels.builder import Kernel, Value
+from pkvn.jit.builder import Kernel, Value
 from pkvn.models.expression import Node, number
 from pkvn.models.separation import Term
 from pkvn.space.box import Box

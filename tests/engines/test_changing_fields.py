@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import pkvn
-from pkvn.kernels import machine_code
+from pkvn.jit import machine_code
 
 WAYS = [("mfn", "auto"), ("stencil", "halo"), ("stencil", "transpose")]
 DRIVEN = ["x' = y + sin(2 t) (1 + x y/4) - x cos(t)/3", "y' = -x + cos(3 t + y/2) sin(x - t) + t"]

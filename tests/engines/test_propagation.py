@@ -5,7 +5,7 @@ from oracle import Oracle
 from scipy.linalg import expm
 
 import pkvn
-from pkvn.kernels import builder
+from pkvn.jit import builder
 
 both_engines = pytest.mark.parametrize("engine", ["mfn", "stencil"])
 TRIAD = ["x' = 0.3 y z - 0.1 x", "y' = -0.8 x z - 0.2 y", "z' = 0.5 x y - 0.5 z"]

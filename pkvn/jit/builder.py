@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from pkvn.kernels.machine_code import host_features, load
+from pkvn.jit.machine_code import host_features, load
 
 
 @dataclass(frozen=True)

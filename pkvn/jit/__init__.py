@@ -1,0 +1,1 @@
+"""Writing loops for LLVM, and compiling them in memory."""
