@@ -250,9 +250,9 @@ class Simulation:
             ...     simulation.l2_error() < 1e-3
             True
         """
-        from pkvn.solver.error_estimate import estimate_error
+        from pkvn.solver.error_estimate import error_now
 
-        return estimate_error(self._collective()).l2_error
+        return error_now(self._collective())
 
     def close(self) -> None:
         """Free the matrix and the vectors, as leaving a ``with`` block does. `record` stays.

@@ -10,6 +10,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainSerializer,
+    TypeAdapter,
     model_validator,
 )
 
@@ -20,6 +21,7 @@ ENGINES = ("mfn", "stencil")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
+MOST_COUNT = 10**15
 PYTHON_FUNCTION = "<Python function>"
 
 _KEYS_OF_KIND = {
@@ -83,6 +85,8 @@ def _bounds(value: Any) -> Any:
 
 
 def _pairs(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
     pairs = _as_list(value)
     return pairs if pairs and isinstance(pairs[0], list) else [pairs]
 
@@ -103,12 +107,20 @@ _stored_by_name = PlainSerializer(lambda v: PYTHON_FUNCTION if callable(v) else 
 
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
-Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, le=MOST_COUNT)]
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Vector = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
 Forcing = Annotated[Number | str, Field(union_mode="left_to_right")]
 Widths = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
 Function = Annotated[Callable[..., Any], BeforeValidator(_function)]
+
+
+_COUNTS = TypeAdapter(Annotated[list[Count], Field(min_length=1)])
+
+
+def _layer(value: Any) -> Any:
+    counts = _COUNTS.validate_python(_as_list(value))
+    return counts if isinstance(value, list) else counts[0]
 
 
 class Section(BaseModel):
@@ -163,13 +175,18 @@ class Initial(Section):
     mixture: Annotated[list[Bump], Field(min_length=1)] | None = None
     density: Annotated[str | Function | None, BeforeValidator(_not_a_lost_function), _stored_by_name] = None
     bounds: Annotated[list[Pair], BeforeValidator(_pairs)] | None = None
+    uniform: Annotated[list[Pair] | dict[str, Pair], BeforeValidator(_pairs), Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> "Initial":
         given = {key for key, value in self if value is not None and (key != "bounds" or self.density is None)}
-        if given not in ({"mean", "sigma"}, {"mean", "covariance"}, {"mixture"}, {"density"}):
+        bells = [{"mean", "sigma"}, {"mean", "covariance"}]
+        if isinstance(self.uniform, dict):
+            bells += [{"uniform", *bell} for bell in bells]
+        if given not in (*bells, {"mixture"}, {"density"}, {"uniform"}):
             raise ValueError(
-                "give mean and sigma, or mean and covariance, or mixture, or density; "
+                "give mean and sigma, or mean and covariance, or mixture, or density, or uniform, which goes with "
+                "a mean if it names its variables, as in { k = [0.5, 1.5] }; "
                 f"found {', '.join(sorted(given)) or 'none of them'}"
             )
         return self
@@ -179,7 +196,8 @@ class Grid(Section):
     points: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = [40]
     order: Annotated[int | Literal["spectral"], BeforeValidator(_known_order)] = 4
     margin: Positive = 6.0
-    layer: Count = 3
+    layer: Annotated[int | list[int], BeforeValidator(_layer)] = 3
+    periodic: Annotated[list[str], BeforeValidator(_as_list)] | None = None
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
     frame: Annotated[str, _one_of("fixed", "moving")] = "fixed"
 
@@ -202,6 +220,7 @@ class Solver(Section):
     engine: Annotated[str, _one_of(*ENGINES)] = "mfn"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-14
     distribution: Annotated[str, _one_of(*DISTRIBUTIONS)] = "auto"
+    accuracy: Annotated[Number, Field(ge=1e-4, le=0.5)] | None = None
 
 
 class Output(Section):

@@ -61,8 +61,7 @@ def main(words: Sequence[str]) -> None:
         needed, room = size.total * (8 * 32 if size.order else 6 * 48 * size.modes + 8 * 90), room_for_one_process()
         if needed > room:
             raise InputError(
-                f"{size} needs {text.size(needed)} here, of {text.size(room)} available; "
-                "choose smaller grids."
+                f"{size} needs {text.size(needed)} here, of {text.size(room)} available; choose smaller grids."
             )
     if args.cores > len(launcher.usable_processors()):
         say("warning: there are more ranks than cores, so the parallel figures mean little.")

@@ -8,6 +8,7 @@ from pkvn.cli.arguments import Parser, case_from, count, say
 from pkvn.problem.definition import build_problem
 from pkvn.problem.plan import make_plan
 from pkvn.storage.files import as_json
+from pkvn.trust.before import cautions
 
 
 def main(words: Sequence[str]) -> None:
@@ -20,7 +21,9 @@ def main(words: Sequence[str]) -> None:
     parser.add_argument("-n", "--ranks", type=count, default=1, help="the number of ranks (default: 1)")
     parser.add_json()
     args = parser.parse_args(words)
-    plan = make_plan(build_problem(case_from(args)), args.ranks)
+    problem = build_problem(case_from(args))
+    plan = make_plan(problem, args.ranks)
+    plan["warnings"][:0] = cautions(problem)
     if args.json:
         print(as_json(plan))
         return

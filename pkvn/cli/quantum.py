@@ -121,7 +121,7 @@ def _circuit(parser: Parser, words: Sequence[str]) -> None:
     from pkvn.quantum.circuits import Circuits
 
     circuits = Circuits(problem, args.substeps)
-    costs, ancillas = circuits.costs(), int(problem.box.layer > 0)
+    costs, ancillas = circuits.costs(), int(problem.box.absorbs)
     if args.qasm:
         with files.replacing(args.qasm) as temporary:
             temporary.write_text(circuits.qasm())

@@ -36,7 +36,7 @@ class Terminal(Observer):
             ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
             (
                 "grid",
-                f"{text.product(box.shape)} = {box.points:,} points, order {box.order}, layer {box.layer}",
+                f"{text.product(box.shape)} = {box.points:,} points, order {box.order}, layer {case.grid.layer}",
             ),
             ("box", text.box(box.bounds, case.grid.frame) + (" (fitted)" if problem.fitted else "")),
             ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}"),
@@ -88,11 +88,14 @@ def closing_table(summary: dict[str, Any]) -> str:
         ("P_ret", f"{summary['p_ret']:.12g}"),
         ("P_lost", summary["p_lost"]),
         ("residual", short(summary["residual"])),
-        ("l2_error", short(summary["l2_error"])),
-        *([("trusted until", f"t = {summary['trusted_until']:g}")] if summary["trusted_until"] is not None else []),
+        ("l2_error", f"{short(summary['l2_error'])}, and at most {short(summary['l2_error_max'])} on the way"),
+        ("trusted until", f"t = {summary['trusted_until']:g}"),
         ("Z", summary["z"]),
         *([("energy", summary["energy"])] if summary["energy"] is not None else []),
-        *((f"P({name})", value) for name, value in summary["regions"].items()),
+        *(
+            (f"P({name})", f"{text.cell(p, 6)} +- {short(summary['region_errors'][name])}")
+            for name, p in summary["regions"].items()
+        ),
         *((f"<{name}>", value) for name, value in summary["observables"].items()),
         ("seconds", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items())),
         ("memory", text.size(summary["peak_memory_bytes"])),

@@ -48,6 +48,7 @@ class _Scope:
 
 
 Operand = Value | int | float
+_RELATIONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
 
 
@@ -70,6 +71,7 @@ class Kernel:
         self.parameters = [Value(f"%p{index}", kind) for index, kind in enumerate(parameters)]
         self._scopes = [_Scope()]
         self._slots: list[str] = []
+        self._declarations: set[str] = set()
         self._count = 0
         self._float_mode: tuple[Value, Value] | None = None
         if self._features.get("sse2"):
@@ -91,16 +93,50 @@ class Kernel:
     def quotient(self, a: Operand, b: int) -> Value:
         return self._emit("i64", f"udiv {self._value(a)}, {b}", self._value(a))
 
-    def whole_and_fraction(self, value: Value, most: Value) -> tuple[Value, Value]:
-        """Of a double, after holding it between 0 and ``most``."""
-        for test, limit in (("ogt", self._value(0.0)), ("olt", most)):
-            inside = self._emit("i1", f"fcmp {test} {value}, {limit.name}", value)
-            value = self._emit("double", f"select {inside}, {value}, {limit}", value)
+    def div(self, a: Operand, b: Operand) -> Value:
+        return self._arithmetic("div", a, b)
+
+    def bitwise(self, operation: str, a: Value, b: Operand) -> Value:
+        return self._arithmetic(operation, a, b)
+
+    def splat(self, value: Operand) -> Value:
+        return self._splat(self._value(value), self.lanes)
+
+    def select(self, relation: str, a: Operand, b: Operand, then: Operand, otherwise: Operand) -> Value:
+        """``then if a < b else otherwise``, for any of the relations. None holds of a NaN."""
+        a, b, then, otherwise = map(self._value, (a, b, then, otherwise))
+        comparison = f"{'icmp s' if a.type == 'i64' else 'fcmp o'}{_RELATIONS[relation]} {a}, {b.name}"
+        test = self._emit(f"<{a.lanes} x i1>" if a.lanes else "i1", comparison, a, b)
+        return self._emit(then.type, f"select {test}, {then}, {otherwise}", test, then, otherwise)
+
+    def intrinsic(self, name: str, value: Value) -> Value:
+        """LLVM's own "sqrt" or "fabs", of doubles."""
+        function = f"{value.type} @llvm.{name}.{f'v{value.lanes}' if value.lanes else ''}f64"
+        self._declarations.add(f"declare {function}({value.type})")
+        return self._emit(value.type, f"call {function}({value})", value)
+
+    def library(self, name: str, *vectors: Value) -> Value:
+        """A function of the C library, lane by lane."""
+        self._declarations.add(f"declare double @{name}({', '.join(['double'] * len(vectors))})")
+        result = self.zero
+        for lane in range(self.lanes):
+            arguments = [self._emit("double", f"extractelement {vector}, i32 {lane}", vector) for vector in vectors]
+            value = self._emit("double", f"call double @{name}({', '.join(map(str, arguments))})", *arguments)
+            result = self._emit(self.vector, f"insertelement {result}, {value}, i32 {lane}", result, value)
+        return result
+
+    def as_double(self, whole: Value) -> Value:
+        return self._emit("double", f"sitofp {whole} to double", whole)
+
+    def whole_and_fraction(self, value: Value, least: Operand, most: Operand) -> tuple[Value, Value]:
+        """Of a double, after holding it between two limits that are not negative."""
+        for relation, limit in ((">", least), ("<", most)):
+            value = self.select(relation, value, limit, value, limit)
         whole = self._emit("i64", f"fptosi {value} to i64", value)
-        return whole, self.sub(value, self._emit("double", f"sitofp {whole} to double", whole))
+        return whole, self.sub(value, self.as_double(whole))
 
     def add_to(self, pointer: Value, value: Value) -> None:
-        self.write(pointer, self.add(self._current(pointer, value.type), value))
+        self.write(pointer, self.add(self.current(pointer, value.type), value))
 
     def total(self, operands: Sequence[Operand]) -> Value:
         """A sum that adds the outermost operands first, so that their part of it is hoisted."""
@@ -108,10 +144,6 @@ class Kernel:
         for value in rest:
             first = self.add(first, value)
         return first
-
-    def if_less(self, a: Value, b: int, then: Value, otherwise: Value) -> Value:
-        test = self._emit("i1", f"icmp slt {a}, {b}", a)
-        return self._emit(then.type, f"select {test}, {then}, {otherwise}", test, then, otherwise)
 
     def address(self, address: int) -> Value:
         """A pointer to memory that stays put for the life of the compiled function."""
@@ -142,7 +174,7 @@ class Kernel:
 
     def fetch(self, pointer: Value, count: int | None = None, element: str | None = None) -> Value:
         """A vector, of ``count`` elements if given, loaded here and now: the kernel may have written them."""
-        return self._current(pointer, f"<{count or self.lanes} x {element or self.real}>")
+        return self.current(pointer, f"<{count or self.lanes} x {element or self.real}>")
 
     def prefetch(self, pointer: Value) -> None:
         """Start bringing a cache line from memory. Any address will do."""
@@ -153,13 +185,18 @@ class Kernel:
         target = self.address(ctypes.cast(function, ctypes.c_void_p).value or 0)  # type: ignore[arg-type]
         self._write(f"{self._fresh()} = call double {target.name}({', '.join(map(str, map(self._value, arguments)))})")
 
+    def variable(self, first: Operand) -> Value:
+        """A place to ``write`` to, and to get the ``current`` value of."""
+        slot = self._slot(self._value(first).type)
+        self.write(slot, self._value(first))
+        return slot
+
     def counter(self) -> Callable[[], Value]:
         """A function that gives how often the running code has passed the places where it was called."""
-        slot = self._slot("i64")
-        self.write(slot, self._value(0))
+        slot = self.variable(0)
 
         def count() -> Value:
-            so_far = self._current(slot, "i64")
+            so_far = self.current(slot, "i64")
             self.write(slot, self.add(so_far, 1))
             return so_far
 
@@ -276,6 +313,7 @@ class Kernel:
         source = [
             "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
             "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
+            *sorted(self._declarations),
             f"define double @kernel({', '.join(map(str, self.parameters))}) {{",
             *self._slots,
             *self._scopes[0].lines,
@@ -318,7 +356,7 @@ class Kernel:
             scope.lines.append(f"{scope.known[instruction].name} = {instruction}")
         return scope.known[instruction]
 
-    def _current(self, pointer: Value, kind: str) -> Value:
+    def current(self, pointer: Value, kind: str) -> Value:
         value = Value(self._fresh(), kind, len(self._scopes) - 1)
         self._write(f"{value.name} = load {kind}, {pointer}, align 4")
         return value

@@ -7,7 +7,7 @@ from pkvn.job.setup import Job
 from pkvn.space.frame import FrameEnded
 
 _RESULT_SECONDS = 10.0
-_CHEAP_REGIONS = 2**14  # points times regions, in a moving frame
+_CHEAP_REGIONS = 2**12  # points, in a moving frame
 _GUESS_MARGIN = 10.0
 
 
@@ -34,15 +34,18 @@ class _Cadence:
         self._step_began = perf_counter()
         is_last = run.problem.clock.count(run.times[-1]) == 1
         with_frame = _is_multiple(run.steps + 1, self._case.output.every) or is_last
-        run.takes_regions = with_frame or run.grid.box.points * len(run.problem.regions) <= _CHEAP_REGIONS
+        run.takes_regions = with_frame or not run.problem.first_pose or run.grid.box.points <= _CHEAP_REGIONS
         stopping, save, publish = run.step(self._due)
         with run.watch("estimate"):
-            error = self._job.vigil.look(self._job.time_limit())
+            self._job.vigil.look(self._job.time_limit())
         self._job.log.observer.progress(run)
         if recorder:
-            recorder.keep_step(with_frame or run.finished, error)
-            if save or stopping or _is_multiple(run.steps, self._case.checkpoint.every):
+            recorder.keep_step(with_frame or run.finished)
+            # The last checkpoint waits for the last estimate.
+            if not run.finished and (save or stopping or _is_multiple(run.steps, self._case.checkpoint.every)):
                 step_seconds = perf_counter() - self._step_began
+                with run.watch("estimate"):
+                    self._job.vigil.settle_in_haste()
                 recorder.save_checkpoint()
                 self._last_saved = perf_counter()
                 # Saving took time, and has told how long it takes.
@@ -71,7 +74,8 @@ class _Cadence:
 
     def _out_of_time(self, step_seconds: float) -> bool:
         saving = self._job.recorder and self._job.recorder.saving_seconds or 0.0
-        return self._job.stop.due(reserve=1.5 * (step_seconds + saving + self._publishing_takes))
+        reserve = 1.5 * (step_seconds + saving + self._publishing_takes) + self._job.vigil.seconds_to_settle
+        return self._job.stop.due(reserve=reserve)
 
     def _publish(self, recorder: Recorder) -> None:
         began = perf_counter()

@@ -1,55 +1,71 @@
-"""The end of a job: its last files, its error estimate and its summary."""
+"""The end of a job: its checks, its last files and its summary."""
 
+import math
 from time import perf_counter
 from typing import Any
 
+from pkvn.job.review import Review, review
 from pkvn.job.setup import Job
 from pkvn.job.summary import summarise
-from pkvn.problem import advice
-from pkvn.solver.error_estimate import TOO_LARGE, ErrorEstimate, estimate_error
 from pkvn.solver.time_limit import Stop
+
+_LARGE_RESIDUAL = 1e-10
+_WORTH_KEEPING_SECONDS = 10.0
+_WHY = {
+    Stop.TOO_LONG: "it would take much longer than the run did",
+    Stop.WALLTIME: "the time limit came during its estimate",
+    Stop.SIGNAL: "a signal came during its estimate",
+}
 
 
 def finish(job: Job) -> dict[str, Any]:
-    run, recorder, case = job.run, job.recorder, job.run.problem.case
-    gave_up = job.vigil.gave_up
+    run, vigil = job.run, job.vigil
     if not run.takes_regions:
         run.measure()
-    if recorder:
-        recorder.publish()
-        if run.finished and (job.resuming or case.checkpoint.every or case.checkpoint.seconds):
-            recorder.save_checkpoint()
-        if (run.finished or gave_up) and case.output.state:
-            recorder.save_state()
-    error = ErrorEstimate(None, "l2_error is null: the run stopped before its end.")
-    if run.finished or gave_up:
-        error = _estimate(job)
-    trusted_until, moving = job.vigil.trusted_until(error), run.problem.first_pose is not None
-    job.log.warn(*advice.about_ledger(run.p_lost, run.worst_residual, moving), *filter(None, [error.warning]))
-    if gave_up:
-        job.log.warn(f"the run is abandoned at t = {run.times[-1]:.4g}, as {gave_up}.")
-    if moving and (gave_up or (error.l2_error or 0.0) > TOO_LARGE):
-        job.log.warn(f"trust these results only up to t = {trusted_until:.4g}.")
-    summary = summarise(run, error.l2_error, job.log.warnings, perf_counter() - job.stop.began)
-    summary.update(trusted_until=trusted_until, status="abandoned" if gave_up else summary["status"])
-    summary.update(oversubscribed=job.placement.oversubscribed, out=job.out and str(job.out))
-    if recorder:
-        recorder.writer.write_summary(summary)
+    found = Review(warnings=["l2_error is null: the run stopped before its end."])
+    if run.finished or vigil.gave_up:
+        if job.recorder and run.comm.bcast(perf_counter() - job.stop.began > _WORTH_KEEPING_SECONDS):
+            job.recorder.publish()  # in case the job is killed during its checks
+        with run.watch("estimate"):
+            found = review(run, vigil, job.time_limit())
+    _save(job, must_resume=bool(found.stopped))
+    _warn(job, found)
+    summary = summarise(run, found.l2_error, job.log.warnings, perf_counter() - job.stop.began)
+    summary.update(
+        status="abandoned" if vigil.gave_up else summary["status"],
+        l2_error_max=max(error for _, error in vigil.errors if not math.isnan(error)),
+        trusted_until=vigil.trusted_until,
+        region_errors={name: found.region_errors.get(name) for name in run.problem.regions},
+        oversubscribed=job.placement.oversubscribed,
+        out=job.out and str(job.out),
+    )
+    if job.recorder:
+        job.recorder.writer.write_summary(summary)
     return summary
 
 
-def _estimate(job: Job) -> ErrorEstimate:
-    recorder = job.recorder
-    with job.run.watch("estimate"):
-        error = estimate_error(job.run, job.time_limit())
-    if not error.stopped:
-        return error
+def _save(job: Job, must_resume: bool) -> None:
+    run, recorder, case = job.run, job.recorder, job.run.problem.case
     if recorder:
-        recorder.save_checkpoint()
-    why = {
-        Stop.TOO_LONG: "it would take much longer than the run did",
-        Stop.WALLTIME: "the time limit came during its estimate",
-        Stop.SIGNAL: "a signal came during its estimate",
-    }[error.stopped]
-    how = "resume the run to get it" if recorder else "Simulation.l2_error() has no limit"
-    return ErrorEstimate(None, f"l2_error is null: {why}; {how}.")
+        recorder.publish()
+        if must_resume or (run.finished and (job.resuming or case.checkpoint.every or case.checkpoint.seconds)):
+            recorder.save_checkpoint()
+        if (run.finished or job.vigil.gave_up) and case.output.state:
+            recorder.save_state()
+
+
+def _warn(job: Job, found: Review) -> None:
+    run, vigil, log = job.run, job.vigil, job.log
+    if run.worst_residual > _LARGE_RESIDUAL:
+        log.warn(
+            f"the residual reached {run.worst_residual:.1e}: the steps were inexact; set solver.tolerance = 1e-14."
+        )
+    if vigil.gave_up:
+        log.warn(f"the run is abandoned at t = {run.times[-1]:.4g}, as {vigil.gave_up}.")
+    if vigil.gave_up or any(error > vigil.tolerated for _, error in vigil.errors):
+        trusted = vigil.trusted_until
+        log.warn(f"trust these results only up to t = {trusted:.4g}." if trusted else "trust none of these results.")
+    log.warn(*found.warnings)
+    if found.stopped:
+        how = "resume the run to get it" if job.recorder else "Simulation.l2_error() has no limit"
+        log.warn(f"l2_error is null: {_WHY[found.stopped]}; {how}.")

@@ -1,6 +1,5 @@
 """Hands a run's records, marginals and psi to the writer, and times that. Every method is collective."""
 
-import math
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -18,8 +17,9 @@ _SLOW_DISK_BYTES_PER_SECOND = 100e6
 
 
 class Recorder:
-    def __init__(self, run: Evolution, path: Path, folder: RunFolder | None) -> None:
-        self._run = run
+    def __init__(self, run: Evolution, errors: list[tuple[float, float]], path: Path, folder: RunFolder | None) -> None:
+        """``errors`` are times and L2 errors. Whatever has joined that list is in the next file."""
+        self._run, self._errors, self._errors_kept = run, errors, 0
         self._saved_step: int | None = None
         self.history_is_long = False
         self.frame_seconds = 0.0
@@ -42,19 +42,20 @@ class Recorder:
         if checkpoint:
             with self._timed():
                 self.writer.restore(checkpoint.path, checkpoint.framed_at)
-            self._saved_step = self._run.steps
+            self._saved_step, self._errors_kept = self._run.steps, len(checkpoint.errors)
         else:
             self.keep_step(with_frame=True)
         self.publish()
 
-    def keep_step(self, with_frame: bool, l2_error: float = math.nan) -> None:
+    def keep_step(self, with_frame: bool) -> None:
         with self._timed():
-            self.writer.add_record(self._run.record, l2_error)
+            self.writer.add_record(self._run.record)
             if with_frame:
                 self.writer.add_frame(self._run.record.time, self._marginals())
 
     def publish(self) -> None:
         with self._timed():
+            self._keep_errors()
             self.writer.write_result(self._run.record.time, self._marginals())
 
     def save_checkpoint(self) -> None:
@@ -62,6 +63,7 @@ class Recorder:
         if not self.is_saved:
             began = perf_counter()
             with self._timed():
+                self._keep_errors()
                 self.history_is_long = self.writer.write_checkpoint(self._run.steps, self._run.psi.array_r)
             self._saved_step, self.saving_seconds = self._run.steps, perf_counter() - began
 
@@ -72,6 +74,10 @@ class Recorder:
     def close(self) -> None:
         """Local."""
         self.writer.close()
+
+    def _keep_errors(self) -> None:
+        self.writer.add_errors(self._errors[self._errors_kept :])
+        self._errors_kept = len(self._errors)
 
     def _marginals(self) -> Marginals:
         run, began = self._run, perf_counter()

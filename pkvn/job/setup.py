@@ -14,7 +14,6 @@ from pkvn.job.observer import JobLog
 from pkvn.job.recorder import Recorder
 from pkvn.job.vigil import Vigil
 from pkvn.parallel.failures import on_root, together
-from pkvn.problem import advice
 from pkvn.problem.definition import Problem, build_problem, is_fitted
 from pkvn.solver.evolution import Evolution
 from pkvn.solver.time_limit import Stop, TimeLimit
@@ -22,6 +21,8 @@ from pkvn.storage import resume
 from pkvn.storage.folder import Place, RunFolder
 from pkvn.storage.layout import dimensions
 from pkvn.system.stopping import StopRequest
+from pkvn.trust.before import cautions
+from pkvn.trust.start_error import StartError
 
 _LEAST_ESTIMATE_SECONDS = 20.0
 
@@ -83,26 +84,23 @@ def set_up(
     resuming.check_resumable(found, problem)
     dimensions(problem)  # refuses names that would clash in the files
     placement = place(problem, comm)
-    with together(comm):
-        cautions = advice.about_start(problem)
 
-    def announce() -> None:
+    def announce(error: StartError) -> None:
         log.observer.begin(problem, placement, out)
-        log.warn(*cautions)
+        log.warn(*on_root(comm, lambda: cautions(problem, error)))
 
     run = Evolution(problem, placement.partition, comm, announce)
     checkpoint = resuming.restore(run, found, log)
-    recorder = None
+    vigil, recorder = Vigil(run, checkpoint.errors if checkpoint else ()), None
     if path:
         # Only now, when nothing more can be refused, does an earlier run lose anything.
         on_root(comm, lambda: folder.clear(everything=not resumes) if folder else None)
-        recorder = Recorder(run, path, folder)
+        recorder = Recorder(run, vigil.errors, path, folder)
         cleanup.callback(recorder.close)
         if fault := recorder.writer.access_fault:
             log.observer.note(f"{fault}, so psi is saved through rank 0")
         recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
-    vigil = Vigil(run, checkpoint.errors if checkpoint else ())
     return Job(run, placement, recorder, out, resumes, run.steps, stop, log, vigil)
 
 

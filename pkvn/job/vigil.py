@@ -1,47 +1,120 @@
-"""Watching a run in a moving frame, whose steps get slower and slower once it has lost the density."""
+"""Watching psi's error through a run. Every method is collective.
+
+A look only takes a sample of nodes. One pass back along the trajectories then settles all the samples that are
+waiting, so a small grid, whose steps cost less than such a pass, gathers several first.
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
+from contextlib import suppress
 
-from pkvn.solver.error_estimate import TOO_LARGE, ErrorEstimate, glance_at_error
+import numpy as np
+
+from pkvn.parallel.vote import CalledOff
+from pkvn.problem.record import NOTHING_LEFT
+from pkvn.solver.error_estimate import exact_values, l2_error
 from pkvn.solver.evolution import Evolution
-from pkvn.solver.time_limit import TimeLimit
+from pkvn.solver.sampling import Sample, take_sample
+from pkvn.solver.time_limit import Stop, TimeLimit
 
-_HOPELESS = 0.3
-_FIRST_LOOK, _LATER = 1 / 64, 1.3  # of the run; and the looks then cost about four times the last one
+TOO_LARGE = 0.05
+_HOPELESS = 6.0  # times what is tolerated
+_EVERY, _FIRST, _LATER = 1 / 16, 1 / 128, 1.25  # shares of the run; and a factor
+_NARROW, _NARROWER = 2.0, 0.8  # cells; and a factor
+_GLANCE, _LEAST_GLANCE, _MANY_STEPS = 512, 64, 500
 _SOME_WORK = 100.0  # |L| dt
+_POINTS_PER_PASS = 25_000  # whose step takes ten times as long as a pass does over that step
+_PASS_SECONDS, _HURRIED_SECONDS = 5e-4, 2.0
 
 
 class Vigil:
-    def __init__(self, run: Evolution, earlier: Iterable[tuple[float, float]] = ()) -> None:
+    def __init__(self, run: Evolution, earlier: Sequence[tuple[float, float]] = ()) -> None:
         """``earlier`` has the errors that were found before a resume, with their times."""
-        self._run = run
-        self._errors = [(0.0, 0.0), *earlier]
-        self._phase = 0.0
+        self.errors = list(earlier) or [(0.0, run.start_error.l2)]
+        self.tolerated = run.problem.case.solver.accuracy or TOO_LARGE
         self.gave_up: str | None = None
         """Why the run was abandoned."""
+        self.worst: tuple[float, Sample, np.ndarray] | None = None
+        """The largest error of this leg, with its sample and the exact values there."""
+        self._run, self._waiting = run, list[Sample]()
+        self._looked_at, self._settled_at, self._phase = self.errors[-1][0], run.steps, 0.0
+        self._narrowest, self._phase_when_trusted = min(_NARROW, self._width()), 0.0
+        self._may_give_up = bool(run.problem.first_pose or run.problem.case.solver.accuracy)
 
-    def look(self, limit: TimeLimit) -> float:
-        """After a step: the error if it was time to estimate it, or else NaN. Collective."""
-        run, time = self._run, self._run.times[-1]
-        is_later = time >= max(_LATER * self._errors[-1][0], _FIRST_LOOK * run.problem.clock.end)
-        if not run.problem.first_pose or run.finished or not (is_later or run.phase > 2 * self._phase + _SOME_WORK):
-            return math.nan
-        self._phase, error = run.phase, glance_at_error(run, limit)
-        self._errors.append((time, error))
-        if error > _HOPELESS and run.record.p_ret > 1 - _HOPELESS:
-            self.gave_up = f"its L2 error has reached {error:.0%}"
-        elif run.p_lost > _HOPELESS:
-            self.gave_up = f"{run.p_lost:.0%} of the probability has spread beyond the frame's box"
-        return error
+    @property
+    def seconds_to_settle(self) -> float:
+        return min(_HURRIED_SECONDS, _PASS_SECONDS * self._run.steps) * bool(self._waiting)
 
-    def trusted_until(self, final: ErrorEstimate) -> float | None:
-        """The last time up to which every estimate was under 5%; None in a fixed box, which is not watched."""
-        if not self._run.problem.first_pose:
-            return None
-        last, trusted = math.nan if final.l2_error is None else final.l2_error, 0.0
-        for time, error in [*self._errors, (self._run.times[-1], last)]:
-            if error > TOO_LARGE:
+    @property
+    def trusted_until(self) -> float:
+        """The last time up to which every estimate was within what is tolerated."""
+        # A moving frame's box is not the user's choice, so what it loses is an error.
+        trusted, lost_at = 0.0, self._run.lost_at if self._run.problem.first_pose else math.inf
+        for time, error in self.errors:
+            if error > self.tolerated or time >= lost_at:
                 break
             trusted = trusted if math.isnan(error) else time
         return trusted
+
+    def look(self, limit: TimeLimit) -> None:
+        """After a step."""
+        run, time, end = self._run, self._run.times[-1], self._run.problem.clock.end
+        if run.finished or run.record.p_ret <= NOTHING_LEFT:
+            return
+        # Steps get dear once a frame has lost the density; and a fixed box may hold it again after a squeeze.
+        is_dearer = self._may_give_up and run.phase > 2 * self._phase + _SOME_WORK
+        is_due = time >= max(_FIRST * end, min(_LATER * self._looked_at, self._looked_at + _EVERY * end))
+        if not (is_due or is_dearer or self._width() < _NARROWER * self._narrowest):
+            return
+        self._looked_at, self._narrowest = time, min(self._narrowest, self._width())
+        count = min(_GLANCE, max(_LEAST_GLANCE, _GLANCE * _MANY_STEPS // run.problem.clock.count()))
+        self._waiting.append(take_sample(run, count))
+        is_cheap = run.grid.box.points * (run.steps - self._settled_at) >= _POINTS_PER_PASS * run.steps
+        if is_cheap or is_dearer or (self._may_give_up and run.steps >= 2 * self._settled_at):
+            try:
+                self.settle(limit)
+            except CalledOff as call:
+                self._waiting *= call.reason != Stop.TOO_LONG
+            self._judge()
+
+    def settle(self, limit: TimeLimit, last: Sample | None = None, more: Sequence[Sample] = ()) -> list[np.ndarray]:
+        """Returns the exact values for ``last``, which joins the series, and for ``more``. Can raise ``CalledOff``."""
+        run, series = self._run, [*self._waiting, *filter(None, [last])]
+        self._settled_at, self._phase = run.steps, run.phase
+        found = exact_values(run, [*series, *more], limit) if series else []
+        for sample, exact in zip(series, found):
+            error, time = l2_error(run, sample, exact), run.times[sample.step]
+            if time > self.errors[-1][0]:
+                self.errors.append((time, error))
+            if error > (self.worst[0] if self.worst else 0):
+                self.worst = error, sample, exact
+        waited, self._waiting = len(self._waiting), []
+        return found[waited:]
+
+    def settle_in_haste(self) -> None:
+        """Before a checkpoint, which holds no samples."""
+        with suppress(CalledOff):
+            self.settle(TimeLimit(_HURRIED_SECONDS))
+
+    def forget_last_look(self) -> None:
+        """If it was at the present step, of which a full sample is about to be taken."""
+        self._waiting = [sample for sample in self._waiting if sample.step < self._run.steps]
+
+    def _judge(self) -> None:
+        run, (_, error) = self._run, self.errors[-1]
+        if not error > self.tolerated:
+            self._phase_when_trusted = run.phase
+        if not self._may_give_up:
+            return
+        is_dear = error > 2 * self.tolerated and run.phase > 2 * self._phase_when_trusted + _SOME_WORK
+        if run.problem.first_pose and run.p_lost > _HOPELESS * TOO_LARGE:
+            self.gave_up = f"{run.p_lost:.0%} of the probability has spread beyond the frame's box"
+        elif error > _HOPELESS * self.tolerated or is_dear:
+            self.gave_up = f"its L2 error has reached {error:.0%}"
+
+    def _width(self) -> float:
+        """The density's narrowest, in the cells of a fixed box."""
+        problem, covariance = self._run.problem, self._run.record.covariance
+        if problem.first_pose or not np.isfinite(covariance).all():
+            return math.inf
+        return math.sqrt(max(0.0, np.linalg.eigvalsh(covariance / np.outer(*[problem.box.spacing] * 2))[0]))

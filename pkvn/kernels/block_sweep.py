@@ -246,10 +246,10 @@ class _Generator:
                 jump = self.lookup(self.tables.jumps(n, stride, shift), axis, chunk)
             elif shift > 0:
                 outside = k.add(k.distance(after, own), (shift - n) * stride)
-                jump = k.if_less(target, n, inside, outside)
+                jump = k.select("<", target, n, inside, outside)
             else:
                 outside = k.add(k.distance(before, own), (shift + self.reach) * stride)
-                jump = k.if_less(target, 0, outside, inside)
+                jump = k.select("<", target, 0, outside, inside)
             return k.load(k.at(self.row(self.x), jump), chunk)
         if chunk.shift.depth:
             return k.load(own, chunk, shift)

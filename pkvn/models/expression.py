@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,20 @@ def _erf(x: Any) -> Any:
     return erf(x)
 
 
+def _reciprocal(function: Callable[..., Any], x: Any) -> Any:
+    return 1 / function(x)
+
+
+RECIPROCALS = {"sech": "cosh", "csch": "sinh", "coth": "tanh", "sec": "cos", "csc": "sin", "cot": "tan"}
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in (*_TRIGONOMETRIC, "exp", "log", "log10", "sqrt", "abs")},
     **{prefix + name: getattr(np, f"arc{name}") for prefix in ("a", "arc") for name in _TRIGONOMETRIC},
     "ln": np.log,
     "erf": _erf,
-    "sech": lambda x: 1 / np.cosh(x),
+    **{name: partial(_reciprocal, getattr(np, of)) for name, of in RECIPROCALS.items()},
+    "sign": np.sign,
+    "atan2": np.arctan2,
     "min": np.minimum,
     "max": np.maximum,
 }
@@ -69,6 +76,10 @@ class Node:
     def has_time(self) -> bool:
         return self.op == "time" or any(arg.has_time for arg in self.args)
 
+    @cached_property
+    def has_condition(self) -> bool:
+        return self.is_condition or any(arg.has_condition for arg in self.args)
+
     @property
     def is_constant(self) -> bool:
         return not (self.axes or self.has_time)
@@ -78,6 +89,20 @@ class Node:
         if self.op == "time":
             return number(time)
         return replace(self, args=tuple(arg.at(time) for arg in self.args)) if self.has_time else self
+
+    def slope(self, mode: int, nudge: float) -> "Node":
+        """The derivative along a mode, as a central difference."""
+        if self.op == "+":  # the other terms would only add their rounding
+            return combine("+", [arg.slope(mode, nudge) for arg in self.args if mode in arg.axes])
+        ahead, behind = (self._moved(mode, distance) for distance in (nudge, -nudge))
+        return Node("*", (number(0.5 / nudge), Node("+", (ahead, Node("*", (number(-1), behind))))))
+
+    def _moved(self, mode: int, distance: float) -> "Node":
+        if mode not in self.axes:
+            return self
+        if self.op == "axis":
+            return Node("+", (self, number(distance)))
+        return replace(self, args=tuple(arg._moved(mode, distance) for arg in self.args))
 
     @property
     def is_condition(self) -> bool:
@@ -92,18 +117,18 @@ class Node:
                 return int(exponent)
         return None
 
-    def __call__(self, coordinates: Any, time: float = 0.0) -> np.ndarray:
+    def __call__(self, coordinates: Any, time: float | np.ndarray = 0.0) -> np.ndarray:
         """Evaluate with ``coordinates[j]`` as mode j. The arrays broadcast; conditions give 0 or 1."""
         with np.errstate(all="ignore"):
             return np.asarray(self._evaluate(coordinates, time), dtype=float)
 
-    def _evaluate(self, coordinates: Any, time: float) -> Any:
+    def _evaluate(self, coordinates: Any, time: float | np.ndarray) -> Any:
         if self.op == "number":
             return np.float64(self.value)
         if self.op == "axis":
             return coordinates[int(self.value)]
         if self.op == "time":
-            return np.float64(time)
+            return np.asarray(time, float)
         if self.op == "staged" and self.function:
             return self.function(coordinates)
         values = (arg._evaluate(coordinates, time) for arg in self.args)
@@ -111,7 +136,7 @@ class Node:
             *place, when = values  # a function's last argument is the time, or a number in its stead
             arrays = np.broadcast_arrays(*place)
             points = np.stack([array.ravel() for array in arrays])
-            return self.function(points, float(when))[int(self.value)].reshape(arrays[0].shape)
+            return self.function(points, float(np.max(when)))[int(self.value)].reshape(arrays[0].shape)
         if self.op == "^":
             base, exponent = values
             # pow() is many times slower than a few products.

@@ -3,13 +3,27 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pkvn.case.schema import GALERKIN_KINDS, Model
 from pkvn.errors import InputError
 from pkvn.models import galerkin
-from pkvn.models.expression import TIME, Node, Polynomial, axis, checked, from_polynomial, number, time_parameter
+from pkvn.models.compiled import Rates, evaluator
+from pkvn.models.expression import (
+    TIME,
+    Node,
+    Polynomial,
+    axis,
+    checked,
+    combine,
+    degree,
+    from_polynomial,
+    number,
+    time_parameter,
+    to_polynomial,
+)
 from pkvn.models.parser import parse
 from pkvn.models.tokens import NAME, normal
 
@@ -24,29 +38,45 @@ class Field:
     components: tuple[Node, ...]
     energy_weights: np.ndarray | None = None
     function: Callable[[np.ndarray, float], np.ndarray] | None = None
+    doubts: tuple[str, ...] = ()
+    """Warnings about how it was read."""
 
     @property
     def has_time(self) -> bool:
         return any(component.has_time for component in self.components)
 
-    def __call__(self, points: np.ndarray, time: float) -> np.ndarray:
-        """f at points of shape (N, n)."""
-        if self.function is not None:
-            return self.function(points, time)
-        velocity = np.empty_like(points)
-        for j, component in enumerate(self.components):
-            velocity[j] = component(points, time)
-        return velocity
+    @property
+    def takes_one_time(self) -> bool:
+        """A Python function cannot be given a time for each point."""
+        return self.function is not None and self.has_time
 
-    def divergence(self, points: np.ndarray, nudge: np.ndarray, time: float) -> np.ndarray:
-        """By central differences, over ``nudge[j]`` along axis j."""
-        total = np.zeros(points.shape[1])
-        for j, component in enumerate(self.components):
-            if j in component.axes:
-                ahead, behind = list(points), list(points)
-                ahead[j], behind[j] = points[j] + nudge[j], points[j] - nudge[j]
-                total += (component(ahead, time) - component(behind, time)) / (2 * nudge[j])
-        return total
+    def __call__(self, points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+        """f at points of shape (N, n)."""
+        return self.function(points, float(np.max(time))) if self.function else self._rates(points, time)
+
+    def with_divergence(self, nudge: np.ndarray) -> Rates:
+        """f, and div f as a last row, by central differences over ``nudge[j]`` along axis j."""
+        slopes = [f.slope(j, float(nudge[j])) for j, f in enumerate(self.components) if j in f.axes]
+        if not self.function:
+            return evaluator((*self.components, combine("+", slopes)))
+        modes, divergence = len(self.names), evaluator((combine("+", slopes),))
+        return lambda points, time: np.vstack([self(points[:modes], time), divergence(points, time)])
+
+    def with_waves(self, nudge: np.ndarray) -> Rates:
+        """For a state of N coordinates and N wavenumbers: f, and -(Df)^T k."""
+        modes, turns = len(self.names), []
+        for j in range(modes):
+            slopes = [(i, f.slope(j, float(nudge[j]))) for i, f in enumerate(self.components) if j in f.axes]
+            turns.append(combine("+", [Node("*", (number(-1), axis(modes + i), slope)) for i, slope in slopes]))
+        return evaluator((*self.components, *turns))
+
+    def is_still(self, mode: int) -> bool:
+        """Whether a variable never changes, as an uncertain parameter does not."""
+        return degree(component := self.components[mode]) in (0, 1) and to_polynomial(component) in ({}, {(): 0.0})
+
+    @cached_property
+    def _rates(self) -> Rates:
+        return evaluator(self.components)
 
 
 def symbols(names: Sequence[str], parameters: dict[str, float]) -> dict[str, Node]:

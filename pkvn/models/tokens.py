@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+from pkvn.errors import InputError, suggest
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*"
@@ -48,6 +50,12 @@ def tokenize(text: str, start: int = 0) -> Iterator[Token]:
 def normal(name: str) -> str:
     """One spelling for look-alikes: subscript digits, the micro sign and mu."""
     return unicodedata.normalize("NFKC", name)
+
+
+def mode_of(name: str, variables: Sequence[str], where: str = "") -> int:
+    if normal(str(name)) not in variables:
+        raise InputError(f"{where}the model has no variable '{name}'; {suggest(str(name), variables)}")
+    return variables.index(normal(name))
 
 
 def spelt_out(name: str) -> str:

@@ -51,10 +51,15 @@ class Writer:
         self._on_root(lambda history: history.restore(checkpoint))
         self._framed_at = framed_at
 
-    def add_record(self, record: Record, l2_error: float) -> None:
+    def add_record(self, record: Record) -> None:
         if self._history:
             self._history.append_record(record)
-            self._history.append("l2_error", l2_error)
+
+    def add_errors(self, errors: Iterable[tuple[float, float]]) -> None:
+        if self._history:
+            for time, error in errors:
+                self._history.append("error_time", time)
+                self._history.append("l2_error", error)
 
     def add_frame(self, time: float, marginals: Marginals) -> None:
         """Keep the marginals of this time, unless they are kept already."""

@@ -3,35 +3,37 @@
 import math
 import re
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from itertools import combinations
+from functools import cached_property
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from pkvn.case.schema import Case
-from pkvn.errors import InputError, suggest
+from pkvn.errors import InputError
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
 from pkvn.models.field import Field, build_field, symbols
 from pkvn.models.flow import Clock
 from pkvn.models.parser import parse
-from pkvn.models.starts import Mixture, Start, build_density, build_mixture, modes_of, per_axis
+from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
+from pkvn.models.tokens import mode_of
+from pkvn.problem import placing
 from pkvn.problem.velocity import Velocity
 from pkvn.space.box import Box
-from pkvn.space.fit import fit_bounds, fit_frame_bounds
 from pkvn.space.frame import Pose, first_pose
 
 MAX_STEPS = 10**7
 MAX_COMPARISONS = 24
-MAX_SPECTRAL_POINTS = 1024
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
+_MOST_CROSSINGS = 2.0  # of a frame's box in a step; only what is already lost moves faster
 
 
 @dataclass(frozen=True)
 class Problem:
     case: Case
     """As resolved: points and bounds are given for every axis."""
-    fitted: bool
+    placed_by: str
+    """How the bounds were chosen: "cube", "fit" or "hand"."""
     field: Field
     start: Start
     box: Box
@@ -42,20 +44,39 @@ class Problem:
     """The modes of each one to be stored; those of one mode come first."""
     first_pose: Pose | None
     """Of a moving frame, in whose coordinates the box then lies."""
+    periodic: np.ndarray
+    """Which variables are declared to be angles."""
+    doubts: tuple[str, ...] = ()
+    """Warnings about how the regions, the observables and the start were read."""
+
+    @property
+    def fitted(self) -> bool:
+        return self.placed_by == "fit"
 
     def velocity(self) -> Velocity:
-        return Velocity(self.field, self.box.shape, moving=self.first_pose is not None)
+        fastest = _MOST_CROSSINGS * float(np.ptp(self.box.bounds, axis=1).max()) / self.clock.step
+        return Velocity(self.field, self.box.shape, self.first_pose is not None, fastest)
 
     def to_first_box(self, points: np.ndarray) -> np.ndarray:
-        return self.first_pose.to_frame(points) if self.first_pose else points
+        """Points of the start."""
+        return self.first_pose.to_frame(points) if self.first_pose else self.wrap(points, self.periodic)
 
-    def first_density(self, nodes: Any) -> np.ndarray:
-        """The start, up to a constant factor, at broadcastable coordinates of the box."""
-        place = self.first_pose.mesh(nodes) if self.first_pose else nodes
-        if not self.case.initial.bounds or isinstance(self.start, Mixture):
-            return self.start.density(place)
-        inside = reduce(np.logical_and, [(x >= low) & (x < high) for x, (low, high) in zip(place, self.start.bounds)])
-        return np.where(inside, self.start.density([np.clip(x, *pair) for x, pair in zip(place, self.start.bounds)]), 0)
+    def first_density(self, nodes: Any, sharp: bool = False) -> np.ndarray:
+        """The start, up to a constant factor, at broadcastable coordinates of the box.
+
+        Unless ``sharp``, the ends of a uniform variable are spread over a cell.
+        """
+        pose, start, box = self.first_pose, self.start, self.box
+        place = pose.mesh(nodes) if pose else nodes
+        if not (self.case.initial.bounds or isinstance(start, Mixture)):
+            return start.density(place)
+        cells = None if sharp else box.spacing * (pose.matrix.diagonal() if pose else 1)
+        if not self.periodic.any():
+            return start.cut_density(place, cells)
+        periods = np.ptp(box.bounds, axis=1)
+        turns = np.floor((start.bounds + box.spacing[:, None] * [-1, 1] - box.bounds[:, :1]) / periods[:, None])
+        images = product(*(range(int(a), int(b) + 1) if wraps else [0] for (a, b), wraps in zip(turns, self.periodic)))
+        return np.asarray(sum(start.cut_density([x + s for x, s in zip(place, periods * n)], cells) for n in images))
 
     @property
     def start_in_cells(self) -> np.ndarray:
@@ -68,28 +89,36 @@ class Problem:
 
     @cached_property
     def angles(self) -> np.ndarray:
-        """Which axes really are periodic: there is no layer, and the field repeats across the box."""
-        low, high = self.box.bounds.T[:, :, None]
-        if self.box.layer or self.first_pose:
-            return np.zeros(len(low), dtype=bool)
-        points = np.random.default_rng(0).uniform(low, high, (len(low), 16))
-        here, periods = self.field(points, self.clock.end / math.e), np.diagflat(high - low)[:, :, None]
-        slack = 1e-4 * np.abs(here).max()  # bounds are often typed as 3.14159
-        there = (self.field(points + period, self.clock.end / math.e) for period in periods)
-        return np.array([np.abs(velocity - here).max() <= slack for velocity in there])
+        """The declared ones, and those axes without a layer on which the field depends periodically."""
+        felt = np.isin(np.arange(self.box.modes), [j for f in self.field.components for j in f.axes])
+        if self.first_pose or not (free := felt & (self.box.layers == 0) & ~self.periodic).any():
+            return self.periodic
+        here = self.box.bounds.mean(axis=1, keepdims=True) + np.diff(self.box.bounds) * np.linspace(-0.4, 0.3, 8)
+        moved = (self.field(here + shift, 0.0) for shift in np.diagflat(np.diff(self.box.bounds) / math.e)[:, :, None])
+        varies = np.array([(velocity != self.field(here, 0.0)).any() for velocity in moved])  # a Python field may not
+        return np.asarray(self.periodic | free & varies & placing.repeats(self.field, self.box.bounds, self.clock.end))
 
-    def wrap(self, points: np.ndarray) -> np.ndarray:
-        """Points (N, n), with their angles brought back into the box."""
-        if not self.angles.any():
+    def wrap(self, points: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
+        """Points (N, n), with their angles, or else these axes, brought back into the box."""
+        if not (axes := self.angles if axes is None else axes).any():
             return points
         low, high = self.box.bounds.T[:, :, None]
-        return np.where(self.angles[:, None], low + (points - low) % (high - low), points)
+        with np.errstate(invalid="ignore"):
+            return np.where(axes[:, None], low + (points - low) % (high - low), points)
+
+
+def model_of(case: Case) -> tuple[Field, Start]:
+    """The parts of a case that no grid enters."""
+    field = build_field(case.model, modes_of(case.initial))
+    return field, _start(case, field.names, symbols(field.names, case.model.parameters))
 
 
 def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) -> Problem:
     """``fitted_bounds`` is the box of an earlier fit, to use instead of a new one."""
-    field = build_field(case.model, modes_of(case.initial))
-    modes = len(field.names)
+    moving = case.grid.frame == "moving"
+    if moving:
+        case = _for_a_moving_frame(case)
+    field, start = model_of(case)
     names = symbols(field.names, case.model.parameters)
     regions = {name: _region(name, text, names) for name, text in case.regions.items()}
     observables = {
@@ -99,33 +128,22 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     clock = Clock(case.time.step, case.time.end)
     if clock.end > MAX_STEPS * clock.step:
         raise InputError(f"time.end / time.step is over {MAX_STEPS:,} steps; raise time.step.")
-    shape = _shape(case, field.names)
-    moving = case.grid.frame == "moving"
-    if moving:
-        case = _for_a_moving_frame(case)
-    start = _start(case, field.names, names)
+    periodic = placing.declared_angles(case, field.names)
+    layers = placing.layers_of(case, field, start, periodic)
+    shape = placing.shape_of(case, field.names, layers)
+    marginals = _marginals(case, field.names, math.prod(shape))
+    placed_by = case.grid.bounds if isinstance(case.grid.bounds, str) else "hand"
     if not isinstance(case.grid.bounds, str):
-        bounds = _given_bounds(case.grid.bounds, "grid.bounds", field.names)
-    elif case.grid.bounds == "fit" and fitted_bounds is not None and len(fitted_bounds) == modes:
+        bounds = bounds_of(case.grid.bounds, "grid.bounds", field.names)
+    elif placed_by == "fit" and fitted_bounds is not None and len(fitted_bounds) == len(shape):
         bounds = np.array(fitted_bounds)
-    elif moving:
-        bounds = fit_frame_bounds(field, start, clock, shape, case.grid.layer)
-    elif not isinstance(start, Mixture):
-        raise InputError("initial.density does not say where it lives; give grid.bounds as [low, high] pairs.")
-    elif case.grid.bounds == "cube":
-        half = max(np.abs(part.mean).max() + case.grid.margin * part.sigma.max() for part in start.parts)
-        bounds = np.array([[-half, half]] * modes)
     else:
-        bounds = fit_bounds(field, start, clock, shape, case.grid.margin, case.grid.layer)
-    if moving:
-        _check_around_the_origin(bounds)
-    elif isinstance(start, Mixture):
-        _check_inside(start, bounds, field.names)
+        bounds = placing.chosen_bounds(case, field, start, shape, layers, periodic)
+    placing.check_bounds(case, field, start, bounds, periodic)
     grid = case.grid.model_copy(update={"points": list(shape), "bounds": bounds.tolist()})
-    box = Box(shape, bounds, grid.order, grid.layer)
-    resolved, marginals = case.model_copy(update={"grid": grid}), _marginals(case, field.names, box.points)
+    resolved, box = case.model_copy(update={"grid": grid}), Box(shape, bounds, grid.order, tuple(layers.tolist()))
     pose = first_pose(start) if moving else None
-    return Problem(resolved, case.grid.bounds == "fit", field, start, box, clock, regions, observables, marginals, pose)
+    return Problem(resolved, placed_by, field, start, box, clock, regions, observables, marginals, pose, periodic)
 
 
 def is_fitted(case: Case) -> bool:
@@ -144,32 +162,12 @@ def _for_a_moving_frame(case: Case) -> Case:
 
 def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node]) -> Start:
     if case.initial.density is None:
-        return build_mixture(case.initial, len(variables))
+        return build_mixture(case.initial, variables)
     key, bounds = ("initial.bounds", case.initial.bounds) if case.initial.bounds else ("grid.bounds", case.grid.bounds)
     if isinstance(bounds, str):
         wanted = "initial.bounds" if case.grid.frame == "moving" else "grid.bounds"
         raise InputError(f"initial.density does not say where it lives; give {wanted} as [low, high] pairs.")
-    return build_density(case.initial.density, names, _given_bounds(bounds, key, variables))
-
-
-def _shape(case: Case, names: tuple[str, ...]) -> tuple[int, ...]:
-    shape, order = tuple(per_axis(case.grid.points, len(names), "grid.points")), case.grid.order
-    for name, points in zip(names, shape):
-        for key, value, fewest in (
-            ("order", order, 3 if isinstance(order, str) else order + 1),
-            ("layer", case.grid.layer, 2 * case.grid.layer + 1),
-        ):
-            if points < fewest:
-                raise InputError(
-                    f"grid.points is {points} along {name}, but grid.{key} = {value} needs at least {fewest}; "
-                    f"raise grid.points or lower grid.{key}."
-                )
-        if isinstance(order, str) and points > MAX_SPECTRAL_POINTS:
-            raise InputError(
-                f"grid.points is {points} along {name}, and a spectral derivative couples them all; "
-                f"use at most {MAX_SPECTRAL_POINTS}, or grid.order = 12."
-            )
-    return shape
+    return build_density(case.initial.density, names, bounds_of(bounds, key, variables))
 
 
 def _marginals(case: Case, names: tuple[str, ...], points: int) -> list[tuple[int, ...]]:
@@ -184,38 +182,10 @@ def _marginals(case: Case, names: tuple[str, ...], points: int) -> list[tuple[in
 
 
 def mode_indices(chosen: tuple[str, ...], variables: tuple[str, ...], where: str = "") -> list[int]:
-    for name in chosen:
-        if name not in variables:
-            raise InputError(f"{where}the model has no variable '{name}'; {suggest(str(name), variables)}")
+    modes = [mode_of(name, variables, where) for name in chosen]
     if len(chosen) not in (1, 2) or len(set(chosen)) != len(chosen):
         raise InputError(f"{where}a marginal is over one variable, or two different ones.")
-    return [variables.index(name) for name in chosen]
-
-
-def _given_bounds(pairs: list[list[float]], key: str, names: tuple[str, ...]) -> np.ndarray:
-    bounds = np.array(per_axis(pairs, len(names), key))
-    for name, (low, high) in zip(names, bounds.tolist()):
-        if not 0 < high - low < 1e100:
-            raise InputError(f"{key} along {name} is [{low:g}, {high:g}]; give [low, high], low first.")
-    return bounds
-
-
-def _check_around_the_origin(bounds: np.ndarray) -> None:
-    if (bounds * [-1, 1]).min() < 1:
-        raise InputError(
-            "in a moving frame, grid.bounds count standard deviations from the mean, as in [-7, 7], and these "
-            'do not reach 1 on every side; remove them, or set grid.bounds = "fit".'
-        )
-
-
-def _check_inside(start: Mixture, bounds: np.ndarray, names: tuple[str, ...]) -> None:
-    for part in start.parts:
-        for name, mean, (low, high) in zip(names, part.mean, bounds):
-            if not low < mean < high:
-                raise InputError(
-                    f"the start is outside the box: initial.mean is {mean:g} along {name}, where grid.bounds "
-                    f'is [{low:g}, {high:g}]. Widen the bounds, or set grid.bounds = "fit".'
-                )
+    return modes
 
 
 def _label(section: str, name: str) -> str:

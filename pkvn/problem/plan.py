@@ -9,7 +9,6 @@ from pkvn.case.schema import ENGINES
 from pkvn.errors import InputError
 from pkvn.models.confinement import analyse
 from pkvn.models.starts import Mixture
-from pkvn.problem import advice
 from pkvn.problem.definition import Problem
 from pkvn.problem.footprint import beyond_process_limit, bytes_per_rank, expected_basis, largest_index
 from pkvn.problem.partition import choose_partition, most_ranks, nearest_counts
@@ -19,7 +18,7 @@ _SUPPORT_SIGMAS = 6
 
 def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
     """If the grid cannot take ``ranks``, the plan says so and is for the nearest count below that it can."""
-    box, solver, usable, warnings = problem.box, problem.case.solver, ranks, advice.about_start(problem)
+    box, solver, usable, warnings = problem.box, problem.case.solver, ranks, []
     try:
         choose_partition(box, ranks, solver.engine, solver.distribution)
     except InputError as refusal:
@@ -65,12 +64,12 @@ def _confinement(problem: Problem) -> dict[str, Any] | None:
         return None
     box, start = problem.box, problem.start
     if isinstance(start, Mixture):
-        corners = [np.abs(part.mean) + _SUPPORT_SIGMAS * part.sigma for part in start.parts]
+        corners = [np.abs(part.mean) + part.reach(_SUPPORT_SIGMAS) for part in start.parts]
     else:
         corners = [np.abs(box.bounds).max(axis=1)]
     radius = float(np.linalg.norm(corners, axis=1).max())
     at_end = found.norm_bound(radius, problem.clock.end)
-    inner_edges = box.bounds + box.layer * box.spacing[:, None] * [1, -1]
+    inner_edges = box.bounds + (box.layers * box.spacing)[:, None] * [1, -1]
     clear = max(0.0, float((inner_edges * [-1, 1]).min()))
     # The bound is monotone in time, so its largest value is at one end of the run.
     largest = math.inf if at_end is None else max(radius, at_end)

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from pkvn.problem.definition import Problem
+from pkvn.space import angles
 from pkvn.space.frame import Pose
 
+LARGE_LOSS = 0.01
 NOTHING_LEFT = 1e-200
 """Below this P_ret there is no density to describe or to move."""
 
@@ -42,7 +44,7 @@ def make_record(
     answers: np.ndarray,
     pose: Pose | None,
 ) -> Record:
-    """From the sums over all ranks of ``KrausLayer.apply`` and ``ObservableTables.sums``."""
+    """From the sums over all ranks of ``KrausLayer.apply``, and of the observables followed by any angles' features."""
     p_ret = float(moments[0, 0])
     scale = 1 / p_ret if p_ret > NOTHING_LEFT else math.nan
     offset = moments[0, 1:] * scale
@@ -50,8 +52,12 @@ def make_record(
     mean = centre + offset
     if pose:
         mean, covariance = pose.centre + pose.matrix @ mean, pose.matrix @ covariance @ pose.matrix.T
-    variance = np.maximum(covariance.diagonal(), 0)
-    halved_squares = (variance + mean * mean) / 2
+    halved_squares = (np.maximum(covariance.diagonal(), 0) + mean * mean) / 2
+    if problem.periodic.any():
+        count = 2 * problem.box.modes
+        answers, means, products = np.split(answers, [-count * (count + 1), -count * count])
+        products, means = scale * products.reshape(-1, 2, count // 2, 2), scale * means.reshape(-1, 2)
+        mean, covariance = angles.moments(products, means, problem.box.bounds, problem.periodic)
     weights, count, values = problem.field.energy_weights, len(problem.regions), answers.tolist()
     return Record(
         time=time,
@@ -59,7 +65,7 @@ def make_record(
         p_lost=p_lost,
         residual=abs(p_ret + p_lost - 1),
         mean=mean,
-        std=np.sqrt(variance),
+        std=np.sqrt(np.maximum(covariance.diagonal(), 0)),
         covariance=covariance,
         z=float(halved_squares.sum()),
         energy=None if weights is None else float(weights @ halved_squares),

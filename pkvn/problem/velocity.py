@@ -34,7 +34,9 @@ def stages(early: Pose, late: Pose) -> list[Stage]:
 
 
 class Velocity:
-    def __init__(self, field: Field, shape: Sequence[int], moving: bool) -> None:
+    def __init__(self, field: Field, shape: Sequence[int], moving: bool, fastest: float = math.inf) -> None:
+        """``fastest`` limits a frame's tabulated velocity."""
+        self._fastest = fastest
         self.is_steady = not (moving or field.has_time)
         self._field, self._stage = field, list[tuple[float, Pose]]()
         self._largest: dict[int, float] = {}
@@ -108,13 +110,13 @@ class Velocity:
             return sum((weight * factor(nodes, pose.time) for weight, pose in self._stage), np.zeros(()))
 
     def _in_frame(self, mode: int, nodes: Any) -> np.ndarray:
-        """The box's far corners may lie where the field is not defined. Nothing moves there."""
+        """The box's far corners may lie where the field is not defined, and nothing moves there, or by a pole."""
         mesh = np.broadcast_arrays(*(nodes[j] for j in range(len(self.terms))))
         points = np.reshape(mesh, (len(mesh), -1))
         total = sum(
             (w * pose.velocity(self._field, points)[mode] for w, pose in self._stage), np.zeros(points.shape[1])
         )
-        return np.where(np.isfinite(total), total, 0.0).reshape(mesh[0].shape)
+        return np.clip(np.nan_to_num(total), -self._fastest, self._fastest).reshape(mesh[0].shape)
 
     def _monomials(self, monomials: list[tuple[int, ...]]) -> list[list[Term]]:
         powers = [tuple(combine("*", [axis(j)] * each.count(j)) for j in sorted(set(each))) for each in monomials]

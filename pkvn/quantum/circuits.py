@@ -63,7 +63,7 @@ class Circuits:
     def dilation(self, mode: int) -> QuantumCircuit:
         """One axis's factor of the layer: |i>|0> -> |i>(sqrt(w)|0> + sqrt(1 - w)|1>)."""
         circuit, register = QuantumCircuit(self.qubits + 1, name=f"layer{mode}"), self.registers[mode]
-        angles, low = ancilla_angles(self.box.node_weights(mode)), max(self.box.layer - 1, 0).bit_length()
+        angles, low = ancilla_angles(self.box.node_weights(mode)), max(int(self.box.layers[mode]) - 1, 0).bit_length()
         # The layer lies within the first and the last 2^low nodes, where the higher bits all agree.
         for bit, block in enumerate((angles[: 2**low], angles[-(2**low) :])):
             gates.rotate_if(
@@ -85,7 +85,7 @@ class Circuits:
 
     @property
     def absorbing_modes(self) -> range:
-        return range(self.box.modes if self.box.layer else 0)
+        return range(self.box.modes if self.box.absorbs else 0)
 
     @property
     def intervals(self) -> list[float]:

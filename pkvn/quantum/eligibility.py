@@ -27,7 +27,7 @@ def quadratic_field(problem: Problem) -> list[Polynomial]:
 
 def product_gaussian(problem: Problem) -> Gaussian:
     start = problem.start
-    if not isinstance(start, Mixture) or len(start.parts) > 1 or not start.parts[0].is_product:
+    if not isinstance(start, Mixture) or len(start.parts) > 1 or not start.parts[0].is_product or start.parts[0].flat:
         raise InputError("circuits prepare a product Gaussian only; give the start as initial.mean and initial.sigma.")
     return start.parts[0]
 
@@ -46,6 +46,8 @@ def check_circuit(problem: Problem) -> None:
     check_steady(problem, "circuits are built from")
     quadratic_field(problem)
     product_gaussian(problem)
+    if problem.periodic.any():
+        raise InputError("circuits prepare no wrapped start; remove grid.periodic, and give that axis no grid.layer.")
     if any(points & (points - 1) or points > _MOST_POINTS for points in box.shape):
         raise InputError(
             f"circuits need a power of two, up to {_MOST_POINTS}, along every axis, not {text.product(box.shape)}; "

@@ -19,13 +19,13 @@ def register_sizes(box: Box) -> list[int]:
 
 def counter_size(problem: Problem) -> int:
     """The qubits that count absorptions in a reversible circuit, one chance for each axis and step."""
-    return (problem.box.modes * problem.clock.count()).bit_length() if problem.box.layer else 0
+    return (problem.box.modes * problem.clock.count()).bit_length() if problem.box.absorbs else 0
 
 
 def resources(problem: Problem, accuracy: float, probability: float = 0.5) -> dict[str, Any]:
     box = problem.box
     norm, rigorous = norm_without_grid(problem)
-    nonzeros, ancillas = box.nonzeros_per_row, int(box.layer > 0)
+    nonzeros, ancillas = box.nonzeros_per_row, int(box.absorbs)
     # Brassard et al.: M iterations err by at most 2 pi spread / M + pi^2 / M^2.
     spread = math.sqrt(probability * (1 - probability))
     queries = math.pi * (spread + math.sqrt(spread**2 + accuracy)) / accuracy

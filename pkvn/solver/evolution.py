@@ -15,18 +15,20 @@ from pkvn.engines import Engine
 from pkvn.engines.mfn import MfnEngine
 from pkvn.engines.stencil import StencilEngine
 from pkvn.errors import InputError, RunError
-from pkvn.parallel.failures import together
+from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import MAX_PHASE, check_stiffness, norm_bound
 from pkvn.problem.partition import Partition
-from pkvn.problem.record import NOTHING_LEFT, Record, make_record
+from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT, Record, make_record
 from pkvn.problem.velocity import stages
 from pkvn.solver.frames import Frames
 from pkvn.solver.layer import KrausLayer
-from pkvn.solver.observables import ObservableTables
+from pkvn.solver.marginals import feature_sums
+from pkvn.solver.observables import observables_of
 from pkvn.solver.stopwatch import Stopwatch
 from pkvn.space.frame import FrameEnded
 from pkvn.space.nodes import finite_values, largest_value, windows_along
+from pkvn.trust.start_error import StartError, start_error
 
 _HOPELESS_PHASE = 2e4
 _NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and denormal ones are slow
@@ -36,13 +38,15 @@ class Evolution:
     """Every method is collective."""
 
     def __init__(
-        self, problem: Problem, partition: Partition, comm: Any, accepted: Callable[[], object] = tuple
+        self, problem: Problem, partition: Partition, comm: Any, accepted: Callable[[StartError], object] = id
     ) -> None:
         """``accepted`` is called once the input has passed its last check, before the engine is built."""
         self.problem, self.comm, self.watch = problem, comm, Stopwatch()
         self.stages = {name: PETSc.Log.Stage(name) for name in ("Setup", "Step", "Layer", "Output")}
         self.times = [0.0]
         self.p_lost = self.worst_residual = 0.0
+        self.lost_at = math.inf
+        """When P_lost passed 1%."""
         self.phase = 0.0
         """The sum of |L| dt over the stages that this process has taken, which is a measure of their work."""
         self.takes_regions = True
@@ -53,11 +57,12 @@ class Evolution:
             self._largest = cache(partial(largest_value, box=problem.box, blocks=self.grid.blocks))
             self.norm = 0.0 if problem.first_pose else self._first_norm()
             with together(comm):
-                self.observables = ObservableTables(problem, self.grid)
+                self.observables = observables_of(problem, self.grid)
                 self.layer = KrausLayer(self.grid)
             self.psi = self.grid.dmda.createGlobalVec()
             self.start_scale = self._start()
-            accepted()
+            self.start_error: StartError = on_root(comm, lambda: start_error(problem))
+            accepted(self.start_error)
             self.engine = self._build_engine()
             self.measure()
 
@@ -122,7 +127,11 @@ class Evolution:
         self.frames.steps.append(poses)
 
     def _answers(self, psi: np.ndarray, with_regions: bool) -> list[float]:
-        return self.observables.sums(psi, self.times[-1], self.frames.now, with_regions)
+        sums, periodic = (
+            self.observables.sums(psi, self.times[-1], self.frames.now, with_regions),
+            self.problem.periodic,
+        )
+        return [*sums, *feature_sums(self.grid, psi, periodic)] if periodic.any() else sums
 
     def _account(self, lost: float, moments: np.ndarray, answers: list[float], flags: Sequence[bool]) -> list[bool]:
         sums = np.concatenate([moments.ravel(), [lost, *answers, *flags]])
@@ -131,6 +140,8 @@ class Evolution:
         self._reduction_seconds = perf_counter() - began
         moments, rest = sums[: moments.size].reshape(moments.shape), sums[moments.size :]
         self.p_lost += float(rest[0])
+        if self.p_lost > LARGE_LOSS:
+            self.lost_at = min(self.lost_at, self.times[-1])
         totals = rest[1 : 1 + len(answers)]
         self.record: Record = make_record(
             self.problem, self.times[-1], self.p_lost, moments, self.layer.centre, totals, self.frames.now

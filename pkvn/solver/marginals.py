@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pkvn.distribution.grid import Grid
+from pkvn.space.angles import features
 from pkvn.space.windows import SLAB_POINTS, Window, along, covering, extents, overlap, slabs_of, within
 
 _WINDOW_POINTS = 2**20
@@ -40,6 +41,24 @@ def partial_sums(grid: Grid, psi: np.ndarray) -> Iterator[tuple[Window, PartialS
     """For each bounded window of this rank's points."""
     for window, values in grid.pieces(psi, _WINDOW_POINTS if grid.box.modes > 2 else SLAB_POINTS):
         yield window, PartialSums(values)
+
+
+def feature_sums(grid: Grid, psi: np.ndarray, periodic: np.ndarray) -> np.ndarray:
+    """This rank's part of the integrals that ``space.angles.moments`` needs: the features, then their products."""
+    box = grid.box
+    means, products = np.zeros((box.modes, 2)), np.zeros((box.modes, 2, box.modes, 2))
+    for window, density in partial_sums(grid, psi):
+        values = [features(x.ravel(), *axis) for x, *axis in zip(box.mesh(window), box.bounds, periodic)]
+        for i, first in enumerate(values):
+            weighted = first * density.over(frozenset([i])).ravel()
+            means[i] += weighted.sum(axis=1)
+            products[i, :, i] += weighted @ first.T
+            for j, second in enumerate(values[:i]):
+                products[j, :, i] += (
+                    both := second @ density.over(frozenset([i, j])).reshape(second.shape[1], -1) @ first.T
+                )
+                products[i, :, j] += both.T
+    return np.append(means, products) * box.cell_volume
 
 
 def marginal_bands(

@@ -8,11 +8,10 @@ import numpy as np
 from pkvn.distribution.grid import Grid
 from pkvn.distribution.regrouping import Regrouping
 from pkvn.kernels.deposit import compile_deposit
-from pkvn.models.expression import Node, to_polynomial
-from pkvn.parallel.failures import on_root
+from pkvn.models.expression import COMPARISONS, Node, to_polynomial
 from pkvn.space.frame import Pose
 from pkvn.space.interpolation import refined
-from pkvn.space.regions import comparisons
+from pkvn.space.regions import comparisons, smoothed
 from pkvn.space.shadow import MOST_DIRECTIONS, Shadow, axes_to_refine
 from pkvn.storage.layout import MARGINAL_POINTS
 
@@ -28,7 +27,7 @@ def marginals(
     axes: dict[int, np.ndarray] = {}
     for modes in wanted:
         directions, scales = (part.T for part in np.linalg.qr(pose.matrix[list(modes)].T))
-        shadow, centre = _cast(grid, psi, directions), pose.centre[list(modes), None]
+        shadow, centre = _cast(grid, psi, directions, 1 / len(modes)), pose.centre[list(modes), None]
         if grid.comm.rank:
             continue
         if len(modes) == 1:
@@ -37,9 +36,10 @@ def marginals(
         nodes = [axes[mode] for mode in modes]
         cell = nodes[-1][1] - nodes[-1][0]
         if len(modes) == 2 and abs(scales[1, 1]) < _THINNEST * cell:
-            points, weights = shadow.quadrature()
+            place, shares = shadow.lattice()
+            points, weights = np.reshape(np.broadcast_arrays(*place), (2, -1)), shares.ravel()
             edges = [np.append(n, 2 * n[-1] - n[-2]) - (n[1] - n[0]) / 2 for n in nodes]
-            density = np.histogramdd((centre + scales @ points).T, edges, weights=weights)[0]
+            density = np.histogramdd((centre + scales @ points).T, edges, weights=weights)[0].clip(0)
             yield modes, nodes, density / (cell * (nodes[0][1] - nodes[0][0]))
         else:
             points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(modes), -1))
@@ -47,27 +47,32 @@ def marginals(
             yield modes, nodes, density.reshape([MARGINAL_POINTS] * len(modes))
 
 
-def probability(grid: Grid, psi: np.ndarray, pose: Pose, region: Node) -> float:
-    directions = _directions(region, pose)
+def expectations(grid: Grid, psi: np.ndarray, pose: Pose, formula: Node, widths: Sequence[float]) -> list[float]:
+    """The integral of a formula that has edges, with each of these widths for its steps, on every rank."""
+    directions, totals = _directions(formula, pose), np.zeros(len(widths))
+
+    def add(frame: Pose, nodes: Sequence[np.ndarray], steps: np.ndarray, shares: np.ndarray) -> None:
+        for index, width in enumerate(widths):
+            values = smoothed(formula, frame.mesh(nodes, formula.axes), (frame.matrix * steps).T, width)
+            totals[index] += np.where(np.isfinite(values), values * shares, 0).sum()
+
     if len(directions) > MOST_DIRECTIONS:
-        inside = math.fsum(
-            float((region(pose.mesh(np.ix_(*nodes), region.axes)) * values**2).sum()) * volume
-            for nodes, values, volume in _refined(grid, psi, axes_to_refine(grid.box, (directions**2).sum(axis=0)))
-        )
-        return float(grid.comm.allreduce(inside))
-    shadow = _cast(grid, psi, directions)
-
-    def integrate() -> float:
-        points, weights = shadow.quadrature()
-        return float((region(pose.to_model(directions.T @ points)) * weights).sum())
-
-    return on_root(grid.comm, integrate)
+        modes = axes_to_refine(grid.box, (directions**2).sum(axis=0))
+        steps = grid.box.spacing / [1 + (mode in modes) for mode in range(grid.box.modes)]
+        for nodes, values, volume in refined_pieces(grid, psi, modes):
+            add(pose, np.ix_(*nodes), steps, values**2 * volume)
+    else:
+        shadow = _cast(grid, psi, directions)
+        if not grid.comm.rank:
+            place, shares = shadow.lattice()
+            add(pose._replace(matrix=pose.matrix @ directions.T), place, shadow.step, shares)
+    return list(grid.comm.allreduce(totals))
 
 
 def _directions(region: Node, pose: Pose) -> np.ndarray:
     """An orthonormal basis for the directions of the frame along which the condition can change."""
     modes = len(pose.centre)
-    normals = []
+    normals = np.eye(modes)[sorted(_axes_outside_conditions(region))].tolist()
     for comparison in comparisons(region):
         left, right = map(to_polynomial, comparison.args)
         if left is not None and right is not None and all(len(monomial) < 2 for monomial in (*left, *right)):
@@ -79,17 +84,26 @@ def _directions(region: Node, pose: Pose) -> np.ndarray:
     return basis[: np.count_nonzero(sizes > 1e-13)]
 
 
-def _cast(grid: Grid, psi: np.ndarray, directions: np.ndarray) -> Shadow:
+def _axes_outside_conditions(node: Node) -> frozenset[int]:
+    if node.op in COMPARISONS:
+        return frozenset()
+    return frozenset().union(*map(_axes_outside_conditions, node.args)) if node.args else node.axes
+
+
+def _cast(grid: Grid, psi: np.ndarray, directions: np.ndarray, fineness: float = 1.0) -> Shadow:
     """Its histogram is whole on rank 0."""
-    shadow, deposit = Shadow(grid.box, directions), compile_deposit(len(directions))
+    shadow, deposit = Shadow(grid.box, directions, fineness), compile_deposit(len(directions))
     mine = np.zeros_like(shadow.histogram)
-    for nodes, values, _ in _refined(grid, psi, shadow.refined):
+    for nodes, values, _ in refined_pieces(grid, psi, shadow.refined):
         places = [np.outer(u, along / shadow.step) for u, along in zip(nodes, directions.T)]
         cut = next(axis for axis in range(len(nodes) + 1) if math.prod(values.shape[:axis]) ** 2 >= values.size)
-        outer, inner = _sums(places[:cut], -shadow.low / shadow.step), _sums(places[cut:], np.zeros(len(directions)))
+        outer, inner = (
+            _sums(places[:cut], -shadow.low / shadow.step - 0.5),
+            _sums(places[cut:], np.zeros(len(directions))),
+        )
         arrays = np.ascontiguousarray(values), outer, inner
         addresses = (array.ctypes.data for array in arrays)
-        deposit(*addresses, len(outer), len(inner), mine.ctypes.data, shadow.bins, shadow.bins - 1.5)
+        deposit(*addresses, len(outer), len(inner), mine.ctypes.data, shadow.bins, shadow.bins - 2.5)
     grid.comm.Reduce(mine, shadow.histogram)
     shadow.histogram *= grid.box.cell_volume / 2 ** len(shadow.refined)
     return shadow
@@ -103,7 +117,9 @@ def _sums(places: list[np.ndarray], origin: np.ndarray) -> np.ndarray:
     return total
 
 
-def _refined(grid: Grid, psi: np.ndarray, modes: list[int]) -> Iterator[tuple[list[np.ndarray], np.ndarray, float]]:
+def refined_pieces(
+    grid: Grid, psi: np.ndarray, modes: Sequence[int]
+) -> Iterator[tuple[list[np.ndarray], np.ndarray, float]]:
     """This rank's pieces of psi with twice the nodes along some modes: their nodes, values and cell volume."""
     box = grid.box
     for window, values in filter(None, Regrouping(grid, psi, whole=modes).gather()):

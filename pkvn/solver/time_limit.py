@@ -30,14 +30,14 @@ class TimeLimit:
     _next_report: float = _FIRST_REPORT_SECONDS
 
     @contextmanager
-    def task(self, comm: Any, name: str, ticks: int | None = None) -> Iterator[Callable[[], None]]:
-        """Local work that calls what this yields often: ``ticks`` times, if that is known. Can raise ``CalledOff``."""
-        started, done = perf_counter(), 0
+    def task(self, comm: Any, name: str) -> Iterator[Callable[..., None]]:
+        """Local work that calls what this yields often, with the share done if it knows. Can raise ``CalledOff``."""
+        started = perf_counter()
+        share: float | None = None
 
-        def tick() -> None:
-            nonlocal done
-            now, done = perf_counter(), done + 1
-            share = min(1.0, done / ticks) if ticks else None
+        def tick(done: float | None = None) -> None:
+            nonlocal share
+            now, share = perf_counter(), share if done is None else done
             if now - self.began > self._next_report:
                 self._next_report = now - self.began + _REPORT_SECONDS
                 self.report(name, share)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,16 @@ class Box:
     """(N, 2). The upper bound is the periodic image of the lower, and so not a node."""
     order: int | str
     """Even, or "spectral"."""
-    layer: int
+    layer: int | tuple[int, ...]
+    """In cells: along every axis, or along each."""
+
+    @cached_property
+    def layers(self) -> np.ndarray:
+        return np.broadcast_to(self.layer, len(self.shape))
+
+    @property
+    def absorbs(self) -> bool:
+        return bool(self.layers.any())
 
     @property
     def modes(self) -> int:
@@ -49,7 +59,7 @@ class Box:
             return derivative.spectral_weights(self.shape[axis])
         return [float(w) for w in derivative.weights(self.order)]
 
-    @property
+    @cached_property
     def spacing(self) -> np.ndarray:
         return (self.bounds[:, 1] - self.bounds[:, 0]) / np.array(self.shape, dtype=float)
 
@@ -69,21 +79,22 @@ class Box:
     def node_weights(self, axis: int, indices: np.ndarray | None = None) -> np.ndarray:
         """This axis's factor of the layer's weight W, at all nodes or at ``indices``."""
         index = np.arange(self.shape[axis]) if indices is None else indices
-        return self._taper(np.minimum(index, self.shape[axis] - index))
+        return _taper(np.minimum(index, self.shape[axis] - index), self.layers[axis])
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         return np.all((points >= self.bounds[:, :1]) & (points < self.bounds[:, 1:]), axis=0)
 
     def survival(self, points: np.ndarray) -> np.ndarray:
-        """W at any points (N, n). With a layer, it is 0 outside the box."""
-        low, high = self.bounds.T[:, :, None]
+        """W at any points (N, n). It is 0 beyond a bound that has a layer."""
+        weight = np.ones(points.shape[1])
         with np.errstate(all="ignore"):
-            cells = np.minimum(points - low, high - points) / self.spacing[:, None]
-            return self._taper(np.nan_to_num(cells, nan=0.0)).prod(axis=0)
-
-    def _taper(self, cells: np.ndarray) -> np.ndarray:
-        weight = np.ones(cells.shape)
-        if self.layer:
-            near = cells < self.layer
-            weight[near] = (1 + np.cos(np.pi * (1 - np.maximum(cells[near], 0) / self.layer))) / 2
+            for along, (low, high), spacing, layer in zip(points, self.bounds, self.spacing, self.layers):
+                if layer:
+                    weight *= _taper(np.fmax(np.minimum(along - low, high - along) / spacing, 0), layer)
         return weight
+
+
+def _taper(cells: np.ndarray, layer: int) -> np.ndarray:
+    weight, near = np.ones(cells.shape), cells < layer
+    weight[near] = (1 + np.cos(np.pi * (1 - cells[near] / layer))) / 2
+    return weight

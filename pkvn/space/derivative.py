@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import cache
 from math import factorial
 
 import numpy as np
@@ -21,10 +22,14 @@ def spectral_weights(points: int) -> list[float]:
     return [(-1) ** (k + 1) * math.pi / points / shape(math.pi * k / points) for k in range(1, (points + 1) // 2)]
 
 
+@cache
 def spectral_radius(order: int | str) -> float:
     """An upper bound on the norm of the derivative, for unit spacing and any number of points."""
     if isinstance(order, str):
         return math.pi
-    angles = np.linspace(0, np.pi, 1025)
-    symbol = sum(2 * float(w) * np.sin(k * angles) for k, w in enumerate(weights(order), start=1))
-    return float(np.max(symbol)) * 1.0001  # covers the peak falling between two samples
+    return float(symbol(order, np.linspace(0, np.pi, 1025)).max()) * 1.0001  # the peak may fall between two samples
+
+
+def symbol(order: int, wavenumbers: np.ndarray) -> np.ndarray:
+    """The wavenumbers that the derivative takes these for, at unit spacing."""
+    return np.sum([2 * float(w) * np.sin(k * wavenumbers) for k, w in enumerate(weights(order), start=1)], axis=0)

@@ -1,7 +1,6 @@
-"""A box that holds the density over the whole run, sized from a seeded pilot ensemble."""
+"""A fixed box that holds the density over the whole run, sized from a seeded pilot ensemble."""
 
 import math
-from contextlib import suppress
 from itertools import chain
 
 import numpy as np
@@ -9,68 +8,84 @@ import numpy as np
 from pkvn.errors import InputError
 from pkvn.models.field import Field
 from pkvn.models.flow import Clock, follow, substeps_needed
-from pkvn.models.starts import Mixture, Start
-from pkvn.space.frame import Follower, FrameEnded
+from pkvn.models.starts import Gaussian, Mixture
 
-_PILOT = 4096
+_PILOT, _SHELL = 4096, 256
 _MOST_LOOKS = 2000
-_FRAME_LOOKS = 200
-_AMPLE, _NEEDED = 8.0, 5.0  # standard deviations of a Gaussian, beyond which psi is 1e-7 and 2e-3
-_TAIL_GROWTH = 2.0  # the tails beyond the pilot's extremes stretch further than those do
+_LOBED = 0.6  # of the width that a Gaussian would need
+_SCAN, _POLE = 512, 20.0
 
 
 def fit_bounds(
-    field: Field, start: Mixture, clock: Clock, shape: tuple[int, ...], margin: float, layer: int
+    field: Field, start: Mixture, clock: Clock, shape: tuple[int, ...], margin: float, layers: np.ndarray
 ) -> np.ndarray:
     """Per axis, ``margin`` standard deviations about the mean at every time, with the layer beyond that.
 
     A tail heavier than a Gaussian's is held out to the same quantile, as far as the pilot sees it.
+    Each part of a mixture is held by itself.
     """
     times = np.linspace(0, clock.end, min(max(clock.count(), 16), _MOST_LOOKS) + 1)
     substeps = substeps_needed(field, start, times, accuracy=1e-3)
-    points, _ = start.sample(np.random.default_rng(0), _PILOT)
-    tail = math.erfc(margin / math.sqrt(2)) / 2
-    low = np.min([part.mean - margin * part.sigma for part in start.parts], axis=0)
-    high = np.max([part.mean + margin * part.sigma for part in start.parts], axis=0)
-    for time, cloud in zip(times, chain([points], follow(field, points, times, substeps or 1))):
+    spans = np.array([_spans(field, part, times, substeps, margin) for part in start.parts])
+    wanted, occupied = np.stack([spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)], -1)
+    padded = with_layer(wanted, shape, layers)
+    return rounded_outwards(padded, np.ptp(wanted, axis=1), _defined_within(field, occupied, padded))
+
+
+def with_layer(bounds: np.ndarray, shape: tuple[int, ...], layers: np.ndarray) -> np.ndarray:
+    padding = layers * np.ptp(bounds, axis=1) / (np.array(shape, dtype=float) - 2 * layers)
+    return bounds + padding[:, None] * [-1, 1]
+
+
+def rounded_outwards(bounds: np.ndarray, widths: np.ndarray, limits: np.ndarray | None = None) -> np.ndarray:
+    """To four digits of the widths, which makes a box printable, and the same whatever the platform's last bits."""
+    scale = 10.0 ** (3 - np.floor(np.log10(widths[:, None]))) * [-1, 1]
+    return np.minimum(np.ceil(bounds * scale), np.inf if limits is None else np.floor(limits * scale)) / scale + 0.0
+
+
+def _spans(field: Field, part: Gaussian, times: np.ndarray, substeps: int | None, margin: float) -> np.ndarray:
+    """(2, N, 2): the bounds that are wanted, and those of the pilot itself."""
+    random, modes = np.random.default_rng(0), len(part.mean)
+    points, _ = Mixture((part,), np.ones(1)).sample(random, _PILOT)
+    directions = np.hstack([np.eye(modes), -np.eye(modes), random.standard_normal((modes, _SHELL))])
+    points = np.hstack([points, part.place(margin * directions / np.linalg.norm(directions, axis=0))])
+    tail, outwards = math.erfc(margin / math.sqrt(2)) / 2, np.array([[-1], [1]])
+    wanted, occupied = outwards * part.mean + part.reach(margin), np.full((2, modes), -np.inf)
+    for time, both in zip(times, chain([points], follow(field, points, times, substeps or 1))):
+        cloud, shell = both[:, :_PILOT], both[:, _PILOT:]
         if substeps is None or not (np.abs(cloud) < 1e100).all():
             raise InputError(
                 f'grid.bounds = "fit" finds no box: pilot trajectories cannot be followed to t = {time:g}. '
                 "Give explicit grid.bounds, or an earlier time.end."
             )
-        mean, reach = cloud.mean(axis=1), margin * cloud.std(axis=1)
-        lowest, highest = np.quantile(cloud, [tail, 1 - tail], axis=1)
-        low = np.min([low, mean - reach, lowest], axis=0)
-        high = np.max([high, mean + reach, highest], axis=0)
-    padding = layer * (high - low) / (np.array(shape, dtype=float) - 2 * layer)
-    # Rounding outwards makes the box printable, and the same whatever the platform's last bits.
-    scale = 10.0 ** (3 - np.floor(np.log10(high - low)))
-    return np.stack([np.floor((low - padding) * scale), np.ceil((high + padding) * scale)], 1) / scale[:, None]
+        levels = np.array([0, tail, 0.01, 0.1])
+        furthest, last, far, near = np.quantile(cloud, np.stack([levels, 1 - levels], 1), axis=1) * outwards
+        usual = outwards * cloud.mean(axis=1) + margin * cloud.std(axis=1)
+        # Two lobes have a large deviation and short tails. Those are then continued at their own slope.
+        by_tails = np.fmax(far + (far - near) * (margin - 2.326) / 1.045, np.fmax.reduce(outwards[:, None] * shell, 2))
+        is_lobed = by_tails.sum(axis=0) < _LOBED * usual.sum(axis=0)
+        wanted = np.max([wanted, np.where(is_lobed, by_tails, usual), last], axis=0)
+        occupied = np.maximum(occupied, furthest)
+    return (np.array([wanted, occupied]) * outwards).swapaxes(1, 2)
 
 
-def fit_frame_bounds(field: Field, start: Start, clock: Clock, shape: tuple[int, ...], layer: int) -> np.ndarray:
-    """In a moving frame's coordinates, where the density has unit variance.
-
-    A half-width of sqrt(pi M) balances a Gaussian's cut tails against its aliasing. Where that is more than a
-    Gaussian needs, what is spare goes to the sides on which the pilot's tails grow.
-    """
-    try:
-        follower = Follower(field, start)
-    except FrameEnded as reason:
-        raise InputError(f"the frame cannot begin: {reason}; narrow the start, or correct the model.") from None
-
-    def extremes() -> np.ndarray:
-        return np.stack([-follower.pilot.min(axis=1), follower.pilot.max(axis=1)], 1)
-
-    first = furthest = extremes()
-    with suppress(FrameEnded):  # the run will end there, and say why
-        for _ in follower.poses(np.linspace(0, clock.end, min(max(clock.count(), 16), _FRAME_LOOKS) + 1)):
-            furthest = np.maximum(furthest, extremes())
-    points = np.array(shape, dtype=float)[:, None]
-    clear = 1 - 2 * max(0, layer - 1) / points  # the share of an axis that the layer leaves alone
-    room = 2 * np.sqrt(np.pi * points * clear)
-    least = np.minimum(room / 2, _NEEDED)
-    wanted = np.maximum(_AMPLE, first + 2) + _TAIL_GROWTH * (furthest - first) - least
-    sides = least + wanted * np.minimum(1, (room - 2 * least) / wanted.sum(axis=1, keepdims=True))
-    sides += (1 / clear - 1) * sides.mean(axis=1, keepdims=True)
-    return np.ceil(100 * sides.round(6)) / [-100, 100]
+def _defined_within(field: Field, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """How far out the bounds may lie without meeting a pole of the field, or the end of its domain."""
+    random, modes = np.random.default_rng(0), len(wanted)
+    reach = wanted + np.diff(wanted) * [-0.002, 0.002]
+    limits, allowed = np.tile([-np.inf, np.inf], (modes, 1)), occupied.copy()
+    for axis, side in np.ndindex(modes, 2):
+        shares = np.hstack([random.random((modes, 8)), random.integers(2, size=(modes, 24))])
+        bases = allowed[:, :1] + shares * np.diff(allowed)
+        scan = np.linspace(occupied[axis, side], reach[axis, side], _SCAN)
+        points = np.repeat(bases[:, None], _SCAN, axis=1)
+        points[axis] = scan[:, None]
+        with np.errstate(all="ignore"):
+            speeds = np.abs(field(points.reshape(modes, -1), 0.0)).reshape(points.shape).max(axis=2)
+            usual = np.maximum(speeds[:, :1], speeds[:, -1:])
+            has_pole = speeds.max(axis=1, keepdims=True) > _POLE * usual
+            is_bad = (~np.isfinite(speeds) | has_pole & (speeds > _POLE / 4 * usual)).any(axis=0)
+        if is_bad.any() and not is_bad[0]:
+            limits[axis, side] = scan[np.argmax(is_bad) - 1]
+        allowed[axis, side] = limits[axis, side] if np.isfinite(limits[axis, side]) else reach[axis, side]
+    return limits

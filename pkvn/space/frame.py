@@ -182,7 +182,7 @@ def _pilot(start: Start) -> tuple[np.ndarray, np.ndarray]:
     normal = ndtri(qmc.Sobol(len(start.widths), scramble=False).random(half).T + 0.5 / half)
     normal = np.hstack([normal, -normal])
     normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / (2 * half)), normal)
-    points = np.hstack([part.mean[:, None] + part.root @ normal for part in start.parts])
+    points = np.hstack([part.place(normal) for part in start.parts])
     return points, np.repeat(start.weights / (2 * half), 2 * half)
 
 

@@ -5,25 +5,40 @@ edges, and a local polynomial through rho is integrated up to them. A condition 
 smooth step whose second moment vanishes, which is fourth-order.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, reduce
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from pkvn.models.expression import COMPARISONS, Node
+from pkvn.models.expression import COMPARISONS, LOGIC, Node
 from pkvn.space.box import Box
 from pkvn.space.windows import Window
 
 _SEARCH_POINTS_PER_CELL = 16
 _WIDEST_REACH = 6
-_STEP_WIDTH = 0.6  # in cells: narrower steps alias with the nodes, wider ones blur
+STEP_WIDTH = 0.6  # in cells: narrower steps alias with the nodes, wider ones blur
 Truth = Mapping[Node, bool]
 
 
-class RegionWeights:
-    def __init__(self, region: Node, box: Box) -> None:
-        self.region, self.box = region, box
+def edge_weights(formula: Node, box: Box, width: float = STEP_WIDTH) -> Callable[[Window], np.ndarray]:
+    """For a condition, or an expression with conditions in it, in any window of the box."""
+    if is_region(formula):
+        return _RegionWeights(formula, box, width)
+    return lambda window: smoothed(formula, box.mesh(window), np.diag(box.spacing), width)
+
+
+def is_region(node: Node) -> bool:
+    return node.op in COMPARISONS or (node.op in LOGIC and all(map(is_region, node.args)))
+
+
+def is_slanted(region: Node) -> bool:
+    return any(len(comparison.axes) > 1 for comparison in comparisons(region))
+
+
+class _RegionWeights:
+    def __init__(self, region: Node, box: Box, width: float) -> None:
+        self.region, self.box, self._width = region, box, width
         by_axis: dict[int, list[Node]] = {}
         for comparison in dict.fromkeys(comparisons(region)):
             if len(comparison.axes) == 1:
@@ -39,7 +54,7 @@ class RegionWeights:
             if decided is not None:
                 return np.array(float(decided))
             if level == len(self._pieces):
-                return self._smooth(self.region, truth, nodes)
+                return smoothed(self.region, nodes, np.diag(self.box.spacing), self._width, truth)
             axis, pieces = self._pieces[level]
             parts = (
                 weights[window[axis]].reshape(nodes[axis].shape) * expand(level + 1, {**truth, **known})
@@ -49,17 +64,26 @@ class RegionWeights:
 
         return expand(0, {})
 
-    def _smooth(self, node: Node, truth: Truth, nodes: list[np.ndarray]) -> np.ndarray:
-        decided = _decide(node, truth)
-        if decided is not None:
-            return np.array(float(decided))
-        if node.op in COMPARISONS:
-            return _smooth_step(node, nodes, self.box.spacing)
-        parts = [self._smooth(arg, truth, nodes) for arg in node.args]
-        if node.op == "and":
-            return reduce(np.multiply, parts)
-        none = reduce(np.multiply, [1 - part for part in parts])
-        return none if node.op == "not" else 1 - none
+
+def smoothed(
+    node: Node, place: Sequence[np.ndarray], cells: np.ndarray, width: float, truth: Truth | None = None
+) -> np.ndarray:
+    """A formula on a lattice, with a smooth step for each comparison. The rows of ``cells`` are the lattice's steps."""
+    if not node.has_condition:
+        return node(place)
+    if (decided := _decide(node, truth or {})) is not None:
+        return np.array(float(decided))
+    if node.op in COMPARISONS:
+        return _smooth_step(node, place, cells, width)
+    parts = [smoothed(arg, place, cells, width, truth) for arg in node.args]
+    if node.op not in LOGIC:
+        blurred = Node(node.op, tuple(Node("axis", value=j) for j in range(len(parts))))(parts)
+        return np.where(np.isfinite(blurred), blurred, node(place))
+    parts = [part if arg.is_condition else part != 0 for part, arg in zip(parts, node.args)]
+    if node.op == "and":
+        return reduce(np.multiply, parts)
+    none = reduce(np.multiply, [1 - part for part in parts])
+    return none if node.op == "not" else 1 - none
 
 
 def comparisons(node: Node) -> Iterator[Node]:
@@ -74,6 +98,8 @@ def _decide(node: Node, truth: Truth) -> bool | None:
     """The condition's value, if the comparisons in ``truth`` settle it."""
     if node.op in COMPARISONS:
         return truth.get(node) if node.axes else bool(node(()))
+    if node.op not in LOGIC:
+        return None
     values = [_decide(arg, truth) for arg in node.args]
     if node.op == "not":
         return None if values[0] is None else not values[0]
@@ -131,16 +157,18 @@ def _basis_integrals(half: int) -> list[Polynomial]:
     return [(Polynomial.fromroots(rest) / np.prod(offset - rest)).integ() for offset, rest in zip(offsets, others)]
 
 
-def _smooth_step(comparison: Node, nodes: list[np.ndarray], spacing: np.ndarray) -> np.ndarray:
+def _smooth_step(comparison: Node, place: Sequence[np.ndarray], cells: np.ndarray, width: float) -> np.ndarray:
     from scipy.special import ndtr
 
-    def excess(axis: int = 0, cells: float = 0.0) -> np.ndarray:
-        moved = [*nodes[:axis], nodes[axis] + cells * spacing[axis], *nodes[axis + 1 :]]
+    def excess(shift: np.ndarray) -> np.ndarray:
+        moved = {j: place[j] + shift[j] for j in comparison.axes}
         left, right = (side(moved) for side in comparison.args)
         return left - right if comparison.op.startswith(">") else right - left
 
     with np.errstate(all="ignore"):
-        change = np.sqrt(sum((excess(j, 0.5) - excess(j, -0.5)) ** 2 for j in comparison.axes))
-        z = excess() / (_STEP_WIDTH * change)
-        step = ndtr(z) + z * np.exp(-z * z / 2) / np.sqrt(8 * np.pi)
-    return np.where(np.isfinite(step), step, comparison(nodes))
+        felt = [cell / 2 for cell in cells if cell[list(comparison.axes)].any()]
+        z = excess(0 * cells[0]) / (width * np.sqrt(sum((excess(half) - excess(-half)) ** 2 for half in felt)))
+        step, near = np.array(np.broadcast_to(comparison(place), np.shape(z))), np.abs(z) < 9
+        z = np.asarray(z)[near]
+        step[near] = ndtr(z) + z * np.exp(-z * z / 2) / np.sqrt(8 * np.pi)
+    return step

@@ -14,11 +14,11 @@ import numpy as np
 from pkvn.space.box import Box
 
 MOST_DIRECTIONS = 3
-_BINS_PER_CELL, _MOST_BINS = (32, 12, 6), (2**16, 768, 128)
-_LATTICE = (2**14, 2**16, 2**18)
+_BINS_PER_CELL, _MOST_BINS = (64, 24, 6), (2**16, 1280, 144)
+_HIGHEST_TURN = 0.2  # of a wave in a bin; shorter ones alias
 _HEAVY = 0.3  # an axis's squared part in the directions
 _CHEAP_POINTS, _LONGEST_LINES = 2**21, 2**18
-_EMPTY = 1e-9
+_EMPTY = 1e-13
 
 
 def axes_to_refine(box: Box, weights: np.ndarray) -> list[int]:
@@ -32,16 +32,15 @@ def axes_to_refine(box: Box, weights: np.ndarray) -> list[int]:
 
 
 class Shadow:
-    def __init__(self, box: Box, directions: np.ndarray) -> None:
+    def __init__(self, box: Box, directions: np.ndarray, fineness: float = 1.0) -> None:
         """``directions`` (k, N) are orthonormal; z = directions @ u. Fill ``histogram`` before asking for anything."""
         self.directions, self._box, count = directions, box, len(directions)
         self.refined = axes_to_refine(box, (directions**2).sum(axis=0))
         middle, half = box.bounds.mean(axis=1), np.ptp(box.bounds, axis=1) / 2
         # The corners of a box of many modes reach much further than any density that it resolves.
         reach = 1.05 * np.minimum(np.abs(directions) @ half, 1.5 * half.max()) + box.spacing.max()
-        self.bins = min(
-            _MOST_BINS[count - 1], 16 * math.ceil(reach.max() / box.spacing.min() * _BINS_PER_CELL[count - 1] / 8)
-        )
+        wanted = 2 * reach.max() / box.spacing.min() * _BINS_PER_CELL[count - 1] * fineness
+        self.bins = min(_MOST_BINS[count - 1], 32 * math.ceil(wanted / 32))
         self.low, self.step = directions @ middle - reach, 2 * reach / self.bins
         self.histogram = np.zeros((self.bins,) * count)
 
@@ -61,24 +60,37 @@ class Shadow:
             spans.append(self.low[axis] + self.step[axis] * np.array([first - 1, last + 1]))
         return np.array(spans) + self._box.spacing.max() / 2 * np.array([-1, 1])
 
-    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points of z with their probabilities. They follow Roberts's sequence, so no edge runs along a row of them."""
-        count, span = len(self.directions), self.span()
-        index = np.arange(_LATTICE[count - 1]) + 0.5
-        steps = {1: [], 2: [1.618033988749895**-1], 3: [1.324717957244746**-1, 1.324717957244746**-2]}[count]
-        points = span[:, :1] + np.diff(span) * np.array([index / len(index), *(index * step % 1 for step in steps)])
-        weights = self.density(points)
-        return points, weights * (self.histogram.sum() / (weights.sum() or 1))
+    def lattice(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """The bins that hold the density: their broadcastable coordinates, and their probabilities."""
+        ends = np.clip((self.span() - self.low[:, None]) / self.step[:, None], 0, self.bins).astype(int)
+        index = np.ix_(*(np.arange(*pair) for pair in ends))
+        place = [low + step * along for low, step, along in zip(self.low, self.step, index)]
+        return place, self._values(self._spectrum)[index] * self.step.prod()
 
     @cached_property
     def _spline(self) -> np.ndarray:
         """The cubic spline's coefficients."""
-        count, inner = len(self.directions), np.pad(self.histogram[(slice(2, -2),) * len(self.directions)], 2)
-        turns = np.ix_(*(np.fft.fftfreq(self.bins) for _ in range(count - 1)), np.fft.rfftfreq(self.bins))
-        spectrum = np.fft.rfftn(inner) / self.step.prod()
-        for turn in turns:  # undo the sharing among bins, and the spline's own smoothing
-            spectrum /= np.sinc(turn) ** 2 * (2 + np.cos(2 * np.pi * turn)) / 3
+        return self._values(self._spectrum / math.prod((2 + np.cos(2 * np.pi * turn)) / 3 for turn in self._turns))
+
+    @cached_property
+    def _turns(self) -> tuple[np.ndarray, ...]:
+        return np.ix_(*[np.fft.fftfreq(self.bins)] * (len(self.directions) - 1), np.fft.rfftfreq(self.bins))
+
+    @cached_property
+    def _spectrum(self) -> np.ndarray:
+        from scipy.fft import rfftn
+
+        inner = np.pad(self.histogram[(slice(3, -3),) * len(self.directions)], 3)
+        spectrum = rfftn(inner) / self.step.prod()
+        for turn in self._turns:  # undo the sharing among bins
+            spectrum *= (np.abs(turn) <= _HIGHEST_TURN) / np.sinc(turn) ** 3
         for mode, spacing in enumerate(self._box.spacing):
-            cycles = sum(turn / step * part for turn, step, part in zip(turns, self.step, self.directions[:, mode]))
-            spectrum *= np.abs(cycles * spacing) <= (1.0 if mode in self.refined else 0.5)
-        return np.fft.irfftn(spectrum, inner.shape, range(count))
+            parts = zip(self._turns, self.step, self.directions[:, mode])
+            cycles = sum(turn * (spacing * part / step) for turn, step, part in parts)
+            spectrum *= np.abs(cycles) <= (1.0 if mode in self.refined else 0.5)
+        return np.asarray(spectrum)
+
+    def _values(self, spectrum: np.ndarray) -> np.ndarray:
+        from scipy.fft import irfftn
+
+        return np.asarray(irfftn(spectrum, self.histogram.shape))

@@ -85,7 +85,7 @@ class History:
 
     def restore(self, path: Path) -> None:
         with reading_hdf5(path) as file:
-            for name in self._spools:
+            for name in self._spools.keys() & file.keys():  # the first format has no series of errors
                 for window in slabs(file[name].shape):
                     self.append(name, file[name][window])
 

@@ -39,9 +39,9 @@ def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
         dims["regions"] = dims["regions_nodes"] = ("time", "region")
     if problem.observables:
         dims["observables"] = ("time", "observable")
-    dims["frame_time"] = ("frame_time",)
+    dims.update(frame_time=("frame_time",), error_time=("error_time",), l2_error=("error_time",))
     if problem.first_pose:
-        dims.update(frame_centre=("time", "mode"), frame_matrix=("time", "mode", "mode_2"), l2_error=("time",))
+        dims.update(frame_centre=("time", "mode"), frame_matrix=("time", "mode", "mode_2"))
     for modes in problem.marginals:
         variables = [problem.field.names[j] for j in modes]
         if problem.first_pose and len(modes) == 1:

@@ -53,6 +53,7 @@ class Result:
         p_ret, p_lost, residual: The ledger's series.
         mean, std, covariance, z, energy: The moments' series; ``energy`` is None unless the model is a Galerkin one.
         regions, regions_nodes, observables: Dictionaries of series, by name.
+        error_time, l2_error: The times at which the L2 error of psi was estimated, and those estimates.
         frame_time: The times of the stored marginals.
         variables: The names of the modes.
         axes: By variable, the points of its last marginal. In a fixed box, these are the grid's nodes.
@@ -82,6 +83,7 @@ class Result:
         self.time, self.frame_time = data["time"], data["frame_time"]
         self.p_ret, self.p_lost, self.residual = data["p_ret"], data["p_lost"], data["residual"]
         self.mean, self.std, self.covariance = data["mean"], data["std"], data["covariance"]
+        self.error_time, self.l2_error = (data.get(name, np.zeros(0)) for name in ("error_time", "l2_error"))
         self.z, self.energy = data["z"], data.get("energy")
         self.regions = self._named("regions", "regions")
         self.regions_nodes = self._named("regions_nodes", "regions")

@@ -10,6 +10,7 @@ from typing import Any
 from pkvn.case.schema import PYTHON_FUNCTION
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import LARGE_LOSS
 from pkvn.space.frame import Pose
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
@@ -32,6 +33,7 @@ class StoredRun:
     pose: Pose | None
     errors: list[tuple[float, float]]
     """The estimates that were made on the way, with their times."""
+    lost_at: float
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,8 @@ def _read(path: Path) -> StoredRun:
             float(file["frame_time"][-1]),
             None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
             Pose.at_rest(file["time"][-1], file["frame_centre"][-1], file["frame_matrix"][-1]) if moving else None,
-            [(t, e) for t, e in zip(file["time"][()], file["l2_error"][()]) if not math.isnan(e)] if moving else [],
+            list(zip(file["error_time"][()].tolist(), file["l2_error"][()].tolist())) if "l2_error" in file else [],
+            float(file["time"][()][file["p_lost"][()] > LARGE_LOSS].min(initial=math.inf)),
         )
 
 

@@ -17,6 +17,7 @@ from pkvn.models.flow import follow, substeps_needed
 from pkvn.models.starts import Mixture, Start
 from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import Problem
+from pkvn.space.angles import deviation
 from pkvn.space.frame import Follower, Pose
 
 BATCH = 8192
@@ -50,11 +51,12 @@ def hermite_batches(start: Mixture, nodes: int) -> Batches:
     """The tensor Gauss-Hermite rule on each Gaussian: far more accurate than sampling, for smooth answers."""
     abscissas, weights = np.polynomial.hermite_e.hermegauss(nodes)
     shape = (len(start.parts), *[nodes] * len(start.widths))
-    means, roots = np.array([p.mean for p in start.parts]), np.array([p.root for p in start.parts])
 
     def make(number: int) -> tuple[np.ndarray, np.ndarray]:
         part, *index = np.unravel_index(np.arange(number * BATCH, min((number + 1) * BATCH, math.prod(shape))), shape)
-        points = means[part].T + np.einsum("nij,jn->in", roots[part], abscissas[np.array(index)])
+        points = abscissas[np.array(index)]
+        for each in np.unique(part):
+            points[:, part == each] = start.parts[each].place(points[:, part == each])
         return points, start.weights[part] * weights[np.array(index)].prod(axis=0)
 
     return Batches(-(-math.prod(shape) // BATCH), make)
@@ -102,7 +104,8 @@ class _Tally:
         self.substeps = substeps
         # Sums are taken about a pilot's mean, so that variances lose no digits.
         pilot = self._follow(*problem.start.sample(np.random.default_rng(0), 1024))
-        self.centres = np.array([points @ weights / (weights.sum() or 1) for points, weights, _ in pilot])
+        self.radians = np.ptp(problem.box.bounds, axis=1) / (2 * np.pi)
+        self.centres = np.array([self._centre(points, weights) for points, weights, _ in pilot])
 
     def sums(self, start_points: np.ndarray, start_weights: np.ndarray) -> np.ndarray:
         """(time, quantity, 5): the sums of w, w q, w^2, w^2 q and w^2 q^2."""
@@ -123,11 +126,22 @@ class _Tally:
             errors = np.sqrt(np.maximum(wwqq - 2 * means * wwq + means**2 * ww, 0)) / w
             labels = [*chain(*self._values(np.zeros((len(names), 1)), self.centres[0], np.ones(1), 0.0))]
             value, error = dict(zip(labels, means)), dict(zip(labels, errors))
-            for name, centre in zip(names, self.centres.T):
-                value[f"std {name}"] = np.sqrt(np.maximum(value[f"std {name}"] - value[f"mean {name}"] ** 2, 0))
-                error[f"std {name}"] /= 2 * value[f"std {name}"]
-                value[f"mean {name}"] += centre
-        return Statistics(self.rows, value, error)
+            for name, radian, is_angle in zip(names, self.radians, self.problem.periodic):
+                mean, std = f"mean {name}", f"std {name}"
+                if is_angle:  # they hold its sine and cosine so far
+                    length = np.hypot(value[mean], value[std])
+                    value[mean], value[std] = radian * np.arctan2(value[mean], value[std]), radian * deviation(length)
+                    error[mean] *= radian / length
+                    error[std] *= radian**2 / (length * value[std])
+                else:
+                    value[std] = np.sqrt(np.maximum(value[std] - value[mean] ** 2, 0))
+                    error[std] /= 2 * value[std]
+            means = self.problem.wrap(self.centres.T + [value[f"mean {name}"] for name in names], self.problem.periodic)
+        return Statistics(self.rows, value | {f"mean {name}": row for name, row in zip(names, means)}, error)
+
+    def _centre(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        direction = np.angle(np.exp(1j * points / self.radians[:, None]) @ weights)
+        return np.where(self.problem.periodic, self.radians * direction, points @ weights / (weights.sum() or 1))
 
     def _follow(self, start: np.ndarray, weights: np.ndarray) -> Any:
         """At each kept time: the points, their weights, and the share of each that survives."""
@@ -145,8 +159,11 @@ class _Tally:
     ) -> tuple[dict[str, Any], ...]:
         """Quantities that are averaged over the survivors, and those averaged over the whole start."""
         problem, offsets = self.problem, points - centre[:, None]
-        conditional = {f"mean {name}": row for name, row in zip(problem.field.names, offsets)}
-        conditional.update({f"std {name}": row**2 for name, row in zip(problem.field.names, offsets)})
+        firsts, seconds, angles = offsets.copy(), offsets**2, problem.periodic
+        turns = offsets[angles] / self.radians[angles, None]
+        firsts[angles], seconds[angles] = np.sin(turns), np.cos(turns)
+        conditional = {f"mean {name}": row for name, row in zip(problem.field.names, firsts)}
+        conditional.update({f"std {name}": row for name, row in zip(problem.field.names, seconds)})
         conditional["z"] = (points**2).sum(axis=0) / 2
         if problem.field.energy_weights is not None:
             conditional["energy"] = problem.field.energy_weights @ points**2 / 2

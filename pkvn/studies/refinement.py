@@ -85,7 +85,7 @@ def convergence(
 
     def variant(count: int, order: int | str) -> Problem:
         shape = [round(n * count / longest) for n in base.box.shape]
-        layer = max(1, round(base.box.layer * count / longest)) if active and base.box.layer else base.box.layer
+        layer = [max(1, round(n * count / longest)) if active and n else n for n in base.box.layers.tolist()]
         changes = {"grid.points": shape, "grid.order": order, "grid.layer": layer}
         # A frame's box is a balance between its tails and its spacing, and so grows with the points.
         return _variant(base.case, {**changes, "grid.bounds": "fit"} if refits else changes, comm)
@@ -93,7 +93,7 @@ def convergence(
     if points is None:
         shares = [0.5, 0.75, 1.0] if active else [0.4, 0.5, 0.6, 0.7, 0.8, 1.0]
         widest = max(2 if isinstance(order, str) else order for order in orders)
-        fewest = max(widest, 0 if active else 2 * base.box.layer) + 1
+        fewest = max(widest, 0 if active else 2 * int(base.box.layers.max())) + 1
         shares = [share for share in shares if share * min(base.box.shape) >= fewest]
         points = [round(share * longest) for share in (shares if len(shares) >= 3 else (1.0, 1.25, 1.5))]
     points = sorted(set(points))
@@ -103,7 +103,7 @@ def convergence(
     exact = (
         [reference(p, label, comm, True) for p in problems[orders[0]]]
         if active
-        else [reference(base, label, comm, absorb=not (base.box.layer or base.first_pose))] * len(points)
+        else [reference(base, label, comm, absorb=not (base.box.absorbs or base.first_pose))] * len(points)
     )
     rows: list[Row] = []
     for order, family in problems.items():
@@ -150,7 +150,7 @@ def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
 def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Report) -> Row:
     summary = run_job(problem.case, comm)
     if summary["status"] == "abandoned":
-        say(f"{product(problem.box.shape)}: {summary['warnings'][-2]}")
+        say(f"{product(problem.box.shape)}: abandoned at t = {summary['time']:g}")
         summary.update(dict.fromkeys(("l2_error", "p_lost")))
     found = None if summary["status"] == "abandoned" else quantities(summary).get(label)
     value = math.nan if found is None else float(found)

@@ -1,0 +1,98 @@
+"""Expressions at scattered points, as machine code. NumPy would spend most of its time between the operations."""
+
+import math
+from collections.abc import Callable
+from functools import cache, lru_cache, reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pkvn.models.expression import COMPARISONS, RECIPROCALS, Node
+
+if TYPE_CHECKING:
+    from pkvn.jit.builder import Kernel, Value
+
+Rates = Callable[[np.ndarray, float | np.ndarray], np.ndarray]
+"""From points (N, n), and one time or a time for each, to values (K, n)."""
+_LANES = 4
+_MOST_NODES = 20_000
+_IN_LIBM = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "erf", "atan2"}
+_IN_LIBM |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
+
+
+@lru_cache(maxsize=16)
+def evaluator(formulas: tuple[Node, ...]) -> Rates:
+    """NumPy serves where a formula calls a Python function, which takes one time only, or is huge."""
+    if sum(map(_size, formulas)) > _MOST_NODES:
+
+        def by_numpy(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+            return np.array([np.broadcast_to(formula(points, time), points.shape[1:]) for formula in formulas])
+
+        return by_numpy
+    kernel, has_time = _compile(formulas), any(formula.has_time for formula in formulas)
+
+    def by_machine(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+        count = points.shape[1]
+        if count < _LANES:
+            padded = np.pad(np.vstack([points, np.full(count, time)]), ((0, 0), (0, _LANES)))
+            return by_machine(padded[:-1], padded[-1])[:, :count]
+        points, values = np.ascontiguousarray(points, float), np.empty((len(formulas), count))
+        times = np.full(count, time, float) if has_time else values
+        kernel(points.ctypes.data, times.ctypes.data, values.ctypes.data, count)
+        return values
+
+    return by_machine
+
+
+def _size(node: Node) -> float:
+    return math.inf if node.function else 1 + sum(map(_size, node.args))
+
+
+def _compile(formulas: tuple[Node, ...]) -> Callable[..., float]:
+    from pkvn.jit.builder import Kernel
+
+    k = Kernel("ptr", "ptr", "ptr", "i64", lanes=_LANES)
+    points, times, values, count = k.parameters
+    with k.loop(0, count, _LANES) as start:
+        last = k.sub(count, _LANES)
+        i = k.select("<", start, last, start, last)  # the last vector overlaps the one before
+
+        @cache
+        def emit(node: Node) -> "Value":
+            if node.op == "number":
+                return k.splat(node.value)
+            if node.op == "time":
+                return k.read(k.at(times, i), k.vector)
+            if node.op == "axis":
+                return k.read(k.at(points, k.add(k.mul(count, int(node.value)), i)), k.vector)
+            return _operation(k, node, [emit(arg) for arg in node.args])
+
+        for row, formula in enumerate(formulas):
+            k.write(k.at(values, k.add(k.mul(count, row), i)), emit(formula))
+    return k.compile()
+
+
+def _operation(k: "Kernel", node: Node, args: list["Value"]) -> "Value":
+    op, first, one = {"ln": "log"}.get(node.op, node.op.replace("arc", "a")), args[0], k.splat(1.0)
+    if op in ("+", "*", "/"):
+        return reduce({"+": k.add, "*": k.mul, "/": k.div}[op], args)
+    if op == "^":
+        power = node.whole_power
+        return reduce(k.mul, [first] * power) if power and power <= 8 else k.library("pow", *args)
+    if op in _IN_LIBM:
+        return k.library(op, *args)
+    if op in RECIPROCALS:
+        return k.div(one, k.library(RECIPROCALS[op], first))
+    if op in ("sqrt", "abs"):
+        return k.intrinsic({"abs": "fabs"}.get(op, op), first)
+    if op in ("min", "max"):  # NaN if either is, as in NumPy
+        order = "<" if op == "min" else ">"
+        return reduce(lambda a, b: k.select(order, a, b, a, k.select("==", a, a, b, a)), args)
+    if op == "sign":
+        return k.select(">", first, k.zero, one, k.select("<", first, k.zero, k.splat(-1.0), first))
+    if op in COMPARISONS:
+        return k.select(op, first, args[1], one, k.zero)
+    falsehoods = [k.select("==", arg, k.zero, one, k.zero) for arg in args]
+    if op == "and":
+        return reduce(k.mul, [k.sub(one, each) for each in falsehoods])
+    return {"not": falsehoods[0], "or": k.sub(one, reduce(k.mul, falsehoods))}[op]

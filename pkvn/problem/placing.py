@@ -1,0 +1,128 @@
+"""Where a case's box lies, and which of its axes wrap or absorb."""
+
+import math
+
+import numpy as np
+
+from pkvn.case.schema import Case
+from pkvn.errors import InputError
+from pkvn.models.field import Field
+from pkvn.models.flow import Clock
+from pkvn.models.starts import Mixture, Start, per_axis
+from pkvn.models.tokens import mode_of
+from pkvn.space.fit import fit_bounds
+from pkvn.space.frame_fit import fit_frame_bounds
+
+MAX_SPECTRAL_POINTS = 1024
+MAX_FITTED_MODES = 24
+
+
+def declared_angles(case: Case, names: tuple[str, ...]) -> np.ndarray:
+    modes = [mode_of(name, names, "grid.periodic: ") for name in case.grid.periodic or ()]
+    if modes and case.grid.frame == "moving":
+        raise InputError(
+            "a moving frame follows an angle as a number that never wraps; "
+            'remove grid.periodic, or set grid.frame = "fixed".'
+        )
+    return np.isin(np.arange(len(names)), modes)
+
+
+def still_and_flat(field: Field, start: Start) -> list[int]:
+    """The uncertain parameters that are uniform. Nothing moves along them, so their nodes are only a quadrature."""
+    return [mode for mode in start.parts[0].flat if field.is_still(mode)] if isinstance(start, Mixture) else []
+
+
+def layers_of(case: Case, field: Field, start: Start, periodic: np.ndarray) -> np.ndarray:
+    layer, modes = case.grid.layer, len(periodic)
+    if isinstance(layer, int):
+        return np.where(periodic | np.isin(np.arange(modes), still_and_flat(field, start)), 0, layer)
+    layers = np.array(per_axis(layer, modes, "grid.layer"))
+    for mode in np.flatnonzero(periodic & (layers > 0)):
+        raise InputError(f"{field.names[mode]} is in grid.periodic, and so has no layer; make its grid.layer 0.")
+    return layers
+
+
+def shape_of(case: Case, names: tuple[str, ...], layers: np.ndarray) -> tuple[int, ...]:
+    shape, order = tuple(per_axis(case.grid.points, len(names), "grid.points")), case.grid.order
+    for name, points, layer in zip(names, shape, layers.tolist()):
+        for key, value, fewest in (
+            ("order", order, 3 if isinstance(order, str) else order + 1),
+            ("layer", layer, 2 * layer + 1),
+        ):
+            if points < fewest:
+                raise InputError(
+                    f"grid.points is {points} along {name}, but grid.{key} = {value} needs at least {fewest}; "
+                    f"raise grid.points or lower grid.{key}."
+                )
+        if isinstance(order, str) and points > MAX_SPECTRAL_POINTS:
+            raise InputError(
+                f"grid.points is {points} along {name}, and a spectral derivative couples them all; "
+                f"use at most {MAX_SPECTRAL_POINTS}, or grid.order = 12."
+            )
+    return shape
+
+
+def chosen_bounds(
+    case: Case, field: Field, start: Start, shape: tuple[int, ...], layers: np.ndarray, periodic: np.ndarray
+) -> np.ndarray:
+    """For "cube" or "fit"."""
+    grid, moving = case.grid, case.grid.frame == "moving"
+    if grid.bounds == "fit" and len(shape) > MAX_FITTED_MODES:
+        raise InputError(
+            f"a box is fitted for at most {MAX_FITTED_MODES} modes, and no grid of {len(shape)} can be run; "
+            "use fewer modes, or give grid.bounds to plan or count qubits."
+        )
+    if moving:
+        bounds = fit_frame_bounds(field, start, case.time.end, shape, layers)
+    elif not isinstance(start, Mixture):
+        raise InputError("initial.density does not say where it lives; give grid.bounds as [low, high] pairs.")
+    elif grid.bounds == "cube":
+        lines = ~periodic if not periodic.all() else periodic
+        half = max(np.abs(part.mean[lines]).max() + grid.margin * part.sigma[lines].max() for part in start.parts)
+        bounds = np.array([[-half, half]] * len(shape))
+    else:
+        bounds = fit_bounds(field, start, Clock(case.time.step, case.time.end), shape, grid.margin, layers)
+    for mode in still_and_flat(field, start):
+        ends = np.sqrt(3) * np.array([-1, 1]) if moving else start.bounds[mode]
+        bounds[mode] = around_flat(ends, shape[mode], layers[mode])
+    bounds[periodic] = -np.pi, np.pi
+    return bounds
+
+
+def around_flat(ends: np.ndarray, points: int, layer: int) -> np.ndarray:
+    """Bounds that put both ends midway between nodes, with empty nodes beyond."""
+    spare = max(1, min(layer + 1, (points - 1) // 2))
+    return ends + np.ptp(ends) / (points - 2 * spare) * np.array([0.5 - spare, 0.5 + spare])
+
+
+def check_bounds(case: Case, field: Field, start: Start, bounds: np.ndarray, periodic: np.ndarray) -> None:
+    if case.grid.frame == "moving":
+        if (bounds * [-1, 1]).min() < 1:
+            raise InputError(
+                "in a moving frame, grid.bounds count standard deviations from the mean, as in [-7, 7], and these "
+                'do not reach 1 on every side; remove them, or set grid.bounds = "fit".'
+            )
+        return
+    for part in start.parts if isinstance(start, Mixture) else ():
+        for name, mean, (low, high), wraps in zip(field.names, part.mean, bounds, periodic):
+            if not (wraps or low < mean < high):
+                raise InputError(
+                    f"the start is outside the box: initial.mean is {mean:g} along {name}, where grid.bounds "
+                    f'is [{low:g}, {high:g}]. Widen the bounds, or set grid.bounds = "fit".'
+                )
+    for mode in np.flatnonzero(periodic & ~repeats(field, bounds, case.time.end) if periodic.any() else periodic):
+        raise InputError(
+            f"{field.names[mode]} is in grid.periodic, but the field does not repeat over its bounds, "
+            f"[{bounds[mode, 0]:g}, {bounds[mode, 1]:g}]; make its grid.bounds one whole period."
+        )
+
+
+def repeats(field: Field, bounds: np.ndarray, end: float) -> np.ndarray:
+    """Along which axes the field is the same one width of the box further on."""
+    low, high = bounds.T[:, :, None]
+    points, time = np.random.default_rng(0).uniform(low, high, (len(low), 16)), end / math.e
+    with np.errstate(all="ignore"):
+        here = field(points, time)
+        slack = 2e-3 * np.abs(here).max(axis=1, keepdims=True)  # bounds are often typed as 3.142
+        there = (field(points + period, time) for period in np.diagflat(high - low)[:, :, None])
+        return np.array([(np.abs(velocity - here) <= slack).all() for velocity in there])
