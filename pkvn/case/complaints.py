@@ -12,6 +12,7 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     for name, info in Case.model_fields.items()
     if isinstance(info.annotation, type) and "model_fields" in dir(info.annotation)
 }
+_KEYS_OF_FILES = ("file", "transpose", "compressed_order", "unused")
 _NEEDS = {
     "finite_number": "must be a finite number",
     "float_parsing": "must be a number",
@@ -58,4 +59,7 @@ def _unknown_key(location: tuple[Any, ...]) -> str:
     homes.sort(key=lambda name: name != "grid")  # bounds are usually the grid's
     if homes:
         return f"unknown key {_key(location)}; did you mean '{homes[0]}.{word}'?"
-    return f"unknown key {_key(location)}; {suggest(str(word), section.model_fields)}"
+    known = [*section.model_fields, *(_KEYS_OF_FILES if parents == ["model"] else ())]
+    if word in _KEYS_OF_FILES and word in known:
+        return f"model.{word} belongs to a model that is given as arrays; remove it."
+    return f"unknown key {_key(location)}; {suggest(str(word), [key for key in known if key != 'doubts'])}"

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pkvn.case.arrays import inline_arrays
 from pkvn.case.complaints import complaint
-from pkvn.case.schema import Case
+from pkvn.case.operators import inline_arrays
+from pkvn.case.schema import Case, kind_of
 from pkvn.errors import InputError, suggest
 
 if sys.version_info >= (3, 11):
@@ -63,7 +63,7 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
         folder = path.parent
     for key, value in (overrides or {}).items():
         _override(data, key, _plain(value))
-    if isinstance(data.get("model"), dict):
+    if isinstance(data.get("model"), dict) and kind_of(data["model"]) == "quadratic":
         inline_arrays(data["model"], folder, overrides or {})
     try:
         return Case.model_validate(data)

@@ -22,14 +22,38 @@ DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
 MOST_COUNT = 10**15
+MOST_MODES, MOST_QUESTIONS, MOST_PARAMETERS = 500, 500, 10_000
+COMPRESSED_ORDERS = ("opinf", "matlab")
 PYTHON_FUNCTION = "<Python function>"
 
 _KEYS_OF_KIND = {
     **dict.fromkeys(GALERKIN_KINDS, ("wavevectors", "damping", "forcing", "variables")),
     "equations": ("equations",),
-    "quadratic": ("constant", "linear", "quadratic", "variables"),
+    "quadratic": ("constant", "linear", "quadratic", "cubic", "mass", "variables", "doubts"),
     "function": ("field", "variables"),
 }
+
+_KIND_OF_KEY = {
+    "equations": "equations",
+    "field": "function",
+    **dict.fromkeys(("file", "constant", "linear", "quadratic", "cubic"), "quadratic"),
+}
+
+
+def kind_of(model: dict[str, Any]) -> str | None:
+    """As given, or as the other keys imply it."""
+    if "kind" in model:
+        return str(model["kind"]).strip().lower()
+    return next((kind for key, kind in _KIND_OF_KEY.items() if model.get(key) is not None), None)
+
+
+def _at_most(limit: int, what: str) -> BeforeValidator:
+    def check(value: Any) -> Any:
+        if isinstance(value, list | dict) and len(value) > limit:
+            raise ValueError(f"there are {len(value):,} {what}, and the limit is {limit:,}; use fewer")
+        return value
+
+    return BeforeValidator(check)
 
 
 def _not_boolean(value: Any) -> Any:
@@ -110,7 +134,7 @@ Positive = Annotated[Number, Field(gt=0)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, le=MOST_COUNT)]
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Vector = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
-Forcing = Annotated[Number | str, Field(union_mode="left_to_right")]
+NumberOrText = Annotated[Number | str, Field(union_mode="left_to_right")]
 Widths = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
 Function = Annotated[Callable[..., Any], BeforeValidator(_function)]
 
@@ -129,16 +153,29 @@ class Section(BaseModel):
 
 class Model(Section):
     kind: Annotated[str, _one_of(*_KEYS_OF_KIND)]
-    wavevectors: Annotated[list[Pair], Field(min_length=1)] | None = None
+    wavevectors: Annotated[list[Pair], _at_most(MOST_MODES, "modes"), Field(min_length=1)] | None = None
     damping: Annotated[Number, Field(ge=0)] | None = None
-    forcing: Annotated[list[Forcing], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    forcing: Annotated[list[NumberOrText], BeforeValidator(_as_list), Field(min_length=1)] | None = None
     equations: Annotated[list[str], BeforeValidator(_lines), Field(min_length=1)] | None = None
-    parameters: dict[str, Number] = {}
+    parameters: Annotated[dict[str, NumberOrText], _at_most(MOST_PARAMETERS, "parameters")] = {}
     constant: Vector | None = None
-    linear: list[list[Number]] | None = None
+    linear: Annotated[list[list[Number]], _at_most(MOST_MODES, "modes")] | None = None
     quadratic: list[list[list[Number]]] | None = None
+    cubic: list[list[list[list[Number]]]] | None = None
+    mass: list[list[Number]] | None = None
+    doubts: list[str] | None = None
+    """What the reader has to say about the files that the arrays came from."""
     field: Annotated[Function | None, _stored_by_name] = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _implied_kind(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "kind" in given:
+            return given
+        if "wavevectors" in given:
+            raise ValueError(f"wavevectors do not tell the equations; add kind = one of {', '.join(GALERKIN_KINDS)}")
+        return {**given, "kind": kind} if (kind := kind_of(given)) else given
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> "Model":
@@ -147,7 +184,7 @@ class Model(Section):
         for key in given:
             if key not in allowed:
                 raise ValueError(f"kind '{self.kind}' has no use for model.{key}; remove it")
-        needed = allowed[:3] if self.kind == "quadratic" else allowed[:1]
+        needed = allowed[:4] if self.kind == "quadratic" else allowed[:1]
         if not set(needed) & set(given):
             raise ValueError(f"kind '{self.kind}' needs " + " or ".join(f"model.{key}" for key in needed))
         if self.kind == "euler" and self.damping:
@@ -263,8 +300,8 @@ class Case(Section):
     solver: Solver = Solver()
     output: Output = Output()
     checkpoint: Checkpoint = Checkpoint()
-    regions: dict[str, str] = {}
-    observables: dict[str, str] = {}
+    regions: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "regions")] = {}
+    observables: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "observables")] = {}
 
     def as_dict(self) -> dict[str, Any]:
         """The case as plain data.

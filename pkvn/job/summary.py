@@ -22,6 +22,7 @@ def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total
         "status": "complete" if run.finished else "stopped",
         "case": problem.case.name,
         "variables": problem.field.names,
+        **problem.reading,
         "steps": run.steps,
         **vars(run.record),
         "residual": run.worst_residual,

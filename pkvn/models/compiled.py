@@ -1,6 +1,5 @@
 """Expressions at scattered points, as machine code. NumPy would spend most of its time between the operations."""
 
-import math
 from collections.abc import Callable
 from functools import cache, lru_cache, reduce
 from typing import TYPE_CHECKING
@@ -23,7 +22,7 @@ _IN_LIBM |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
 @lru_cache(maxsize=16)
 def evaluator(formulas: tuple[Node, ...]) -> Rates:
     """NumPy serves where a formula calls a Python function, which takes one time only, or is huge."""
-    if sum(map(_size, formulas)) > _MOST_NODES:
+    if sum(formula.size for formula in formulas) > _MOST_NODES:
 
         def by_numpy(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
             return np.array([np.broadcast_to(formula(points, time), points.shape[1:]) for formula in formulas])
@@ -42,10 +41,6 @@ def evaluator(formulas: tuple[Node, ...]) -> Rates:
         return values
 
     return by_machine
-
-
-def _size(node: Node) -> float:
-    return math.inf if node.function else 1 + sum(map(_size, node.args))
 
 
 def _compile(formulas: tuple[Node, ...]) -> Callable[..., float]:

@@ -1,6 +1,7 @@
 """Expression trees over the modes. They hold numbers and axis indices, never the user's text."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -79,6 +80,11 @@ class Node:
     @cached_property
     def has_condition(self) -> bool:
         return self.is_condition or any(arg.has_condition for arg in self.args)
+
+    @cached_property
+    def size(self) -> float:
+        """The operations that evaluating it takes; infinite if it calls a Python function."""
+        return math.inf if self.function else 1 + sum(arg.size for arg in self.args)
 
     @property
     def is_constant(self) -> bool:

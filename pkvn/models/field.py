@@ -1,16 +1,18 @@
 """The velocity field f of da/dt = f(a, t), built from a case's [model]."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pkvn.case.schema import GALERKIN_KINDS, Model
+from pkvn.case.tensors import DEGREES, shapes_of
 from pkvn.errors import InputError
 from pkvn.models import galerkin
 from pkvn.models.compiled import Rates, evaluator
+from pkvn.models.equations import check_comments, read_equations
 from pkvn.models.expression import (
     TIME,
     Node,
@@ -24,12 +26,12 @@ from pkvn.models.expression import (
     time_parameter,
     to_polynomial,
 )
+from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
+from pkvn.models.printing import show
 from pkvn.models.tokens import NAME, normal
 
-_LEFT_SIDE = re.compile(
-    rf"\s*(?:\(?\s*({NAME})\s*\)?\s*['′’´]|d\s*\(?\s*({NAME})\s*\)?\s*/\s*d\s*t|d\s*/\s*d\s*t\s*\(?\s*({NAME})\s*\)?)\s*="
-)
+_WORST_CONDITION = 1e12
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class Field:
     @property
     def has_time(self) -> bool:
         return any(component.has_time for component in self.components)
+
+    @property
+    def equations(self) -> list[str]:
+        """As they were read, with numbers in place of the parameters."""
+        return [f"{name}' = {show(f, self.names)}" for name, f in zip(self.names, self.components)]
 
     @property
     def takes_one_time(self) -> bool:
@@ -79,16 +86,6 @@ class Field:
         return evaluator(self.components)
 
 
-def symbols(names: Sequence[str], parameters: dict[str, float]) -> dict[str, Node]:
-    """What each name in an expression stands for."""
-    table = {name: axis(j) for j, name in enumerate(names)}
-    for name, value in parameters.items():
-        if normal(name) in names:
-            raise InputError(f"'{name}' is both a variable and in model.parameters; rename one of them.")
-        table[normal(name)] = number(value)
-    return table
-
-
 def build_field(model: Model, modes_of_start: int | None) -> Field:
     if model.equations is not None:
         return _from_equations(model.equations, model.parameters)
@@ -106,13 +103,14 @@ def build_field(model: Model, modes_of_start: int | None) -> Field:
     else:
         polynomials = _from_arrays(model)
     names, components = _names(model, len(polynomials)), tuple(map(from_polynomial, polynomials))
+    doubts = list(model.doubts or ())
     for j, text in enumerate(model.forcing or []):
         if isinstance(text, str):
-            forcing = parse(text, symbols(names, model.parameters), f"model.forcing[{j}]")
+            forcing = parse(text, symbols(names, model.parameters), f"model.forcing[{j}]", doubts=doubts)
             if forcing.axes:
                 raise InputError(f'model.forcing[{j}] may depend on t and parameters only; use kind "equations".')
             components = (*components[:j], Node("+", (components[j], forcing)), *components[j + 1 :])
-    return Field(names, components, weights)
+    return Field(names, components, weights, doubts=tuple(doubts))
 
 
 def _names(model: Model, modes: int) -> tuple[str, ...]:
@@ -122,34 +120,29 @@ def _names(model: Model, modes: int) -> tuple[str, ...]:
     return names
 
 
-def _from_equations(equations: list[str], parameters: dict[str, float]) -> Field:
-    starts: dict[str, int] = {}
-    for index, text in enumerate(equations):
-        match = _LEFT_SIDE.match(" ".join(text[:200].splitlines()))
-        if not match:
-            raise InputError(f'model.equations[{index}] must begin like x\' = or dx/dt =, not "{text[:40]}".')
-        name = normal(next(filter(None, match.groups())))
-        if name in starts:
-            raise InputError(f"model.equations[{index}] is a second equation for {name}; keep one.")
-        starts[name] = match.end()
-    table = symbols(list(starts), parameters)
-    components = tuple(
-        parse(text, table, f"model.equations[{index}]", start=start)
-        for index, (text, start) in enumerate(zip(equations, starts.values()))
-    )
-    return Field(tuple(starts), components)
+def _from_equations(lines: list[str], parameters: Mapping[str, float | str]) -> Field:
+    equations, doubts = read_equations(lines), list[str]()
+    names = tuple(equation.name for equation in equations)
+    table, components = symbols(names, parameters), []
+    for equation in equations:
+        check_comments(equation, table)
+        components.append(parse(equation.text, table, equation.key, start=equation.start, doubts=doubts))
+    return Field(names, tuple(components), doubts=tuple(doubts))
 
 
 def _from_arrays(model: Model) -> list[Polynomial]:
-    parts = {"constant": model.constant, "linear": model.linear, "quadratic": model.quadratic}
-    modes = next(len(part) for part in parts.values() if part is not None)
+    parts = {key: np.asarray(part, float) for key in DEGREES if (part := getattr(model, key)) is not None}
+    modes = len(next(iter(parts.values())))
+    for key, array in parts.items():
+        if array.shape != (shape := shapes_of(key, modes)[0]):
+            raise InputError(f"model.{key} has shape {array.shape}; {modes} modes need {shape}.")
+    if (mass := parts.pop("mass", None)) is not None:
+        rows = np.abs(mass).max(axis=1, keepdims=True)
+        if not rows.all() or np.linalg.cond(mass / rows) > _WORST_CONDITION:
+            raise InputError("model.mass is singular, so some modes obey constraints; eliminate those from the model.")
+        parts = {key: np.linalg.solve(mass, a.reshape(modes, -1)).reshape(a.shape) for key, a in parts.items()}
     polynomials: list[Polynomial] = [{} for _ in range(modes)]
-    for rank, (key, part) in enumerate(parts.items(), start=1):
-        if part is None:
-            continue
-        array = np.asarray(part)
-        if array.shape != (modes,) * rank:
-            raise InputError(f"model.{key} has shape {array.shape}; {modes} modes need {(modes,) * rank}.")
+    for array in parts.values():
         for j, *axes in (map(int, place) for place in np.argwhere(array)):
             monomial = tuple(sorted(axes))
             polynomials[j][monomial] = polynomials[j].get(monomial, 0.0) + float(array[(j, *axes)])

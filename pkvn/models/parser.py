@@ -1,27 +1,51 @@
 """A recursive-descent parser for expressions and conditions. Nothing is ever evaluated as code."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 from pkvn.errors import InputError, suggest
-from pkvn.models.expression import COMPARISONS, FUNCTIONS, TIME, Node, combine, number
-from pkvn.models.tokens import Token, spelt_out, tokenize
+from pkvn.models import functions
+from pkvn.models.expression import COMPARISONS, TIME, Node, combine, number
+from pkvn.models.tokens import Token, spelt_out, splits, tokenize
 
+T = TypeVar("T")
 MAX_LENGTH = 20_000
 MAX_DEPTH = 32
 MAX_DEGREE = 32
 MAX_TERMS = 10_000
+MAX_SIZE = 50_000
+_EXPONENT = re.compile(r"([dDf])([-+−]?)([0-9]+)(?![\w.])")  # Fortran's and MATLAB's, and Julia's
+_KIND = re.compile(r"_(?:[0-9]+|[a-z]p|real[0-9]+|rk)\b", re.IGNORECASE)  # as in Fortran's 0.5_dp
+_OF_TIME = re.compile(r"\s*\(\s*t\s*\)")
+_INDEX = re.compile(r"\(\s*([0-9]{1,9})\s*\)|\[\s*([0-9]{1,9})\s*\]")
 
 
-def parse(text: str, names: Mapping[str, Node], key: str, *, start: int = 0, conditions: bool = False) -> Node:
-    """Parse ``text[start:]``. ``key`` says where the text came from, for error messages."""
+def parse(
+    text: str,
+    names: Mapping[str, Node],
+    key: str,
+    *,
+    start: int = 0,
+    conditions: bool = False,
+    doubts: list[str] | None = None,
+    exact_names: bool = False,
+) -> Node:
+    """Parse ``text[start:]``. ``key`` says where the text came from, for messages.
+
+    Warnings about text that another tool would read otherwise are added to ``doubts``.
+    With ``exact_names``, p(1) is never taken for p1.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"{key} is {len(text):,} characters long; the limit is {MAX_LENGTH:,}.")
-    parser = _Parser(text, names, key, start, conditions)
+    parser = _Parser(text, names, key, start, conditions, exact_names)
     node = parser.whole()
+    last = parser.take(";", ",") or parser.token
     if parser.token.kind != "end":
-        parser.fail(f"unexpected '{parser.token.text}'")
+        parser.fail(f"unexpected '{last.text}'", last)
+    if doubts is not None:
+        doubts += list(dict.fromkeys(parser.doubts))[:3]
     degree, terms = _expanded_size(node)
     if degree > MAX_DEGREE or terms > MAX_TERMS:
         raise InputError(
@@ -53,11 +77,24 @@ def _expanded_size(node: Node) -> tuple[int, int]:
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Node], key: str, start: int, conditions: bool) -> None:
-        self.text, self.names, self.key, self.conditions = text, names, key, conditions
-        self.tokens = tokenize(text, start)
-        self.token = next(self.tokens)
+    def __init__(
+        self, text: str, names: Mapping[str, Node], key: str, start: int, conditions: bool, exact_names: bool
+    ) -> None:
+        self.text, self.names, self.key, self.conditions, self.exact_names = text, names, key, conditions, exact_names
         self.depth = 0
+        self.doubts: list[str] = []
+        self.seek(start)
+
+    def seek(self, position: int) -> None:
+        self.tokens, self.last_end = tokenize(self.text, position), position
+        self.token = next(self.tokens)
+
+    def since(self, token: Token) -> str:
+        """The text from a token to the last one that was taken."""
+        return " ".join(self.text[token.position : self.last_end].split())[-60:]
+
+    def ambiguous(self, token: Token, first: str, second: str) -> NoReturn:
+        self.fail(f"'{self.since(token)}' has two readings: {first}, or {second}", token)
 
     def fail(self, problem: str, token: Token | None = None) -> NoReturn:
         position = (token or self.token).position
@@ -67,12 +104,13 @@ class _Parser:
 
     def advance(self) -> Token:
         token, self.token = self.token, next(self.tokens, self.token)
+        self.last_end = token.end
         return token
 
     def take(self, *symbols: str) -> Token | None:
         return self.advance() if self.token.kind == "symbol" and self.token.text in symbols else None
 
-    def nested(self, rule: Callable[[], Node]) -> Node:
+    def nested(self, rule: Callable[[], T]) -> T:
         self.deepen()
         node = rule()
         self.depth -= 1
@@ -120,16 +158,36 @@ class _Parser:
         return self.folded(combine("+", terms), first)
 
     def product(self) -> Node:
-        first, factors, divisors = self.token, [self.signed()], []
+        first, factors, divisors, slash = self.token, [self.fraction()], [], None
         while True:
-            if self.take("/"):
-                divisors.append(self.signed())
-            elif self.take("*") or self.token.kind in ("name", "number") or self.token.text == "(":
-                factors.append(self.signed())
+            if token := self.take("/"):
+                divisors.append(self.fraction())
+            elif self.take("*"):
+                factors.append(self.fraction())
+            elif self.token.kind in ("name", "number") or self.token.text == "(":
+                is_tight = self.token.position == self.last_end or spelt_out(self.token.text) == "pi"
+                factor, before = self.token, self.since(slash or first)
+                factors.append(self.fraction())
+                if slash and is_tight:
+                    self.doubts.append(
+                        f"{self.key}: in '{self.since(slash)}', {self.since(factor)} multiplies, and only "
+                        f"{before[1:].strip()} divides; Julia and most papers divide by both. Add brackets or a '*'."
+                    )
             else:
                 break
+            slash = token
         node = combine("*", factors)
         return self.folded(Node("/", (node, combine("*", divisors))) if divisors else node, first)
+
+    def fraction(self) -> Node:
+        """Julia's 1//3."""
+        node = self.signed()
+        if not (slashes := self.take("//")):
+            return node
+        parts = node, self.signed()
+        if not all(part.op == "number" and part.value.is_integer() for part in parts):
+            self.fail("'//' stands only between whole numbers, as in 1//3; write '/' to divide", slashes)
+        return self.folded(Node("/", parts), slashes)
 
     def signed(self) -> Node:
         first, negative = self.token, False
@@ -139,26 +197,63 @@ class _Parser:
         return self.folded(Node("*", (number(-1), node)), first) if negative else node
 
     def power(self) -> Node:
-        base = self.atom()
-        if not (caret := self.take("^")):
-            return base
-        exponent = self.nested(self.signed)
-        if base.axes and exponent.op == "number" and abs(exponent.value) > MAX_DEGREE:
-            self.fail(f"the exponent is too large; the limit is {MAX_DEGREE}", caret)
-        return self.folded(Node("^", (base, exponent)), caret)
+        first, (*leading, base) = self.token, self.atoms()
+        if caret := self.take("^"):
+            exponent = self.nested(self.signed)
+            if re.fullmatch(r"\.?\^[-+\s]*[\w.]+\s*\.?\^.*", self.since(caret)):
+                self.doubts.append(
+                    f"{self.key}: '{self.since(first)}' is read from the right, as a^(b^c), where MATLAB reads "
+                    "(a^b)^c. Add brackets."
+                )
+            base = self.raised(base, exponent, caret)
+        return combine("*", [*leading, base])
 
-    def atom(self) -> Node:
+    def raised(self, base: Node, exponent: Node, token: Token) -> Node:
+        if base.axes and exponent.op == "number" and abs(exponent.value) > MAX_DEGREE:
+            self.fail(f"the exponent is too large; the limit is {MAX_DEGREE}", token)
+        return self.folded(Node("^", (base, exponent)), token)
+
+    def atoms(self) -> list[Node]:
+        """One, or the several of x0x1."""
         token = self.advance()
         if token.kind == "number":
+            node = self.literal(token)
             # PySINDy writes a constant as "2.5 1"; any other pair of numbers is a slip.
             if self.token.kind == "number" and self.token.text != "1":
                 self.fail("two numbers in a row; put an operator between them")
-            return self.folded(number(float(token.text)), token)
+            return [node]
         if token.kind == "name":
-            return self.call(token) if token.text in FUNCTIONS and self.take("(") else self.lookup(token)
+            is_free = token.text in functions.RESERVED or self.known(token.text) is None
+            return (
+                [self.call(token)]
+                if is_free and functions.builders(token.text) and self.take("(")
+                else self.named(token)
+            )
         if token.text == "(":
-            return self.closed(self.nested(self.whole))
+            return [self.closed(self.nested(self.whole))]
         self.fail("expected a number, a name or '(' here", token)
+
+    def literal(self, token: Token) -> Node:
+        digits, is_plain = token.text, self.text[token.position].isascii() and "e" not in token.text.lower()
+        if is_plain and (suffix := _EXPONENT.match(self.text, token.end)):
+            letter, sign, power = suffix.groups()
+            name, as_number = letter if sign else letter + power, f"{digits}e{sign.replace('−', '-')}{power}"
+            if name not in self.names:
+                digits = as_number
+                self.seek(suffix.end())
+            elif sign and letter != "f":
+                self.seek(suffix.end())
+                self.ambiguous(
+                    token, f"the number {as_number}", f"{digits}*{letter} {sign} {power}; write one of those"
+                )
+            else:
+                self.doubts.append(
+                    f"{self.key}: '{digits}{suffix[0]}' is read with {name} as a factor, where other languages read "
+                    f"the number {as_number}. Write {digits}*{name}, or that number."
+                )
+        if (kind := _KIND.match(self.text, self.last_end)) and kind[0] not in self.names:
+            self.seek(kind.end())
+        return self.folded(number(float(digits)), token)
 
     def closed(self, node: Node) -> Node:
         if not self.take(")"):
@@ -166,24 +261,87 @@ class _Parser:
         return node
 
     def call(self, name: Token) -> Node:
-        args = [self.nested(self.whole)]
+        args, builders = [self.nested(self.whole)], functions.builders(name.text)
         while self.take(","):
             args.append(self.nested(self.whole))
-        if (len(args) > 1) != (name.text in ("min", "max")):
-            self.fail(f"{name.text} takes {'one argument' if len(args) > 1 else 'two or more arguments'}", name)
-        return self.folded(self.closed(Node(name.text, tuple(args))), name)
+        if not (build := builders.get(len(args)) or (builders.get(functions.MANY) if len(args) > 1 else None)):
+            counts = {1: "one argument", 2: "two arguments", functions.MANY: "two or more arguments"}
+            self.fail(f"{name.text} takes {' or '.join(map(counts.__getitem__, builders))}", name)
+        node = self.closed(build(*args))
+        if node.size > MAX_SIZE:
+            self.fail("these functions are nested too deeply; flatten the expression", name)
+        return self.raised(node.args[0], node.args[1], name) if node.op == "^" else self.folded(node, name)
 
-    def lookup(self, token: Token) -> Node:
-        if token.text in self.names:
-            return self.names[token.text]
-        for name, node in [*self.names.items(), ("pi", number(math.pi))]:
-            if spelt_out(name) == spelt_out(token.text):
-                return node
-        if token.text in FUNCTIONS:
-            self.fail(f"the function {token.text} needs brackets, as in {token.text}(x)", token)
-        if token.text == "t":
-            return TIME
-        if self.token.text == "(" and len(token.text) > 1:
-            self.fail(f"unknown name '{token.text}'; {suggest(token.text, [*self.names, *FUNCTIONS])}", token)
-        hint = suggest(token.text, self.names)
-        self.fail(f"unknown name '{token.text}'; {hint} Constants go under [model.parameters].", token)
+    def known(self, word: str) -> Node | None:
+        if word in self.names:
+            return self.names[word]
+        spelt = spelt_out(word)
+        return next((node for name, node in self.names.items() if spelt_out(name) == spelt), None)
+
+    def named(self, token: Token) -> list[Node]:
+        word = token.text
+        if (node := self.known(word)) is not None:
+            return [self.with_arguments(token, node)]
+        if spelt_out(word) in ("pi", "Pi", "PI", "M_PI"):
+            return [number(math.pi)]
+        if self.text[token.position] == "ℯ" and word == "e":
+            return [number(math.e)]
+        if word == "t":
+            return [TIME]
+        index = None if self.exact_names else _INDEX.match(self.text, token.end)
+        if index and (node := self.known(word + (index[1] or index[2]))) is not None:
+            self.seek(index.end())
+            return [node]
+        return self.joined_names(token) or self.unknown(token)
+
+    def with_arguments(self, token: Token, node: Node) -> Node:
+        """A bracket after a name multiplies it, unless that is how other tools write a state, an index or a delay."""
+        word, of_time = token.text, _OF_TIME.match(self.text, token.end)
+        if of_time and "t" in self.names:
+            self.doubts.append(
+                f"{self.key}: {word}(t) is read as {word}*t, as the case has its own t. Write that, or {word}."
+            )
+        elif of_time:
+            self.seek(of_time.end())
+            if not node.axes:
+                self.ambiguous(token, f"{word}*t", f"{word} at the time t, which is just {word}; write one of those")
+        elif index := _INDEX.match(self.text, token.end):
+            self.seek(index.end())
+            place = index[1] or index[2]
+            self.ambiguous(
+                token,
+                f"{word}*{place}",
+                f"entry {place} of a vector {word}; write the product, or that entry's own name",
+            )
+        elif node.axes and "t" not in self.names and re.compile(r"\(\s*t\s*[-+]").match(self.text, token.end):
+            self.nested(self.atoms)
+            self.ambiguous(
+                token, f"{word} times the bracket", f"{word} at another time, which is not supported; write the '*'"
+            )
+        return node
+
+    def joined_names(self, token: Token) -> list[Node]:
+        """Only variables are found in one, so that a forgotten parameter is not taken for a product of others."""
+        readings = splits(token.text, [name for name, node in self.names.items() if node.axes])
+        if len(readings) > 1:
+            self.ambiguous(token, "*".join(readings[0]), "*".join(readings[1]) + "; write one of those")
+        if readings and not all(name[-1].isdigit() for name in readings[0]):
+            product = "*".join(readings[0])
+            self.doubts.append(
+                f"{self.key}: {token.text} is not defined, and is read as {product}. Write that if it is."
+            )
+        return [self.names[name] for reading in readings for name in reading]
+
+    def unknown(self, token: Token) -> NoReturn:
+        word = token.text
+        if word in functions.RESERVED:
+            self.fail(f"the function {word} needs brackets, as in {word}(x)", token)
+        if word in ("e", "E"):
+            self.fail(
+                f"unknown name '{word}'; write exp(1) for Euler's number, or put it under [model.parameters].", token
+            )
+        if self.token.text == "(" and len(word) > 1:
+            self.fail(f"unknown name '{word}'; {suggest(word, [*self.names, *functions.NAMES])}", token)
+        product = splits(word, list(self.names))
+        hint = f"if it is a product, write {'*'.join(product[0])}." if product else suggest(word, self.names)
+        self.fail(f"unknown name '{word}'; {hint} Constants go under [model.parameters].", token)

@@ -82,6 +82,10 @@ class Mixture:
     cut_density = density
 
     @property
+    def mean(self) -> np.ndarray:
+        return np.asarray(self.weights @ [part.mean for part in self.parts])
+
+    @property
     def bounds(self) -> np.ndarray:
         """(N, 2), beyond which it is lost in rounding."""
         lows, highs = ([part.mean + sign * part.reach(_NOTHING_BEYOND) for part in self.parts] for sign in (-1, 1))
@@ -120,6 +124,11 @@ class Density:
 
     def sample(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         return self._draw(self.proposal, random, count)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """From a sample, to about 1% of the width."""
+        return self.proposal.mean
 
     @property
     def widths(self) -> np.ndarray:
@@ -192,9 +201,11 @@ def build_mixture(initial: Initial, names: Sequence[str]) -> Mixture:
     return Mixture(parts, weights / weights.sum())
 
 
-def build_density(density: Any, names: Mapping[str, Node], bounds: np.ndarray) -> Density:
+def build_density(
+    density: Any, names: Mapping[str, Node], bounds: np.ndarray, doubts: list[str] | None = None
+) -> Density:
     if isinstance(density, str):
-        if (formula := parse(density, names, "initial.density", conditions=True)).has_time:
+        if (formula := parse(density, names, "initial.density", conditions=True, doubts=doubts)).has_time:
             raise InputError("initial.density is the density at t = 0, and cannot depend on t; remove it.")
         return Density(formula, bounds)
     arguments = (*map(axis, range(len(bounds))), number(0))

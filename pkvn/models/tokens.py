@@ -3,10 +3,12 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from pkvn.errors import InputError, suggest
 
+_LONGEST_JOINED = 200
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*"
 _SPELLINGS = {
@@ -14,6 +16,7 @@ _SPELLINGS = {
     **dict.fromkeys("×·⋅∗", "*"),
     **dict.fromkeys("÷∕", "/"),
     "**": "^",
+    **{f".{sign}": sign for sign in "^*/+-("},  # element by element, in MATLAB and Julia
     "≤": "<=",
     "≥": ">=",
     "&": "and",
@@ -23,7 +26,8 @@ _SPELLINGS = {
 }
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
-    rf"|(?P<superscript>⁻?[{_SUPERSCRIPTS}]+)|(?P<name>{NAME})|(?P<symbol>\*\*|<=|>=|&&|\|\||[^\s\u200b])"
+    rf"|(?P<superscript>⁻?[{_SUPERSCRIPTS}]+)|(?:(?:np|numpy|math|sp|sympy)\.)?(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|//|\.[-+*/^(]|<=|>=|&&|\|\||[^\s\u200b])"
 )
 
 
@@ -31,20 +35,22 @@ class Token(NamedTuple):
     kind: str
     text: str
     position: int
+    end: int
 
 
 def tokenize(text: str, start: int = 0) -> Iterator[Token]:
     for match in _TOKEN.finditer(text, start):
-        kind, word, position = match.lastgroup or "", match.group(), match.start()
+        kind, place = match.lastgroup or "", match.span()
+        word = match[kind]
         if kind == "superscript":
-            yield Token("symbol", "^", position)
+            yield Token("symbol", "^", *place)
         if kind in ("superscript", "number"):
-            yield Token("number", normal(word).replace("−", "-"), position)
+            yield Token("number", normal(word).replace("−", "-"), *place)
         elif kind == "name" and word not in ("and", "or", "not"):
-            yield Token("name", normal(word), position)
+            yield Token("name", normal(word), *place)
         else:
-            yield Token("symbol", _SPELLINGS.get(word, word), position)
-    yield Token("end", "", len(text))
+            yield Token("symbol", _SPELLINGS.get(word, word), *place)
+    yield Token("end", "", len(text), len(text))
 
 
 def normal(name: str) -> str:
@@ -58,6 +64,18 @@ def mode_of(name: str, variables: Sequence[str], where: str = "") -> int:
     return variables.index(normal(name))
 
 
+def splits(word: str, names: Sequence[str]) -> list[list[str]]:
+    """Up to two ways to cut a word into names."""
+    ways: dict[int, list[list[str]]] = {0: [[]]}
+    for cut in range(min(len(word), _LONGEST_JOINED)):
+        for name in names if cut in ways else ():
+            if name and word.startswith(name, cut):
+                longer = [*ways.get(cut + len(name), []), *([*way, name] for way in ways[cut])]
+                ways[cut + len(name)] = longer[:2]
+    return ways.get(len(word), [])
+
+
+@lru_cache(maxsize=4096)
 def spelt_out(name: str) -> str:
     """Greek letters as their names, so that σ in an equation finds the parameter ``sigma``."""
 

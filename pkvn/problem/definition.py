@@ -12,8 +12,9 @@ import numpy as np
 from pkvn.case.schema import Case
 from pkvn.errors import InputError
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
-from pkvn.models.field import Field, build_field, symbols
+from pkvn.models.field import Field, build_field
 from pkvn.models.flow import Clock
+from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.tokens import mode_of
@@ -52,6 +53,13 @@ class Problem:
     @property
     def fitted(self) -> bool:
         return self.placed_by == "fit"
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """The model as it was understood, for a person to check."""
+        with np.errstate(all="ignore"):
+            rates = [float(f(self.start.mean[:, None]).ravel()[0]) for f in self.field.components]
+        return {"equations": self.field.equations, "start_mean": self.start.mean.tolist(), "field_at_mean": rates}
 
     def velocity(self) -> Velocity:
         fastest = _MOST_CROSSINGS * float(np.ptp(self.box.bounds, axis=1).max()) / self.clock.step
@@ -107,10 +115,11 @@ class Problem:
             return np.where(axes[:, None], low + (points - low) % (high - low), points)
 
 
-def model_of(case: Case) -> tuple[Field, Start]:
+def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]:
     """The parts of a case that no grid enters."""
+    case = _for_a_moving_frame(case) if case.grid.frame == "moving" else case
     field = build_field(case.model, modes_of(case.initial))
-    return field, _start(case, field.names, symbols(field.names, case.model.parameters))
+    return field, _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
 
 
 def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) -> Problem:
@@ -118,11 +127,12 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     moving = case.grid.frame == "moving"
     if moving:
         case = _for_a_moving_frame(case)
-    field, start = model_of(case)
+    doubts: list[str] = []
+    field, start = model_of(case, doubts)
     names = symbols(field.names, case.model.parameters)
-    regions = {name: _region(name, text, names) for name, text in case.regions.items()}
+    regions = {name: _region(name, text, names, doubts) for name, text in case.regions.items()}
     observables = {
-        name: parse(text, names, _label("observables", name), conditions=True)
+        name: parse(text, names, _label("observables", name), conditions=True, doubts=doubts)
         for name, text in case.observables.items()
     }
     clock = Clock(case.time.step, case.time.end)
@@ -143,7 +153,9 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     grid = case.grid.model_copy(update={"points": list(shape), "bounds": bounds.tolist()})
     resolved, box = case.model_copy(update={"grid": grid}), Box(shape, bounds, grid.order, tuple(layers.tolist()))
     pose = first_pose(start) if moving else None
-    return Problem(resolved, placed_by, field, start, box, clock, regions, observables, marginals, pose, periodic)
+    return Problem(
+        resolved, placed_by, field, start, box, clock, regions, observables, marginals, pose, periodic, tuple(doubts)
+    )
 
 
 def is_fitted(case: Case) -> bool:
@@ -160,14 +172,14 @@ def _for_a_moving_frame(case: Case) -> Case:
     return fitted.model_copy(update={"initial": case.initial.model_copy(update={"bounds": case.grid.bounds})})
 
 
-def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node]) -> Start:
+def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubts: list[str] | None) -> Start:
     if case.initial.density is None:
         return build_mixture(case.initial, variables)
     key, bounds = ("initial.bounds", case.initial.bounds) if case.initial.bounds else ("grid.bounds", case.grid.bounds)
     if isinstance(bounds, str):
         wanted = "initial.bounds" if case.grid.frame == "moving" else "grid.bounds"
         raise InputError(f"initial.density does not say where it lives; give {wanted} as [low, high] pairs.")
-    return build_density(case.initial.density, names, bounds_of(bounds, key, variables))
+    return build_density(case.initial.density, names, bounds_of(bounds, key, variables), doubts)
 
 
 def _marginals(case: Case, names: tuple[str, ...], points: int) -> list[tuple[int, ...]]:
@@ -194,7 +206,7 @@ def _label(section: str, name: str) -> str:
     return f"{section}.{name}"
 
 
-def _region(name: str, text: str, names: dict[str, Node]) -> Node:
+def _region(name: str, text: str, names: dict[str, Node], doubts: list[str]) -> Node:
     key = _label("regions", name)
 
     def comparisons(node: Node) -> int:
@@ -204,7 +216,7 @@ def _region(name: str, text: str, names: dict[str, Node]) -> Node:
             raise InputError(f'{key} must be comparisons joined by and, or, not, as in "{next(iter(names))} > 1".')
         return 1
 
-    region = parse(text, names, key, conditions=True)
+    region = parse(text, names, key, conditions=True, doubts=doubts)
     if comparisons(region) > MAX_COMPARISONS:
         raise InputError(f"{key} has more than {MAX_COMPARISONS} comparisons; split it into several regions.")
     return region

@@ -35,6 +35,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
     return {
         "case": problem.case.name,
         "variables": problem.field.names,
+        **problem.reading,
         "shape": box.shape,
         "points": box.points,
         "bounds": box.bounds,

@@ -20,7 +20,7 @@ from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record
 from pkvn.space.windows import covering, extents, size, slabs, slabs_of
 from pkvn.storage import digest
-from pkvn.storage.files import FORMAT_VERSION, reading_hdf5
+from pkvn.storage.files import FORMAT_VERSION, plain, reading_hdf5
 from pkvn.storage.layout import MARGINAL_POINTS, axis_name, dimensions, nodes_name, psi_axes
 
 _CHUNK_VALUES = 2**11
@@ -45,6 +45,7 @@ class History:
         self._texts = {
             "case": problem.case.as_dict(),
             "variables": names,
+            "reading": plain(problem.reading),
             "fitted": problem.fitted,
             "versions": dict(versions),
         }

@@ -56,6 +56,7 @@ class Result:
         error_time, l2_error: The times at which the L2 error of psi was estimated, and those estimates.
         frame_time: The times of the stored marginals.
         variables: The names of the modes.
+        equations, field_at_mean: The model as it was read, and its value at the start's mean; None in format 1.
         axes: By variable, the points of its last marginal. In a fixed box, these are the grid's nodes.
         frame_axes: The same for each of ``frame_time``. They differ only in a moving frame.
         frame_centre, frame_matrix: The series c and A of a moving frame, in which a = c + A u; otherwise None.
@@ -77,6 +78,9 @@ class Result:
             self.case: dict[str, Any] = files.stored_case(file)
             self.versions: dict[str, str] = json.loads(file.attrs["versions"])
             self.variables: tuple[str, ...] = tuple(json.loads(file.attrs["variables"]))
+            reading = json.loads(file.attrs.get("reading", "{}"))
+            self.equations: list[str] | None = reading.get("equations")
+            self.field_at_mean: list[float] | None = reading.get("field_at_mean")
             data = {name: item[()] for name, item in file.items() if name != "psi" and item.dtype.kind == "f"}
             self._state = path if "psi" in file else None
         self._data = data

@@ -121,6 +121,7 @@ def _read(path: Path) -> StoredRun:
 
 def _flatten(case: dict[str, Any]) -> dict[str, Any]:
     fixed = {f"{section}.{key}": value for section in _FIXED for key, value in case[section].items()}
+    fixed.pop("model.doubts", None)
     return {**fixed, "output.marginals": case["output"]["marginals"]}
 
 

@@ -1,0 +1,103 @@
+"""Lines of equations as people and their tools write them: comments, continuations and left sides."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from pkvn.case.schema import MOST_MODES
+from pkvn.errors import InputError
+from pkvn.models import functions
+from pkvn.models.parser import MAX_LENGTH
+from pkvn.models.tokens import NAME, normal, tokenize
+
+_COMMENT = re.compile(r"(?:[#%]|(?<![^\s;])!(?!=)).*")
+_GOES_ON = re.compile(r"(?:\.\.\.|&|\\)[ \t]*(?:\n\s*&?|\Z)")
+_INDEX = r"[(\[] (\d+) [)\]]"
+_STATE = rf"({NAME}) (?:\( t \)|{_INDEX})?"
+# A space stands for any white space. Groups that match are joined to make the name, as y(2) is y2.
+_LEFT_SIDES = [
+    re.compile(pattern.replace(" ", r"\s*"))
+    for pattern in (
+        rf"\(? {_STATE} \)? ['′’´] (?:\( t \))?",
+        rf"d \(? {_STATE} \)? / d t",
+        rf"d / d t \(? {_STATE} \)?",
+        rf"(?:D|der|Differential \( t (?:, 1)? \)) \( {_STATE} \)",
+        rf"(?:diff|Derivative) \( {_STATE} , t \)",
+        rf"({NAME}?)(?:_?dot|_prime|ˍt|\u0307) (?:\( t \)|{_INDEX})?",
+        rf"d({NAME}?)_?dt (?:{_INDEX})?",
+        rf"d({NAME}) {_INDEX}",
+    )
+]
+_EQUALS = re.compile(r"==|=|~")
+_SYMPY = re.compile(r"(\s*Eq\s*\()(\s*Derivative\s*\(.{1,200}?,\s*t\s*\)\s*),(.*)\)[\s,]*", re.DOTALL)
+
+
+class Equation(NamedTuple):
+    key: str
+    name: str
+    text: str
+    start: int
+    """Of the right side."""
+    remainders: tuple[str, ...]
+    """What follows a % that may be an operator and no comment."""
+
+
+def read_equations(lines: Sequence[str]) -> list[Equation]:
+    found: dict[str, Equation] = {}
+    for key, text, remainders in _statements(lines):
+        if match := _SYMPY.fullmatch(text):
+            text = f"{match[2]} ={match[3]}"
+        name, start = _left_side(text, key)
+        if name in found:
+            raise InputError(f"{key} is a second equation for {name}; keep one.")
+        found[name] = Equation(key, name, text, start, remainders)
+        if len(found) > MOST_MODES:
+            raise InputError(f"model.equations has over {MOST_MODES} equations, which is the limit; use fewer modes.")
+    if not found:
+        raise InputError("model.equations holds only comments; add a line such as x' = -x.")
+    return list(found.values())
+
+
+def check_comments(equation: Equation, names: Mapping[str, object]) -> None:
+    for rest in equation.remainders:
+        tokens = list(tokenize(rest))[:-1]
+        words = [token.text for token in tokens if token.kind == "name"]
+        is_known = all(word in names or word in ("pi", "π", "t") or functions.builders(word) for word in words)
+        if is_known and any(token.kind != "symbol" for token in tokens):
+            raise InputError(
+                f"{equation.key}: '%{rest[:40]}' has two readings: a comment, or a remainder, which is not "
+                "supported. If it is a comment, put ';' before it or begin it with '#'."
+            )
+
+
+def _statements(lines: Sequence[str]) -> Iterator[tuple[str, str, tuple[str, ...]]]:
+    begun, remainders, key = "", list[str](), ""
+    for index, line in enumerate(lines):
+        key = key if begun else f"model.equations[{index}]"
+        if (length := len(begun) + len(line)) > MAX_LENGTH:
+            raise InputError(f"{key} is {length:,} characters long; the limit is {MAX_LENGTH:,}.")
+        for comment in _COMMENT.finditer(line):
+            if comment[0][0] == "%" and line[: comment.start()].rstrip(" \t")[-1:] not in ("", ";", "\n"):
+                remainders.append(comment[0][1:])
+        bare = _COMMENT.sub("", line).rstrip()
+        text = begun + " " + bare.lstrip().removeprefix("&") if begun else bare
+        goes_on = bare.endswith(("...", "&", "\\")) or (bool(begun) and not bare)
+        text = _GOES_ON.sub(" ", text)
+        if goes_on and index + 1 < len(lines):
+            begun = text
+            continue
+        if goes_on:
+            raise InputError(f"{key} ends with a mark that continues it, but no line follows; finish it.")
+        yield from ((key, part.rstrip(), tuple(remainders)) for part in text.split(";") if part.strip())
+        begun, remainders = "", []
+
+
+def _left_side(text: str, key: str) -> tuple[str, int]:
+    if equals := _EQUALS.search(text, 0, 200):
+        left = " ".join(text[: equals.start()].split())
+        for spelling in (unicodedata.normalize("NFD", left), left):  # a dotted letter may be one character
+            for pattern in _LEFT_SIDES:
+                if (match := pattern.fullmatch(spelling)) and (spelling is left or "\u0307" in pattern.pattern):
+                    return normal("".join(filter(None, match.groups()))), equals.end()
+    raise InputError(f'{key} must begin like x\' = or dx/dt =, not "{text.strip()[:40]}".')
