@@ -14,6 +14,13 @@ def size(count: float) -> str:
     return f"{amount:.3g} EB"
 
 
+def duration(seconds: float) -> str:
+    for unit, length, most in (("s", 1, 100), ("min", 60, 100), ("hours", 3600, 48)):
+        if seconds < most * length:
+            return f"{max(1, round(seconds / length))} {unit}"
+    return f"{seconds / 86400:,.0f} days"
+
+
 def product(factors: Iterable[int]) -> str:
     return " x ".join(map(str, factors))
 

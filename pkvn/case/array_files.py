@@ -180,6 +180,10 @@ def _list_hdf5(path: Path, by_matlab: bool) -> Iterator[StoredArray]:
                 return _matlab_sparse(item)
             return np.transpose(item[()]) if by_matlab else item[()]  # MATLAB stores the axes reversed
 
+    def holds_values(item: Any) -> bool:
+        is_array = isinstance(item, h5py.Dataset) and item.shape is not None
+        return is_array and not item.attrs.get("MATLAB_empty") and not h5py.check_string_dtype(item.dtype)
+
     def walk(group: Any, prefix: str, seen: set[Any]) -> Iterator[StoredArray]:
         for key in group:
             name, item = prefix + key, group.get(key)
@@ -191,10 +195,9 @@ def _list_hdf5(path: Path, by_matlab: bool) -> Iterator[StoredArray]:
                 yield StoredArray(path, name, shape, partial(read, name), "matlab")
             elif isinstance(item, h5py.Group):
                 yield from walk(item, f"{name}/", seen | {item})
-            elif isinstance(item, h5py.Dataset) and item.shape is not None:
-                if kind != "char" and not item.attrs.get("MATLAB_empty") and not h5py.check_string_dtype(item.dtype):
-                    shape, writer = (item.shape[::-1], "matlab") if by_matlab else (item.shape, "unknown")
-                    yield StoredArray(path, name, shape, partial(read, name), writer)
+            elif kind != "char" and holds_values(item):
+                shape, writer = (item.shape[::-1], "matlab") if by_matlab else (item.shape, "unknown")
+                yield StoredArray(path, name, shape, partial(read, name), writer)
 
     with _opened(path) as file:
         if "meta" in file and "num_operators" in file["meta"].attrs:

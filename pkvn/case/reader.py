@@ -53,8 +53,9 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
     folder = Path()
     if isinstance(source, Case):
         data = source.model_dump(exclude_none=True)
-        # Those that were left to their defaults may get others, if the frame is overridden.
-        data["grid"] = source.grid.model_dump(exclude_unset=True)
+        # Keys that were left unset stay so, for another frame's defaults or for an accuracy to choose.
+        for section in ("grid", "time", "solver", "output"):
+            data[section] = getattr(source, section).model_dump(exclude_unset=True, exclude_none=True)
     elif isinstance(source, Mapping):
         data = _plain(source)
     else:

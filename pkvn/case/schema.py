@@ -238,14 +238,12 @@ class Grid(Section):
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
     frame: Annotated[str, _one_of("fixed", "moving")] = "fixed"
 
-    @model_validator(mode="before")
-    @classmethod
-    def _defaults_of_a_moving_frame(cls, given: Any) -> Any:
-        """Its axes can be so short that three cells would be most of one."""
-        if not isinstance(given, dict) or str(given.get("frame")).strip().lower() != "moving":
-            return given
-        counts = [n for n in _as_list(given.get("points", 40)) if isinstance(n, int)]
-        return {"bounds": "fit", "layer": min(3, max(1, min(counts, default=40) // 8)), **given}
+    @model_validator(mode="after")
+    def _defaults_of_a_moving_frame(self) -> "Grid":
+        """Its axes can be so short that three cells would be most of one. The keys still count as unset."""
+        defaults = {"bounds": "fit", "layer": min(3, max(1, min(self.points) // 8))} if self.frame == "moving" else {}
+        vars(self).update({key: value for key, value in defaults.items() if key not in self.model_fields_set})
+        return self
 
 
 class Time(Section):
@@ -257,7 +255,8 @@ class Solver(Section):
     engine: Annotated[str, _one_of(*ENGINES)] = "mfn"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-14
     distribution: Annotated[str, _one_of(*DISTRIBUTIONS)] = "auto"
-    accuracy: Annotated[Number, Field(ge=1e-4, le=0.5)] | None = None
+    accuracy: Annotated[Number, Field(ge=1e-6, le=0.5)] | None = None
+    loss_is_error: bool | None = None
 
 
 class Output(Section):

@@ -46,6 +46,15 @@ class Parser(argparse.ArgumentParser):
         )
         self.add_argument("--engine", metavar="mfn|stencil", help="short for --set solver.engine=...")
 
+    def add_accuracy(self) -> None:
+        self.add_argument(
+            "--accuracy",
+            dest="wanted_accuracy",
+            type=share,
+            metavar="ERROR",
+            help="the L2 error of psi to stay within, such as 0.01; what the case leaves unset is chosen for it",
+        )
+
     def add_out(self) -> None:
         self.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one under runs/)")
         self.add_argument("--overwrite", action="store_true", help="replace results already in --out")
@@ -95,6 +104,8 @@ def case_from(args: argparse.Namespace, fallback: Any = None) -> "Case":
     overrides = parse_settings(args.set)
     if args.engine is not None:
         overrides["solver.engine"] = args.engine
+    if getattr(args, "wanted_accuracy", None):
+        overrides["solver.accuracy"] = args.wanted_accuracy
     return read_case(args.case if args.case is not None else fallback or DEFAULT_CASE, overrides)
 
 
@@ -127,6 +138,11 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"needs a positive number, not '{text}'")
+
+
+def share(text: str) -> float:
+    """As 0.01 or as 1%."""
+    return positive(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
 
 
 def seed(text: str) -> int:

@@ -21,13 +21,14 @@ _EXAMPLES = """\
 examples:
   pkvn run                                     the paper's Navier-Stokes triad
   mpiexec -n 4 pkvn run ns-4 --engine stencil  four modes on four ranks, matrix-free
+  pkvn run my.toml --accuracy 0.01             choose the grid for an L2 error of 1%
   pkvn run my.toml --set grid.points=64 --set grid.bounds=fit --set grid.order=8
   pkvn run my.toml --out runs/long --resume --walltime 11:30:00
 
 'pkvn cases' lists the bundled cases, and 'pkvn cases NAME' prints one to edit.
 PETSc's own options (-mfn_ncv 8, -log_view, -da_processors_x 2) pass through and win.
 
-exit status: 0 done, 1 failed on the way or abandoned, 2 bad input or set-up,
+exit status: 0 done, 1 failed on the way or missed the accuracy, 2 bad input or set-up,
 75 stopped with a checkpoint (by SIGUSR1, SIGTERM, Ctrl-C or --walltime)"""
 
 
@@ -47,6 +48,7 @@ def main(words: Sequence[str]) -> int:
     with StopRequest() as stop:  # first of all: a scheduler's signal can come during the imports
         parser = Parser("pkvn run", "Evolve a case's density to time.end and write the results.", _EXAMPLES)
         parser.add_case()
+        parser.add_accuracy()
         parser.add_out()
         parser.add_json()
         parser.add_argument("--resume", action="store_true", help="go on from --out's newest checkpoint, if any")
@@ -63,9 +65,10 @@ def main(words: Sequence[str]) -> int:
         petsc_may_print = petsc_options or os.environ.get("PETSC_OPTIONS")
         stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
         comm = runtime.start(petsc_options).Dup()
-        from pkvn.cli.terminal import Terminal, closing_table
+        from pkvn.cli.closing import closing_table
         from pkvn.job.lifecycle import run_job
         from pkvn.job.setup import Destination
+        from pkvn.job.terminal import Terminal
         from pkvn.storage.files import as_json
 
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))
@@ -75,7 +78,7 @@ def main(words: Sequence[str]) -> int:
             print(as_json(summary) if args.json else closing_table(summary), file=stdout, flush=True)
             if summary["status"] == "stopped":
                 say(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
-        return {"complete": 0, "abandoned": 1, "stopped": STOPPED}[summary["status"]]
+        return {"complete": 0, "abandoned": 1, "inaccurate": 1, "stopped": STOPPED}[summary["status"]]
 
 
 def _stored_case(args: argparse.Namespace) -> dict[str, Any] | None:

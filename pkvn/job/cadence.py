@@ -2,8 +2,12 @@
 
 from time import perf_counter
 
+import numpy as np
+
+from pkvn.job.observer import StepCallback
 from pkvn.job.recorder import Recorder
 from pkvn.job.setup import Job
+from pkvn.parallel.failures import together
 from pkvn.space.frame import FrameEnded
 
 _RESULT_SECONDS = 10.0
@@ -11,20 +15,20 @@ _CHEAP_REGIONS = 2**12  # points, in a moving frame
 _GUESS_MARGIN = 10.0
 
 
-def advance(job: Job) -> None:
+def advance(job: Job, callback: StepCallback | None = None) -> None:
     """Step to the end, or to a stop."""
-    cadence, stopping = _Cadence(job), False
+    cadence, stopping = _Cadence(job, callback), False
     job.log.observer.progress(job.run)
     while not (job.run.finished or stopping or job.vigil.gave_up):
         try:
             stopping = cadence.step()
         except FrameEnded as reason:
-            job.vigil.gave_up = str(reason)
+            job.vigil.frame_ended(str(reason))
 
 
 class _Cadence:
-    def __init__(self, job: Job) -> None:
-        self._job, self._case = job, job.run.problem.case
+    def __init__(self, job: Job, callback: StepCallback | None) -> None:
+        self._job, self._case, self._callback = job, job.run.problem.case, callback
         self._step_began = self._last_saved = self._last_published = perf_counter()
         self._publishing_takes = job.recorder.frame_seconds if job.recorder else 0.0
 
@@ -39,6 +43,12 @@ class _Cadence:
         with run.watch("estimate"):
             self._job.vigil.look(self._job.time_limit())
         self._job.log.observer.progress(run)
+        if self._callback:
+            with together(run.comm):
+                is_enough = self._callback(run.record)
+            stopping = run.comm.allreduce(
+                stopping or (isinstance(is_enough, bool | np.bool_) and bool(is_enough)), op=max
+            )
         if recorder:
             recorder.keep_step(with_frame or run.finished)
             # The last checkpoint waits for the last estimate.

@@ -1,5 +1,6 @@
 """Refuse a run that this machine or this PETSc cannot hold, before anything large is allocated."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pkvn import text
-from pkvn.case.schema import ENGINES
+from pkvn.case.schema import ENGINES, Case
+from pkvn.case.settings import open_keys
 from pkvn.errors import InputError
+from pkvn.models.starts import modes_of
 from pkvn.parallel.failures import on_root, together
 from pkvn.problem import footprint
 from pkvn.problem.definition import Problem
@@ -17,6 +20,9 @@ from pkvn.problem.footprint import PROCESS_BYTES, SHARED_BYTES
 from pkvn.problem.partition import Partition, choose_partition
 from pkvn.system.launcher import usable_processors
 from pkvn.system.memory import available_memory
+from pkvn.tuning.wishes import Means
+
+_BEYOND_ANY_MACHINE = 10**16
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,28 @@ def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placeme
                 f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
             )
     return Placement(partitions[engine], needs, comm.allreduce(neighbours > len(processors), op=max))
+
+
+def means(comm: Any, seconds: float | None) -> Means:
+    """What the poorest node can give each of its ranks."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    neighbours = node.size
+    node.Free()
+    each = footprint.room_per_rank(neighbours, neighbours * (PROCESS_BYTES - SHARED_BYTES) + SHARED_BYTES)
+    return Means(comm.size, comm.allreduce(each, op=min), int(np.iinfo(PETSc.IntType).max), seconds)
+
+
+def refuse_the_impossible(case: Case) -> None:
+    """From the counts alone, before a field is built or a box is fitted."""
+    model, points = case.model, case.grid.points
+    modes = modes_of(case.initial) or len(model.wavevectors or model.linear or ())
+    shape = [3] * modes if "grid.points" in open_keys(case) else points * modes if len(points) == 1 else points
+    if math.prod(shape) > _BEYOND_ANY_MACHINE:
+        raise InputError(
+            f"a grid of {len(shape)} modes with {'at least ' * (len(set(shape)) > 1)}{min(shape)} points each has over "
+            f"1e{int(math.log10(math.prod(shape)))} points, which no machine has the memory for; "
+            "use fewer modes or points, or sample trajectories instead."
+        )
 
 
 def _plan(problem: Problem, ranks: int, index_bytes: int, by_hand: bool) -> tuple[dict[str, Partition], dict[str, int]]:

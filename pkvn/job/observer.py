@@ -1,10 +1,14 @@
 """What a job tells the person who started it."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from pkvn.job.capacity import Placement
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import Record
 from pkvn.solver.evolution import Evolution
+
+StepCallback = Callable[[Record], object]
 
 
 class Observer:
@@ -29,6 +33,10 @@ class JobLog:
     def __init__(self, observer: Observer | None, rank: int) -> None:
         self.observer = observer if observer and rank == 0 else Observer()
         self.warnings: list[str] = []
+
+    def start_again(self, why: str) -> None:
+        self.warnings.clear()
+        self.observer.note(why)
 
     def warn(self, *messages: str) -> None:
         for message in messages:

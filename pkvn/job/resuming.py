@@ -35,7 +35,7 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
             damaged[stored.path] = damage
             continue
         run.times, run.p_lost, run.worst_residual = stored.times, stored.p_lost, stored.worst_residual
-        run.lost_at = stored.lost_at
+        run.losses = stored.losses
         if not run.velocity.is_steady:
             run.frames.resume(stored.times, stored.pose)
         run.measure()

@@ -5,9 +5,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from pkvn.case.schema import Case
+from pkvn.case.settings import as_toml
 from pkvn.job import resuming
 from pkvn.job.capacity import Placement, place
 from pkvn.job.observer import JobLog
@@ -35,6 +36,19 @@ class Destination:
     resume: bool = False
 
 
+class Site(NamedTuple):
+    """A claimed folder, and what it held."""
+
+    folder: RunFolder | None
+    """On rank 0."""
+    out: Path | None
+    """As it was given."""
+    path: Path | None
+    """In full, as the ranks' working folders can differ."""
+    resumes: bool
+    found: resume.FolderSurvey
+
+
 @dataclass(frozen=True)
 class Job:
     run: Evolution
@@ -47,6 +61,11 @@ class Job:
     stop: StopRequest
     log: JobLog
     vigil: Vigil
+
+    @property
+    def has_ended(self) -> bool:
+        """As opposed to being stopped, to go on later."""
+        return self.run.finished or self.vigil.gave_up is not None
 
     def time_limit(self) -> TimeLimit:
         """For an estimate of the error: as long as the steps took. A leg with no steps was started for the estimate."""
@@ -73,13 +92,9 @@ def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | Non
         return build_problem(case, fitted_bounds)
 
 
-def set_up(
-    case: Case, comm: Any, destination: Destination | None, stop: StopRequest, log: JobLog, cleanup: ExitStack
-) -> Job:
+def set_up(case: Case, comm: Any, site: Site, stop: StopRequest, log: JobLog, cleanup: ExitStack) -> Job:
     """``cleanup`` gets what this rank must release, however the job ends."""
-    folder, out, path = _claim(destination, case.name, comm, cleanup) if destination else (None, None, None)
-    resumes = bool(destination and destination.resume)
-    found = on_root(comm, lambda: resume.survey(path)) if path and resumes else resume.FolderSurvey([], {}, None)
+    folder, out, path, resumes, found = site
     problem = shared_problem(case, comm, resuming.kept_box(found))
     resuming.check_resumable(found, problem)
     dimensions(problem)  # refuses names that would clash in the files
@@ -94,22 +109,26 @@ def set_up(
     vigil, recorder = Vigil(run, checkpoint.errors if checkpoint else ()), None
     if path:
         # Only now, when nothing more can be refused, does an earlier run lose anything.
-        on_root(comm, lambda: folder.clear(everything=not resumes) if folder else None)
+        on_root(comm, lambda: folder.clear(everything=not (resumes and found.earlier)) if folder else None)
         recorder = Recorder(run, vigil.errors, path, folder)
         cleanup.callback(recorder.close)
         if fault := recorder.writer.access_fault:
             log.observer.note(f"{fault}, so psi is saved through rank 0")
+        if case.solver.accuracy:
+            recorder.writer.write_case(as_toml(problem.case.as_dict()))
         recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
     return Job(run, placement, recorder, out, resumes, run.steps, stop, log, vigil)
 
 
-def _claim(wanted: Destination, name: str, comm: Any, cleanup: ExitStack) -> tuple[RunFolder | None, Path, Path]:
-    """The folder on rank 0; and on every rank, its path as it was given and in full, as working folders can differ."""
-    folder = None
+def claim(wanted: Destination | None, name: str, comm: Any, cleanup: ExitStack) -> Site:
+    folder, nothing = None, resume.FolderSurvey([], {}, None)
+    if wanted is None:
+        return Site(None, None, None, False, nothing)
     with together(comm):
         if comm.rank == 0:
             folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume)
             cleanup.callback(folder.release)
     given, full = comm.bcast(folder and (folder.path, folder.path.absolute()))
-    return folder, given, full
+    found = on_root(comm, lambda: resume.survey(full)) if wanted.resume else nothing
+    return Site(folder, given, full, wanted.resume, found)

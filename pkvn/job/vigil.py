@@ -5,23 +5,26 @@ waiting, so a small grid, whose steps cost less than such a pass, gathers severa
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from pkvn.parallel.vote import CalledOff
-from pkvn.problem.record import NOTHING_LEFT
+from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT
 from pkvn.solver.error_estimate import exact_values, l2_error
 from pkvn.solver.evolution import Evolution
 from pkvn.solver.sampling import Sample, take_sample
 from pkvn.solver.time_limit import Stop, TimeLimit
 
 TOO_LARGE = 0.05
+_IN_HAND = 0.85  # of an accuracy, as the estimates have noise of their own
 _HOPELESS = 6.0  # times what is tolerated
 _EVERY, _FIRST, _LATER = 1 / 16, 1 / 128, 1.25  # shares of the run; and a factor
 _NARROW, _NARROWER = 2.0, 0.8  # cells; and a factor
 _GLANCE, _LEAST_GLANCE, _MANY_STEPS = 512, 64, 500
+_FIRST_STEPS = 4
 _SOME_WORK = 100.0  # |L| dt
 _POINTS_PER_PASS = 25_000  # whose step takes ten times as long as a pass does over that step
 _PASS_SECONDS, _HURRIED_SECONDS = 5e-4, 2.0
@@ -31,7 +34,10 @@ class Vigil:
     def __init__(self, run: Evolution, earlier: Sequence[tuple[float, float]] = ()) -> None:
         """``earlier`` has the errors that were found before a resume, with their times."""
         self.errors = list(earlier) or [(0.0, run.start_error.l2)]
-        self.tolerated = run.problem.case.solver.accuracy or TOO_LARGE
+        self._accuracy = run.problem.case.solver.accuracy
+        self.tolerated = _IN_HAND * self._accuracy if self._accuracy else TOO_LARGE
+        self.ending: str | None = None
+        """Why the frame ended, if it did."""
         self.gave_up: str | None = None
         """Why the run was abandoned."""
         self.worst: tuple[float, Sample, np.ndarray] | None = None
@@ -39,7 +45,9 @@ class Vigil:
         self._run, self._waiting = run, list[Sample]()
         self._looked_at, self._settled_at, self._phase = self.errors[-1][0], run.steps, 0.0
         self._narrowest, self._phase_when_trusted = min(_NARROW, self._width()), 0.0
-        self._may_give_up = bool(run.problem.first_pose or run.problem.case.solver.accuracy)
+        self._may_give_up = bool(run.problem.first_pose or self._accuracy)
+        if self._accuracy and not earlier:
+            self._judge()
 
     @property
     def seconds_to_settle(self) -> float:
@@ -48,13 +56,30 @@ class Vigil:
     @property
     def trusted_until(self) -> float:
         """The last time up to which every estimate was within what is tolerated."""
-        # A moving frame's box is not the user's choice, so what it loses is an error.
-        trusted, lost_at = 0.0, self._run.lost_at if self._run.problem.first_pose else math.inf
+        trusted = 0.0
         for time, error in self.errors:
-            if error > self.tolerated or time >= lost_at:
+            if self._is_excessive(time, error):
                 break
             trusted = trusted if math.isnan(error) else time
         return trusted
+
+    @property
+    def held(self) -> bool:
+        """Whether no estimate has been beyond what is tolerated. An accuracy needs the last one to have been made."""
+        is_unknown = self._accuracy and math.isnan(self.errors[-1][1])
+        return not (self.gave_up or is_unknown or any(self._is_excessive(*each) for each in self.errors))
+
+    @property
+    def largest(self) -> tuple[float, float]:
+        """The time of the largest error, and that error, with the loss if that counts."""
+        known = [(time, self._with_loss(time, error)) for time, error in self.errors if not math.isnan(error)]
+        return max(known, key=lambda pair: pair[1])
+
+    def lost_by(self, time: float) -> float:
+        return self._run.losses[min(bisect_left(self._run.times, time), self._run.steps)]
+
+    def frame_ended(self, reason: str) -> None:
+        self.gave_up = self.ending = reason
 
     def look(self, limit: TimeLimit) -> None:
         """After a step."""
@@ -63,11 +88,15 @@ class Vigil:
             return
         # Steps get dear once a frame has lost the density; and a fixed box may hold it again after a squeeze.
         is_dearer = self._may_give_up and run.phase > 2 * self._phase + _SOME_WORK
-        is_due = time >= max(_FIRST * end, min(_LATER * self._looked_at, self._looked_at + _EVERY * end))
+        first = min(_FIRST * end, _FIRST_STEPS * run.problem.clock.step) if self._accuracy else _FIRST * end
+        is_due = time >= max(first, min(_LATER * self._looked_at, self._looked_at + _EVERY * end))
         if not (is_due or is_dearer or self._width() < _NARROWER * self._narrowest):
             return
         self._looked_at, self._narrowest = time, min(self._narrowest, self._width())
-        count = min(_GLANCE, max(_LEAST_GLANCE, _GLANCE * _MANY_STEPS // run.problem.clock.count()))
+        count = min(
+            _GLANCE,
+            max(_LEAST_GLANCE, _GLANCE * _MANY_STEPS // (run.steps if self._accuracy else run.problem.clock.count())),
+        )
         self._waiting.append(take_sample(run, count))
         is_cheap = run.grid.box.points * (run.steps - self._settled_at) >= _POINTS_PER_PASS * run.steps
         if is_cheap or is_dearer or (self._may_give_up and run.steps >= 2 * self._settled_at):
@@ -104,13 +133,23 @@ class Vigil:
         run, (_, error) = self._run, self.errors[-1]
         if not error > self.tolerated:
             self._phase_when_trusted = run.phase
-        if not self._may_give_up:
+        if self._accuracy and not self.held and not math.isnan(error):
+            self.gave_up = f"its error has reached {self.largest[1]:.2g}, and {self._accuracy:g} is asked for"
+        if self._accuracy or not self._may_give_up:
             return
         is_dear = error > 2 * self.tolerated and run.phase > 2 * self._phase_when_trusted + _SOME_WORK
         if run.problem.first_pose and run.p_lost > _HOPELESS * TOO_LARGE:
             self.gave_up = f"{run.p_lost:.0%} of the probability has spread beyond the frame's box"
         elif error > _HOPELESS * self.tolerated or is_dear:
             self.gave_up = f"its L2 error has reached {error:.0%}"
+
+    def _with_loss(self, time: float, error: float) -> float:
+        return math.sqrt(error**2 + self.lost_by(time) * self._run.problem.loss_is_error)
+
+    def _is_excessive(self, time: float, error: float) -> bool:
+        """A frame's box is not the user's choice, so a large loss from it counts even without an accuracy."""
+        has_spread = self._run.problem.first_pose and not self._accuracy and self.lost_by(time) > LARGE_LOSS
+        return bool(has_spread) or self._with_loss(time, error) > self.tolerated
 
     def _width(self) -> float:
         """The density's narrowest, in the cells of a fixed box."""

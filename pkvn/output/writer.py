@@ -103,6 +103,13 @@ class Writer:
     def write_summary(self, summary: dict[str, Any]) -> None:
         self._on_root(lambda _: files.write_json(self.path / files.SUMMARY, summary))
 
+    def write_case(self, toml: str) -> None:
+        def write(_: History) -> None:
+            with files.replacing(self.path / files.CHOSEN) as temporary:
+                temporary.write_text(toml, encoding="utf-8")
+
+        self._on_root(write)
+
     def close(self) -> None:
         if self._history:
             self._history.close()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pkvn.case.schema import Case
+from pkvn.case.settings import open_keys
 from pkvn.errors import InputError
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
 from pkvn.models.field import Field, build_field
@@ -60,6 +61,12 @@ class Problem:
         with np.errstate(all="ignore"):
             rates = [float(f(self.start.mean[:, None]).ravel()[0]) for f in self.field.components]
         return {"equations": self.field.equations, "start_mean": self.start.mean.tolist(), "field_at_mean": rates}
+
+    @property
+    def loss_is_error(self) -> bool:
+        """Whether what leaves the box counts against the accuracy. A frame's box is not the user's choice."""
+        solver = self.case.solver
+        return bool(solver.accuracy and self.first_pose) if solver.loss_is_error is None else solver.loss_is_error
 
     def velocity(self) -> Velocity:
         fastest = _MOST_CROSSINGS * float(np.ptp(self.box.bounds, axis=1).max()) / self.clock.step
@@ -122,19 +129,27 @@ def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]
     return field, _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
 
 
+def questions_of(case: Case, names: dict[str, Node], doubts: list[str]) -> tuple[dict[str, Node], dict[str, Node]]:
+    """The regions and the observables."""
+    return {name: _region(name, text, names, doubts) for name, text in case.regions.items()}, {
+        name: parse(text, names, _label("observables", name), conditions=True, doubts=doubts)
+        for name, text in case.observables.items()
+    }
+
+
 def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) -> Problem:
     """``fitted_bounds`` is the box of an earlier fit, to use instead of a new one."""
+    if open_keys(case):
+        raise InputError(
+            "solver.accuracy leaves the grid to a run; use the chosen.toml that a run of this case writes, "
+            "or remove solver.accuracy."
+        )
     moving = case.grid.frame == "moving"
     if moving:
         case = _for_a_moving_frame(case)
     doubts: list[str] = []
     field, start = model_of(case, doubts)
-    names = symbols(field.names, case.model.parameters)
-    regions = {name: _region(name, text, names, doubts) for name, text in case.regions.items()}
-    observables = {
-        name: parse(text, names, _label("observables", name), conditions=True, doubts=doubts)
-        for name, text in case.observables.items()
-    }
+    regions, observables = questions_of(case, symbols(field.names, case.model.parameters), doubts)
     clock = Clock(case.time.step, case.time.end)
     if clock.end > MAX_STEPS * clock.step:
         raise InputError(f"time.end / time.step is over {MAX_STEPS:,} steps; raise time.step.")
@@ -177,7 +192,7 @@ def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubt
         return build_mixture(case.initial, variables)
     key, bounds = ("initial.bounds", case.initial.bounds) if case.initial.bounds else ("grid.bounds", case.grid.bounds)
     if isinstance(bounds, str):
-        wanted = "initial.bounds" if case.grid.frame == "moving" else "grid.bounds"
+        wanted = "initial.bounds" if case.grid.frame == "moving" or case.solver.accuracy else "grid.bounds"
         raise InputError(f"initial.density does not say where it lives; give {wanted} as [low, high] pairs.")
     return build_density(case.initial.density, names, bounds_of(bounds, key, variables), doubts)
 

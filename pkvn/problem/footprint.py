@@ -9,7 +9,7 @@ from pkvn.problem.norm_bound import CHANGING_BASIS, basis_size, norm_without_gri
 from pkvn.problem.partition import Partition
 from pkvn.problem.split import RowSplit
 from pkvn.problem.transposes import Transposes
-from pkvn.system.memory import process_allowances
+from pkvn.system.memory import available_memory, process_allowances
 
 PROCESS_BYTES = 182_000_000
 """Python, MPI, PETSc and LLVM, before any grid."""
@@ -49,6 +49,13 @@ def beyond_process_limit(needed: int) -> str | None:
                 "(raise that limit, lower grid.points or use more ranks)"
             )
     return None
+
+
+def room_per_rank(ranks_on_node: int, already_held: int) -> int:
+    """What one of this node's ranks may grow to, with a tenth kept spare."""
+    shared = SHARED_BYTES + (available_memory(already_held) - SHARED_BYTES) // ranks_on_node
+    limits = (PROCESS_BYTES + room - _LATER_MAPPINGS for room, _ in process_allowances())
+    return int(PROCESS_BYTES + 0.9 * (min([shared, *limits]) - PROCESS_BYTES))
 
 
 def largest_index(problem: Problem, partition: Partition) -> tuple[int, str]:

@@ -33,6 +33,16 @@ def stages(early: Pose, late: Pose) -> list[Stage]:
     return [[(more, early), (less, late)], [(less, early), (more, late)]]
 
 
+def is_expanded(field: Field) -> bool:
+    """Whether a frame's velocity is kept as a polynomial's coefficients, and not as a table."""
+    order = _order(field)
+    return order <= _HIGHEST_DEGREE and math.comb(len(field.names) + order, order) <= _MOST_MONOMIALS
+
+
+def _order(field: Field) -> int:
+    return max(1, *(_HIGHEST_DEGREE + 1 if found is None else found for found in map(degree, field.components)))
+
+
 class Velocity:
     def __init__(self, field: Field, shape: Sequence[int], moving: bool, fastest: float = math.inf) -> None:
         """``fastest`` limits a frame's tabulated velocity."""
@@ -41,7 +51,7 @@ class Velocity:
         self._field, self._stage = field, list[tuple[float, Pose]]()
         self._largest: dict[int, float] = {}
         self._scalars: list[Node] = []
-        self._expansion = _Expansion.of(field) if moving else None
+        self._expansion = _Expansion(field, _order(field)) if moving and is_expanded(field) else None
         if self._expansion:
             self.terms = self._monomials(self._expansion.monomials)
         elif moving:
@@ -137,13 +147,6 @@ class _Expansion:
         entries = product(range(-1, modes), repeat=order)
         self._monomial_of = np.array([number[tuple(sorted(j for j in entry if j >= 0))] for entry in entries])
         self._steady = None if field.has_time else self._tensor(0.0)
-
-    @classmethod
-    def of(cls, field: Field) -> "_Expansion | None":
-        degrees = [degree(component) for component in field.components]
-        order = max(1, *(_HIGHEST_DEGREE + 1 if found is None else found for found in degrees))
-        is_small = order <= _HIGHEST_DEGREE and math.comb(len(degrees) + order, order) <= _MOST_MONOMIALS
-        return cls(field, order) if is_small else None
 
     def in_frame(self, pose: Pose) -> np.ndarray:
         """The coefficients of g, by component and monomial."""

@@ -6,6 +6,7 @@ An amplitude is NaN where the trajectory is too stiff to follow.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pkvn.problem.definition import Problem
 from pkvn.problem.velocity import Stage, stages
 from pkvn.solver.frames import StepPoses
 from pkvn.space.frame import Pose
-from pkvn.space.ruler import Ruler
+from pkvn.space.ruler import Ruler, territory
 
 Tick = Callable[..., object]
 """Called often, and now and then with the share of the work that is done."""
@@ -39,7 +40,8 @@ def exact_amplitude(
     tracer = Tracer(_with_divergence(problem), problem.field.takes_one_time, tick)
     found, joining = np.zeros(len(taken)), set(taken.tolist())
     cloud = np.zeros((box.modes + 4, 0))  # the points; their growth, survival, pace and number
-    ruler = Ruler(box, None, _TOLERANCE, problem.angles)
+    within = territory(box, chain([first], *steps) if first else (), problem.angles)
+    ruler = Ruler(box, None, _TOLERANCE, within)
     for index in range(last := max(joining, default=0), -1, -1):
         pose = steps[index - 1][2] if first and index else first
         if index in joining:
@@ -48,7 +50,7 @@ def exact_amplitude(
             place = pose.to_model(points[:, numbers]) if pose else points[:, numbers]
             cloud = np.hstack([cloud, np.vstack([place, *np.broadcast_arrays(swelling, 1, np.inf, numbers)])])
         if index:
-            ruler = Ruler(box, pose, _TOLERANCE, problem.angles) if pose else ruler
+            ruler = Ruler(box, pose, _TOLERANCE, within) if pose else ruler
             cloud[-3] *= box.survival(ruler.to_box(cloud[:-4]))
             if not cloud[-3].all():
                 cloud = cloud[:, cloud[-3] > 0]
@@ -64,7 +66,8 @@ def stepped_amplitude(
     problem: Problem, points: np.ndarray, times: Sequence[float], tick: Tick, steps: Sequence[StepPoses]
 ) -> np.ndarray:
     """At the last time, under each step's two blended fields: what a run would give on a perfect grid."""
-    rates, ruler = _with_divergence(problem), Ruler(problem.box, None, 100 * _TOLERANCE, problem.angles)
+    rates = _with_divergence(problem)
+    ruler = Ruler(problem.box, None, 100 * _TOLERANCE, territory(problem.box, (), problem.angles))
 
     def blended(stage: Stage, state: np.ndarray, _: object) -> np.ndarray:
         return sum((weight * in_frame(pose, state[:-1]) for weight, pose in stage), np.zeros(()))

@@ -19,7 +19,7 @@ from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import MAX_PHASE, check_stiffness, norm_bound
 from pkvn.problem.partition import Partition
-from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT, Record, make_record
+from pkvn.problem.record import NOTHING_LEFT, Record, make_record
 from pkvn.problem.velocity import stages
 from pkvn.solver.frames import Frames
 from pkvn.solver.layer import KrausLayer
@@ -45,8 +45,8 @@ class Evolution:
         self.stages = {name: PETSc.Log.Stage(name) for name in ("Setup", "Step", "Layer", "Output")}
         self.times = [0.0]
         self.p_lost = self.worst_residual = 0.0
-        self.lost_at = math.inf
-        """When P_lost passed 1%."""
+        self.losses = [0.0]
+        """P_lost at each of ``times``."""
         self.phase = 0.0
         """The sum of |L| dt over the stages that this process has taken, which is a measure of their work."""
         self.takes_regions = True
@@ -140,8 +140,7 @@ class Evolution:
         self._reduction_seconds = perf_counter() - began
         moments, rest = sums[: moments.size].reshape(moments.shape), sums[moments.size :]
         self.p_lost += float(rest[0])
-        if self.p_lost > LARGE_LOSS:
-            self.lost_at = min(self.lost_at, self.times[-1])
+        self.losses[self.steps :] = [self.p_lost]
         totals = rest[1 : 1 + len(answers)]
         self.record: Record = make_record(
             self.problem, self.times[-1], self.p_lost, moments, self.layer.centre, totals, self.frames.now

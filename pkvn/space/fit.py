@@ -29,7 +29,7 @@ def fit_bounds(
     spans = np.array([_spans(field, part, times, substeps, margin) for part in start.parts])
     wanted, occupied = np.stack([spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)], -1)
     padded = with_layer(wanted, shape, layers)
-    return rounded_outwards(padded, np.ptp(wanted, axis=1), _defined_within(field, occupied, padded))
+    return rounded_outwards(padded, np.ptp(wanted, axis=1), defined_within(field, occupied, padded))
 
 
 def with_layer(bounds: np.ndarray, shape: tuple[int, ...], layers: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, substeps: int | None
     return (np.array([wanted, occupied]) * outwards).swapaxes(1, 2)
 
 
-def _defined_within(field: Field, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def defined_within(field: Field, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """How far out the bounds may lie without meeting a pole of the field, or the end of its domain."""
     random, modes = np.random.default_rng(0), len(wanted)
     reach = wanted + np.diff(wanted) * [-0.002, 0.002]

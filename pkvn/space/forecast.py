@@ -7,7 +7,6 @@ carries wavenumbers tells the error of any grid at any time, usually to a factor
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -47,6 +46,7 @@ class Forecast:
         self.ending: str | None = None
         """Why the frame ended."""
         self.times: list[float] = []
+        self.poses: list[Pose] = []
         self._extremes: list[np.ndarray] = []  # so far, by time: of -u, u and |k|
         self._motions: list[np.ndarray] = []  # by time: the velocity, and k
         points, weights = draw_pilot(start, _PILOT)
@@ -58,14 +58,21 @@ class Forecast:
         self._tracer = Tracer(field.with_waves(1e-4 * start.widths), field.takes_one_time, tick)
         # Early times lie closer together, for a density that is lost long before the end.
         times = np.union1d(np.linspace(0, end, _TIMES + 1), end * np.geomspace(1e-3, 0.1, 25)[:-1])
-        with suppress(FrameEnded):
+        try:
             for _ in self._follow(times.tolist()):
                 if hopeless(self):
                     break
+        except FrameEnded as reason:
+            self.ending = str(reason)
 
     @property
     def last(self) -> int:
         return len(self.times) - 1
+
+    @property
+    def points(self) -> np.ndarray:
+        """The pilot's at the last time, in the model's variables."""
+        return self._state[: len(self._widths)]
 
     def index(self, time: float) -> int:
         """Of the first time that is no earlier, if there is one."""
@@ -123,11 +130,7 @@ class Forecast:
         state, modes = self._state, len(self._widths)
         pace, pose = np.full(state.shape[1], np.inf), Pose.at_rest(0.0, np.zeros(modes), np.eye(modes))
         for time in times:
-            try:
-                pose = next(self.follower.poses([time])) if self.follower else pose._replace(time=time)
-            except FrameEnded as reason:
-                self.ending = str(reason)
-                raise
+            pose = next(self.follower.poses([time])) if self.follower else pose._replace(time=time)
             if self.times:
                 scale = pose.matrix if self.follower else np.diag(self._widths)
                 self._tracer.carry(state, pace, self.times[-1], time, partial(_size, pose.centre, scale))
@@ -143,6 +146,7 @@ class Forecast:
                 self._extremes.append(reached)
                 self._motions.append(np.array([pose.velocity(self._field, place), waves], np.float32))
             self.times.append(time)
+            self.poses.append(pose)
             yield
 
 

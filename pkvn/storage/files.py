@@ -14,6 +14,7 @@ from pkvn.errors import InputError, RunError
 
 FORMAT_VERSION = 2
 RESULT, SUMMARY, STATE, COMPARISON = "result.h5", "summary.json", "state.h5", "compare.json"
+CHOSEN = "chosen.toml"
 _LIBRARY_VERSIONS = "v108", "v108"  # the 1.8 format has checksums on its metadata, and every HDF5 in use reads it
 
 

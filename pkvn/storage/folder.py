@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pkvn.errors import InputError
 from pkvn.storage.claim import Claim
-from pkvn.storage.files import COMPARISON, RESULT, STATE, SUMMARY
+from pkvn.storage.files import CHOSEN, COMPARISON, RESULT, STATE, SUMMARY
 
 Place = str | os.PathLike[str]
 
@@ -85,7 +85,7 @@ class RunFolder:
 
     def clear(self, everything: bool) -> None:
         """Remove what would be stale once the run goes on, or all of an earlier run."""
-        stale = run_files(self.path) if everything else [self.path / SUMMARY]
+        stale = [*run_files(self.path), self.path / CHOSEN] if everything else [self.path / SUMMARY]
         for path in [*stale, *self.path.glob(".*.partial")]:
             path.unlink(missing_ok=True)
 

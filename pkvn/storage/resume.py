@@ -1,7 +1,6 @@
 """Find the newest whole checkpoint in a folder, and check that it belongs to this case."""
 
 import json
-import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +9,6 @@ from typing import Any
 from pkvn.case.schema import PYTHON_FUNCTION
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
-from pkvn.problem.record import LARGE_LOSS
 from pkvn.space.frame import Pose
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
@@ -33,7 +31,7 @@ class StoredRun:
     pose: Pose | None
     errors: list[tuple[float, float]]
     """The estimates that were made on the way, with their times."""
-    lost_at: float
+    losses: list[float]
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ def _read(path: Path) -> StoredRun:
             None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
             Pose.at_rest(file["time"][-1], file["frame_centre"][-1], file["frame_matrix"][-1]) if moving else None,
             list(zip(file["error_time"][()].tolist(), file["l2_error"][()].tolist())) if "l2_error" in file else [],
-            float(file["time"][()][file["p_lost"][()] > LARGE_LOSS].min(initial=math.inf)),
+            file["p_lost"][()].tolist(),
         )
 
 

@@ -27,6 +27,10 @@ class StopRequest:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
+    @property
+    def seconds_left(self) -> float | None:
+        return None if self.walltime is None else max(1e-3, self.walltime - (perf_counter() - self.began))
+
     def due(self, reserve: float) -> bool:
         """Whether to stop now, if going on would take ``reserve`` more seconds."""
         elapsed = perf_counter() - self.began

@@ -41,6 +41,10 @@ class Verdict:
         self._loss = self._checks.pop("p_lost", Check("p_lost", record.p_lost, 0, record.p_lost, 0, 1))
         if record.p_ret <= NOTHING_LEFT:
             self._checks = {label: check for label, check in self._checks.items() if label.startswith("region")}
+        if accuracy := problem.case.solver.accuracy:  # which says how little is of no interest
+            self._checks = {
+                key: check for key, check in self._checks.items() if max(check.shift, check.fault) > accuracy
+            }
         self._wrapped = (fates.exits & ~absorbing[:, None]) @ fates.weights
         self._left = fates.share((fates.exits & absorbing[:, None]).any(axis=0))
         self._shifted = max(self._checks.values(), key=lambda check: check.shift, default=None)
@@ -172,7 +176,8 @@ class Verdict:
             for name, parts in self._evidence.region_errors.items()
             if (chance := max(self._evidence.record.regions[name], math.hypot(*parts)))
         ]
-        return max((each for each in found if each[1] > _LOOSE_REGION), key=lambda each: each[1], default=None)
+        loose = max(_LOOSE_REGION, self._problem.case.solver.accuracy or 0)
+        return max((each for each in found if each[1] > loose), key=lambda each: each[1], default=None)
 
     def _empty_regions(self) -> list[str]:
         record = self._evidence.record

@@ -24,7 +24,12 @@ def cautions(problem: Problem, error: StartError | None = None) -> list[str]:
     found = [*problem.field.doubts, *problem.doubts, _about_coupling(problem)]
     if problem.box.modes <= MAX_FITTED_MODES:
         error = error or start_error(problem)
-        found += [_about_cells(problem, error), _about_bounds(problem, error), _about_the_path(problem)]
+        # An accuracy has its own watch on the errors, and a box that was chosen for it is tight on purpose.
+        found += (
+            []
+            if problem.case.solver.accuracy
+            else [_about_cells(problem, error), _about_bounds(problem, error), _about_the_path(problem)]
+        )
     return [warning for warning in found if warning]
 
 

@@ -9,7 +9,7 @@ from pkvn.models.pilot import draw_pilot
 from pkvn.models.tracer import Tracer
 from pkvn.problem.definition import Problem
 from pkvn.space.frame import Pose
-from pkvn.space.ruler import Ruler
+from pkvn.space.ruler import Ruler, territory
 
 _TOLERANCE = 1e-4  # cells
 
@@ -49,13 +49,12 @@ def follow_pilot(
     place, pace, survival = problem.to_first_box(points), np.full(len(weights), np.inf), np.ones(len(weights))
     began_inside, extremes, crossing = box.contains(place), np.array([-place, place]), np.full(len(weights), np.nan)
     limits, spacing = (box.bounds * [-1, 1]).T[:, :, None], box.spacing[:, None]
-    tracer, ruler = (
-        Tracer(problem.field, problem.field.takes_one_time, tick),
-        Ruler(box, None, _TOLERANCE, problem.angles),
-    )
+    tracer = Tracer(problem.field, problem.field.takes_one_time, tick)
+    within = territory(box, [problem.first_pose, *poses] if problem.first_pose else (), problem.angles)
+    ruler = Ruler(box, None, _TOLERANCE, within)
     staying, points[:, weights == 0] = began_inside.copy(), np.inf
     for index in range(1, len(times)):
-        ruler = Ruler(box, poses[index - 1], _TOLERANCE, problem.angles) if problem.first_pose else ruler
+        ruler = Ruler(box, poses[index - 1], _TOLERANCE, within) if problem.first_pose else ruler
         tracer.carry(points, pace, times[index - 1], times[index], ruler)
         before, place = place, ruler.to_box(points.copy())
         with np.errstate(invalid="ignore"):

@@ -1,4 +1,4 @@
-"""What a person sees of a run: a header, progress, warnings and a closing table."""
+"""What a person sees of a run: a header, progress and warnings."""
 
 import sys
 from contextlib import suppress
@@ -27,6 +27,8 @@ class Terminal(Observer):
 
     def begin(self, problem: Problem, placement: Placement, folder: Path | None) -> None:
         case, box, partition = problem.case, problem.box, placement.partition
+        self.close()
+        self._bar = self._first = None
         ranks, engine = partition.ranks, case.solver.engine
         each = placement.bytes_per_rank
         memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
@@ -52,7 +54,7 @@ class Terminal(Observer):
         status = f"t = {record.time:.4g}, P_lost = {record.p_lost:.2e}"
         if self._first is None:
             self._first, self._last_line = (run.steps, now), now
-            if launcher.stderr_is_terminal() and not run.finished:
+            if (launcher.stderr_is_terminal() or "ipykernel" in sys.modules) and not run.finished:
                 layout = "{percentage:3.0f}% |{bar}| {n}/{total}, {remaining} left{postfix}"
                 self._bar = tqdm(total=total, initial=run.steps, bar_format=layout, ncols=79, nrows=20, leave=False)
         elif self._bar is not None:
@@ -76,30 +78,3 @@ class Terminal(Observer):
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-
-
-def closing_table(summary: dict[str, Any]) -> str:
-    def short(value: float | None) -> str:
-        return "-" if value is None else f"{value:.2g}"
-
-    seconds = summary["seconds"]
-    ledger = [
-        ("time", f"{summary['time']:g} after {summary['steps']} steps"),
-        ("P_ret", f"{summary['p_ret']:.12g}"),
-        ("P_lost", summary["p_lost"]),
-        ("residual", short(summary["residual"])),
-        ("l2_error", f"{short(summary['l2_error'])}, and at most {short(summary['l2_error_max'])} on the way"),
-        ("trusted until", f"t = {summary['trusted_until']:g}"),
-        ("Z", summary["z"]),
-        *([("energy", summary["energy"])] if summary["energy"] is not None else []),
-        *(
-            (f"P({name})", f"{text.cell(p, 6)} +- {short(summary['region_errors'][name])}")
-            for name, p in summary["regions"].items()
-        ),
-        *((f"<{name}>", value) for name, value in summary["observables"].items()),
-        ("seconds", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items())),
-        ("memory", text.size(summary["peak_memory_bytes"])),
-        ("results", summary["out"]),
-    ]
-    moments = [("", "mean", "std"), *zip(summary["variables"], summary["mean"], summary["std"])]
-    return f"\n{text.table(moments)}\n\n{text.table(ledger)}"

@@ -1,0 +1,221 @@
+"""Which design to try next, from the forecasts and from how the earlier ones fared."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pkvn import text
+from pkvn.case.schema import SPECTRAL, Case
+from pkvn.errors import InputError
+from pkvn.space.frame import FrameEnded
+from pkvn.tuning.design import Design, design, fits
+from pkvn.tuning.outlook import Outlook
+from pkvn.tuning.wishes import Means, Wishes
+
+_AIMS = (0.5, 0.7)  # shares of the accuracy: with room for the forecast's error, and if that is out of reach
+_FORECAST_SECONDS = 8.0
+_PATIENCE, _MODEST, _GENEROUS = 40.0, 6.0, 1.5  # seconds: to reach the end; when that is hopeless; spent freely
+_TIMES_THE_START, _LONGEST_UNASKED = 100, 3600.0
+_MOST_FAILURES = 5
+_BEYOND_A_CLUSTER = 1e8  # core seconds
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of a run, at the time of its largest error."""
+
+    held: bool
+    trusted_until: float
+    time: float
+    error: float
+    step_error: float
+    lost: float
+    roughness: np.ndarray
+    """By axis, the share of psi^2 in its shortest waves; or at t = 0, the start's squared error."""
+    sweeps: int
+    reached: float
+    ending: str | None
+    """Why the frame ended, if it did."""
+
+
+class Planner:
+    def __init__(self, case: Case, means: Means) -> None:
+        self.wishes, self.means = Wishes(case), means
+        self._outlooks: list[Outlook] = []
+        self._spent, self._failures = 0.0, 0
+        seconds = min(_FORECAST_SECONDS, means.seconds / 8) if means.seconds and means.seconds < 64 else None
+        for frame in self.wishes.frames:
+            try:
+                self._outlooks.append(
+                    Outlook(self.wishes, frame, seconds or max(_FORECAST_SECONDS, (means.seconds or 0) / 50))
+                )
+            except FrameEnded as reason:
+                if self.wishes.frames == [frame]:
+                    raise InputError(
+                        f"the frame cannot begin: {reason}; narrow the start, or correct the model."
+                    ) from None
+        self._floor = self._smallest()
+
+    def best(self) -> Design:
+        """The cheapest that should reach the end; or else the one that gets furthest in a modest time."""
+        accuracy = self.wishes.accuracy
+        for share in _AIMS:
+            found = [each for each in self._to_the_end(share * accuracy) if self._is_affordable(each, self._patience)]
+            if found:
+                return self._generous(min(found, key=lambda each: each.seconds))
+        seconds = min(self._patience, max(_MODEST, 4 * self._start_seconds))
+        partial = (self._furthest(outlook, _AIMS[0] * accuracy, seconds) for outlook in self._outlooks)
+        return max(filter(None, partial), key=lambda each: (each.reach, -each.seconds), default=self._floor)
+
+    def rehearsal(self, final: Design) -> Design | None:
+        """A coarse run that tests the forecast and the step, for a small part of the cost."""
+        if self.wishes.shape or final.outlook.longest_step:
+            return None
+        found = self._furthest(final.outlook, min(0.12, 4 * final.aim), final.seconds / 4)
+        return found if found and found.reach > final.reach / 8 else None
+
+    def learn(self, tried: Design, outcome: Outcome, is_rehearsal: bool = False) -> None:
+        outlook, accuracy = tried.outlook, self.wishes.accuracy
+        self._spent += tried.seconds * min(1.0, outcome.reached / (tried.reach or 1))
+        self._failures += not is_rehearsal
+        if outcome.reached >= tried.reach / 2 and tried.engine == "stencil":
+            outlook.work *= np.clip(outcome.sweeps * tried.reach / (outcome.reached or 1) / (tried.sweeps or 1), 0.3, 3)
+        if outcome.ending and outcome.error < accuracy:
+            outlook.times = [time for time in outlook.times if time <= outcome.reached]
+            outlook.ending = outcome.ending
+            return
+        at_the_end = (
+            outcome.step_error * max(1.0, self.wishes.end * outlook.reaches_the_end / (outcome.time or 1)) ** 0.5
+        )
+        factor = (0.15 * accuracy / max(at_the_end, 1e-12)) ** 0.25
+        outlook.longest_step = tried.step * float(np.clip(factor, 0.25, 2.0 if is_rehearsal else 1.0))
+        if outcome.step_error > 0.7 * outcome.error:
+            return
+        foreseen = outlook.error(tried.box, outlook.forecast.index(outcome.time))
+        excess = math.sqrt(outcome.error**2 - outcome.step_error**2) / max(foreseen, 1e-9)
+        if is_rehearsal and outcome.held:
+            outlook.excess = float(np.clip(excess, 0.7 if outcome.reached >= self.wishes.end else 1.0, 2.0))
+            return
+        is_blind = excess > 3 * outlook.excess
+        outlook.excess = float(np.clip(excess, 1.3 * outlook.excess, 2 * outlook.excess))
+        rough = outcome.roughness >= outcome.roughness.max() / 4
+        growth = min(1.6 if is_blind else 1.15, (3 if is_blind else 1.5) ** (1 / rough.sum()))
+        if not outcome.time:  # a jump's squared error falls only as the cells' width does
+            growth = float(np.clip((outcome.error / tried.aim) ** 2, 1.5, 64 ** (1 / rough.sum())))
+        outlook.finer[rough] *= growth
+        if outcome.lost > max(outcome.error**2 / 2, 4 * outcome.roughness.sum()):
+            outlook.wider *= 1.15
+
+    def another(self, failed: Design, outcome: Outcome) -> Design | None:
+        """The next to try, if it promises enough."""
+        self.learn(failed, outcome)
+        found = self.best()
+        if self._failures >= _MOST_FAILURES or found.choices == failed.choices:
+            return None
+        return found if found.reach >= self.wishes.end or found.reach > 1.5 * outcome.trusted_until else None
+
+    def shortfall(self) -> str:
+        """What it would take to reach the end."""
+        wishes, means = self.wishes, self.means
+        goal = f"reaching t = {wishes.end:g} with an error of {wishes.accuracy:g}"
+        if wishes.shape:
+            return f"{goal} takes more points than the case sets; remove grid.points, and they will be chosen."
+        found = min(self._to_the_end(_AIMS[0] * wishes.accuracy), key=lambda each: each.seconds, default=None)
+        if found is None or found.seconds * means.ranks > _BEYOND_A_CLUSTER:
+            ending = next((outlook.ending for outlook in self._outlooks if outlook.ending and not found), None)
+            why = ending or "the density becomes finer than any grid that can be stored or stepped"
+            return f"{goal} is beyond a grid, as {why}. For later times, sampling trajectories is the tool."
+        needs = f"{goal} would take about {text.product(found.box.shape)} points, "
+        needs += f"{text.size(found.bytes_per_rank * means.ranks)} and {text.duration(found.seconds)} on "
+        needs += "one rank" if means.ranks == 1 else f"{means.ranks} ranks"
+        if not fits(found, means):
+            return f"{needs}, which is more memory than there is; use more nodes, or sample trajectories instead."
+        if found.seconds > 24 * _LONGEST_UNASKED:
+            return f"{needs}; use more ranks with a --walltime, or sample trajectories instead."
+        return f"{needs}; to allow that, give --walltime {math.ceil(max(3 * found.seconds, 3 * _PATIENCE) / 60)}m."
+
+    @property
+    def _start_seconds(self) -> float:
+        """Of a short run on the grid that only holds the start, which grows with the number of modes."""
+        return 3e-7 * self._floor.box.points * self.wishes.modes / self.means.ranks
+
+    @property
+    def _patience(self) -> float:
+        if self.means.seconds is not None:
+            return 0.6 * self.means.seconds - self._spent
+        allowed = max(_PATIENCE, min(_TIMES_THE_START * self._start_seconds, _LONGEST_UNASKED))
+        return min(allowed, 1.5 * allowed - self._spent)
+
+    def _is_affordable(self, found: Design, seconds: float) -> bool:
+        """Points that the case sets are run whatever they cost."""
+        return bool(self.wishes.shape) or (found.seconds <= seconds and fits(found, self.means))
+
+    def _designs(self, outlook: Outlook, upto: int, aim: float) -> Iterator[Design]:
+        """A finite order is looked at only where an axis is long enough for it to pay."""
+        if self.wishes.order:
+            yield from filter(None, [design(outlook, upto, aim, self.wishes.order, self.means)])
+            return
+        if found := design(outlook, upto, aim, SPECTRAL, self.means):
+            yield found
+        if not found or max(found.box.shape) > 32:
+            shortest = min(found.box.shape if found else self.wishes.shape or [13])
+            order = 12 if shortest > 12 else 8 if shortest > 8 else 4
+            yield from filter(None, [design(outlook, upto, aim, order, self.means)])
+
+    def _to_the_end(self, aim: float) -> Iterator[Design]:
+        for outlook in self._outlooks:
+            if outlook.reaches_the_end:
+                yield from self._designs(outlook, len(outlook.times) - 1, aim)
+
+    def _furthest(self, outlook: Outlook, aim: float, seconds: float) -> Design | None:
+        low, high, best = 0, len(outlook.times), None
+        upto = high - 1
+        while low < high:
+            found = [each for each in self._designs(outlook, upto, aim) if self._is_affordable(each, seconds)]
+            if found := [each for each in found if not self.wishes.shape or outlook.error(each.box, upto) < 2 * aim]:
+                best, low = min(found, key=lambda each: each.seconds), upto + 1
+            else:
+                high = upto
+            upto = (low + high) // 2
+        return best
+
+    def _smallest(self) -> Design:
+        aim = _AIMS[-1] * self.wishes.accuracy
+        found = [each for outlook in self._outlooks for each in self._designs(outlook, 0, aim)]
+        if not found:
+            raise InputError(
+                f"no grid with the case's own settings holds its start on {self.means.ranks} ranks, with a field that "
+                "is finite at every node; remove keys from [grid], use fewer ranks, or correct the model."
+            )
+        smallest = min(found, key=lambda each: each.bytes_per_rank)
+        if not self.wishes.shape and not fits(smallest, self.means):
+            raise InputError(
+                f"an error of {self.wishes.accuracy:g} takes {text.product(smallest.box.shape)} points for the start "
+                f"alone, and {text.size(smallest.bytes_per_rank * self.means.ranks)}, which is more than this job "
+                "can hold; use more nodes, ask for less, or sample trajectories instead."
+            )
+        return replace(smallest, step=self.wishes.step or self.wishes.end / 100 or smallest.step)
+
+    def _generous(self, needed: Design) -> Design:
+        """A finer grid where that costs next to nothing, or where a rare region needs one."""
+        outlook, aims = needed.outlook, [(needed.aim / 8, _GENEROUS), (needed.aim / 3, _GENEROUS)]
+        if (chance := self._rarest_region()) < 1:
+            rare = max(1e-7, math.sqrt(chance * self.wishes.accuracy) / 8)
+            aims += [(rare / 4, _GENEROUS), (rare, min(self._patience, max(_MODEST, 4 * needed.seconds)))]
+        for aim, seconds in sorted(each for each in aims if each[0] < needed.aim):
+            allowed = min(self._patience, max(seconds, 1.1 * needed.seconds))
+            found = [each for each in self._designs(outlook, needed.upto, aim) if self._is_affordable(each, allowed)]
+            if found:
+                return min(found, key=lambda each: each.seconds)
+        return needed
+
+    def _rarest_region(self) -> float:
+        """Its probability at the end, by the pilot, among those that the pilot reaches."""
+        forecast = max((outlook.forecast for outlook in self._outlooks), key=lambda each: each.times[-1])
+        chances = (
+            forecast.weights @ np.broadcast_to(region(forecast.points, self.wishes.end), forecast.weights.shape)
+            for region in self.wishes.regions.values()
+        )
+        return float(min((chance for chance in chances if chance > 0), default=1.0))
