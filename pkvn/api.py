@@ -1,13 +1,16 @@
 """Running a case from Python. Everything here is collective over the communicator that it is given."""
 
 import os
+from collections.abc import Callable
+from contextlib import closing, nullcontext
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pkvn.case.reader import DEFAULT_CASE, CaseSource, read_case
-from pkvn.errors import InputError
+from pkvn.case.settings import open_keys
+from pkvn.errors import InputError, worded_for_python
 from pkvn.parallel import departures, runtime
 from pkvn.parallel.failures import together
 from pkvn.system.stopping import StopRequest
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
     from pkvn.problem.record import Record
 
 
+@worded_for_python()
 def run(
     case: CaseSource = DEFAULT_CASE,
     *,
@@ -24,8 +28,11 @@ def run(
     overwrite: bool = False,
     resume: bool = False,
     walltime: float | None = None,
+    accuracy: float | None = None,
+    progress: bool = False,
+    callback: "Callable[[Record], object] | None" = None,
 ) -> dict[str, Any]:
-    """Run a case to its end. It prints nothing.
+    """Run a case to its end. Rank 0 raises each warning as a `RunWarning`.
 
     Args:
         case: Anything that `read_case` takes.
@@ -35,10 +42,15 @@ def run(
         overwrite: Replace the results that are already in ``out``.
         resume: Go on from the newest whole checkpoint in ``out``, if there is one.
         walltime: Stop before this many seconds have passed, with a checkpoint if there is an ``out``.
+        accuracy: The L2 error of psi to stay within. What the case leaves unset is chosen for it.
+        progress: Show the header and the progress on standard error.
+        callback: Called on every rank after each step, with that row of the time series. Returning True stops the
+            run. If the accuracy needs a finer grid, the times begin again.
 
     Returns:
-        The summary, as plain data and the same on every rank. Its "status" is "complete", "stopped", or
-        "abandoned" if a moving frame lost the density.
+        The summary, as plain data and the same on every rank. Its "status" is "complete"; "stopped", to be
+        resumed; "abandoned", once the grid no longer holds the density; or "inaccurate", if it reached the end but
+        not the accuracy.
 
     Raises:
         InputError: The case, the folder or the installation cannot serve. No file has changed.
@@ -52,16 +64,19 @@ def run(
     comm = runtime.start(comm=comm)
     departures.roll_call(comm)
     from pkvn.job.lifecycle import run_job
+    from pkvn.job.notebook import Notebook
     from pkvn.job.setup import Destination
 
     if (resume and out is None) or (resume and overwrite):
         raise InputError("resume needs the out of the run to go on with, and excludes overwrite.")
     with together(comm):
-        case = read_case(case)
-    if out is None:
-        return run_job(case, comm, stop=StopRequest(walltime))
-    with StopRequest(walltime) as stop:
-        return run_job(case, comm, Destination(out, overwrite, resume), stop)
+        case = read_case(case, None if accuracy is None else {"solver.accuracy": accuracy})
+    stop, destination = StopRequest(walltime), None if out is None else Destination(out, overwrite, resume)
+    with stop if destination else nullcontext(), closing(Notebook(progress)) as notebook:
+        summary = run_job(case, comm, destination, stop, notebook, callback)
+    if raised := comm.bcast(notebook.raised):
+        raise raised
+    return summary
 
 
 class Simulation:
@@ -86,15 +101,21 @@ class Simulation:
         (0.1, True)
     """
 
+    @worded_for_python()
     def __init__(self, case: CaseSource = DEFAULT_CASE, *, comm: Any = None) -> None:
         comm = runtime.start(comm=comm)
         departures.roll_call(comm)
-        from pkvn.job.capacity import place
+        from pkvn.job.capacity import place, refuse_the_impossible
+        from pkvn.job.observer import JobLog
+        from pkvn.job.search import Search
         from pkvn.job.setup import shared_problem
         from pkvn.solver.evolution import Evolution
 
         with together(comm):
             case = read_case(case)
+        refuse_the_impossible(case)
+        if open_keys(case):
+            case = Search(case, comm, StopRequest(), JobLog(None, comm.rank)).case
         problem = shared_problem(case, comm)
         self._run = Evolution(problem, place(problem, comm, stepped_by_hand=True).partition, comm.Dup())
         departures.roll_call(self._run.comm)

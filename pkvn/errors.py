@@ -1,9 +1,19 @@
-"""The two failures that every rank raises together."""
+"""The two failures that every rank raises together, the warning, and how they are worded."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 ASK_THE_DOCTOR = "'pkvn doctor', started in the same way, says what to install or set."
+_IN_PYTHON = {
+    r"--walltime (\d+)m": r"walltime=\1*60",
+    r"--out": "out folder",
+    r"--walltime": "walltime",
+    r"--(resume|overwrite)": r"\1=True",
+    r"--engine (\w+)": r'solver.engine = "\1"',
+    r"'pkvn compare'": "pkvn.compare",
+}
 
 
 class InputError(ValueError):
@@ -25,6 +35,35 @@ class RunError(RuntimeError):
         Traceback (most recent call last):
         pkvn.errors.RunError: ZeroDivisionError on rank 0...: division by zero
     """
+
+
+class RunWarning(UserWarning):
+    """A reason to doubt a result, with the change that would help. The summary's "warnings" has the same words.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", pkvn.RunWarning)
+        ...     summary = pkvn.run(pkvn.read_case("ns-triad", {"grid.points": 12, "time.end": 0}))
+        >>> print(caught[0].message)
+        the start is narrower than a cell...
+    """
+
+
+def for_python(message: str) -> str:
+    """With the keyword arguments and functions that stand for the command line's flags and commands."""
+    for pattern, replacement in _IN_PYTHON.items():
+        message = re.sub(rf"(?<!\S){pattern}(?!\w)", replacement, message)
+    return message
+
+
+@contextmanager
+def worded_for_python() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError) as error:
+        error.args = (for_python(str(error)),)
+        raise
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

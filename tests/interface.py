@@ -30,7 +30,7 @@ def signatures():
         if not inspect.isclass(item):
             found[name] = parameters(item)
             continue
-        for member, value in vars(item).items():
+        for member, value in inspect.getmembers(item):
             ours = inspect.isfunction(value) and value.__module__.startswith("pkvn")
             if ours and (not member.startswith("_") or member in ("__init__", "__enter__", "__exit__")):
                 found[f"{name}.{member}"] = parameters(value)

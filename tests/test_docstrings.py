@@ -13,7 +13,7 @@ import pkvn
 def public():
     for name in pkvn.__all__:
         yield name, (item := getattr(pkvn, name))
-        for member, value in vars(item).items() if inspect.isclass(item) else ():
+        for member, value in inspect.getmembers(item) if inspect.isclass(item) else ():
             function = value.fget if isinstance(value, property) else value
             if inspect.isfunction(function) and function.__module__.startswith("pkvn") and member[0] != "_":
                 yield f"{name}.{member}", value
@@ -33,8 +33,8 @@ def example(tmp_path_factory):
 def test_every_argument_is_documented_and_the_example_runs(name, example):
     item, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
     assert text
-    function = vars(item).get("__init__") if inspect.isclass(item) else item
-    if inspect.isfunction(function):
+    function = item.__init__ if inspect.isclass(item) else item
+    if inspect.isfunction(function) and function.__module__.startswith("pkvn"):
         signature = inspect.signature(function)
         assert all(re.search(rf"^    {word}: ", text, re.M) for word in signature.parameters if word != "self")
         assert ("Returns:" in text) == (signature.return_annotation is not None)

@@ -58,6 +58,8 @@ class Catalogue:
         """Empty ones are left out: MATLAB codes use them for the parts that a model lacks."""
         if path not in self.files:
             self.files[path] = found = {}
+            import h5py  # noqa: F401  (a broken installation is no fault of the file)
+
             with _reading(path):
                 for array in _list(path):
                     if math.prod(array.shape):

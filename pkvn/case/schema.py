@@ -117,7 +117,9 @@ def _pairs(value: Any) -> Any:
 
 def _not_a_lost_function(value: Any) -> Any:
     if isinstance(value, str) and value == PYTHON_FUNCTION:
-        raise ValueError("this run used a Python function, which is not stored; give it as an expression")
+        raise ValueError(
+            "this run used a Python function, which is not stored; write it as text, or pass it again"
+        )
     return value
 
 

@@ -8,14 +8,15 @@ from importlib import import_module
 from typing import Any
 
 import pkvn
-from pkvn.errors import ASK_THE_DOCTOR, InputError, RunError, suggest
+from pkvn.errors import InputError, RunError, suggest
 from pkvn.parallel import departures
 from pkvn.system import launcher
+from pkvn.system.libraries import import_failure
 
 COMMANDS = {
     "run": "evolve a case, on one rank or under mpiexec",
     "cases": "list the bundled cases, or print one to start from",
-    "plan": "show the split, memory and confinement of a case without running it",
+    "plan": "show the equations as read, the grid and the memory, without running",
     "plot": "draw a run, finished or not",
     "compare": "check a run against an ensemble of trajectories",
     "study": "convergence, domain size, scaling, or the whole paper",
@@ -58,16 +59,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _report(error, 2)
     except RunError as error:
         return _report(error, 1)
-    except ImportError as error:
-        if (error.name or "").startswith("pkvn"):
-            raise
-        return _report(InputError(f"{error}; {ASK_THE_DOCTOR}"), 2)
     except BrokenPipeError:  # as in `pkvn cases | head -1`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         if world := _world():
             world.Abort(130)
         return 130
+    except Exception as error:
+        if advice := import_failure(error):
+            return _report(advice, 2)
+        raise
     return 0
 
 

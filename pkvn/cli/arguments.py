@@ -145,6 +145,18 @@ def share(text: str) -> float:
     return positive(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
 
 
+def duration(text: str) -> float:
+    """Seconds, from 90, 90s, 30m, 1.5h, MM:SS or [D-]HH:MM:SS."""
+    seconds = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)([smhd]?)", text):
+        seconds = float(match[1]) * {"m": 60, "h": 3600, "d": 86400}.get(match[2], 1)
+    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
+        seconds = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
+    if seconds <= 0:
+        raise argparse.ArgumentTypeError(f"needs a time such as 90 (seconds), 30m, 2h or 11:30:00, not '{text}'")
+    return seconds
+
+
 def seed(text: str) -> int:
     if not text.isdigit():
         raise argparse.ArgumentTypeError(f"needs a whole number from 0 up, not '{text}'")

@@ -7,9 +7,9 @@ from pkvn import text
 from pkvn.cli.arguments import Parser, count, say, seed
 from pkvn.parallel import runtime
 from pkvn.parallel.failures import on_root
+from pkvn.result import load
 from pkvn.storage import files
-from pkvn.storage.reader import load
-from pkvn.studies.compare import compare
+from pkvn.studies.compare import compare_with, store
 from pkvn.studies.ensemble import shown
 
 
@@ -27,19 +27,18 @@ def main(words: Sequence[str]) -> None:
     args = parser.parse_args(words)
     comm = runtime.start().Dup()
     result = on_root(comm, lambda: load(args.run))
-    found = compare(result, args.samples, args.seed, comm)
+    found = compare_with(result, result.case, args.samples, args.seed, comm)
     if comm.rank:
         return
-    try:
-        files.write_json(result.folder / files.COMPARISON, found)
-    except OSError as failure:
-        say(f"warning: the comparison is not stored, so plots will not show it: {failure.strerror}.")
+    if failure := store(result, found):
+        say(f"warning: {failure}")
     if args.json:
         print(files.as_json(found))
         return
     print(f"at t = {found['time'][-1]:g}, against {args.samples:,} trajectories\n")
     header = ("", "grid", "ensemble", "standard error", "difference in errors")
     print(text.table([header, *(_row(shown(label), **row) for label, row in found["final"].items())]))
+    print(f"\nverdict: {found['verdict']}")
 
 
 def _row(label: str, grid: float | None, ensemble: float | None, standard_error: float | None) -> tuple[Any, ...]:

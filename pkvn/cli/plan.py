@@ -4,11 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from pkvn import text
-from pkvn.cli.arguments import Parser, case_from, count, say
+from pkvn.case.settings import open_keys
+from pkvn.cli.arguments import Parser, case_from, count, duration, say
 from pkvn.problem.definition import build_problem
 from pkvn.problem.plan import make_plan
 from pkvn.storage.files import as_json
 from pkvn.trust.before import cautions
+from pkvn.tuning.estimate import foresee
+
+_LONGEST_LINE = 400
 
 
 def main(words: Sequence[str]) -> None:
@@ -19,10 +23,17 @@ def main(words: Sequence[str]) -> None:
     )
     parser.add_case()
     parser.add_argument("-n", "--ranks", type=count, default=1, help="the number of ranks (default: 1)")
+    parser.add_accuracy()
+    parser.add_argument(
+        "--walltime", type=duration, metavar="TIME", help="the limit within which to choose for --accuracy"
+    )
     parser.add_json()
     args = parser.parse_args(words)
-    problem = build_problem(case_from(args))
-    plan = make_plan(problem, args.ranks)
+    case, estimate = case_from(args), None
+    if open_keys(case):
+        case, estimate = foresee(case, args.ranks, args.walltime)
+    problem = build_problem(case)
+    plan = {**make_plan(problem, args.ranks), "estimate": estimate}
     plan["warnings"][:0] = cautions(problem)
     if args.json:
         print(as_json(plan))
@@ -45,27 +56,45 @@ def main(words: Sequence[str]) -> None:
                 f"{text.size(each)} a rank, {text.size(each * ranks)} in all; {indices}",
             )
         )
-    print(text.table(rows + _confinement(plan["confinement"])))
+    rows += [("the layer", _confinement(plan["confinement"]))] * (not estimate)
+    print(_equations(plan), text.table(rows), *([_estimate(estimate)] if estimate else []), sep="\n\n")
     for warning in plan["warnings"]:
         say(f"warning: {warning}")
 
 
-def _confinement(found: dict[str, Any] | None) -> list[tuple[str, str]]:
-    if found is None:
-        return [("confinement", "analysed only for a steady polynomial field in a fixed box; the layer may be active")]
-    bound, radius, clear = found["norm_bound"], found["start_radius"], found["clear_radius"]
-    if found["layer_proven_inactive"]:
-        verdict = f"stays inactive: the ball |a| <= {clear:.4g} is clear of it"
-    elif found["layer_should_stay_inactive"]:
-        verdict = f"should stay inactive, as |a| cannot grow; no proof, since only |a| <= {clear:.4g} is clear of it"
-    else:
-        verdict = "may be active: |a| can grow" + (" under the forcing" if found["forcing"] else "")
-    return [
-        ("T = 0", "yes: the nonlinear terms conserve |a|" if found["t_is_zero"] else "no"),
-        ("gamma_min", f"{found['gamma_min']:.6g}"),
-        (
-            "norm bound",
-            "none" if bound is None else f"|a| <= {bound:.4g} at the end, from {radius:.4g} at the start",
-        ),
-        ("layer", verdict),
+def _equations(plan: dict[str, Any]) -> str:
+    rows = [
+        (name, mean, rate, line if len(line) <= _LONGEST_LINE else f"{line[:_LONGEST_LINE]} ... (--json has all of it)")
+        for name, mean, rate, line in zip(
+            plan["variables"], plan["start_mean"], plan["field_at_mean"], plan["equations"]
+        )
     ]
+    return text.table([("", "start's mean", "rate there", "the equation as it was read"), *rows])
+
+
+def _estimate(found: dict[str, Any]) -> str:
+    cost = f"about {text.duration(found['seconds'])} and {text.size(found['memory_bytes'])}"
+    outcome = f"It should reach the end in {cost}."
+    if found["shortfall"]:
+        outcome = f"It should hold up to about t = {found['reach']:.2g}, in {cost}.\nBut {found['shortfall']}"
+    caveat = "This is a forecast from a pilot, and the run's own trials may change these settings:"
+    return f"{outcome}\n{caveat}\n\n{found['chosen']}"
+
+
+def _confinement(found: dict[str, Any] | None) -> str:
+    """In terms of the distance from the origin."""
+    if found is None:
+        return "may absorb; that can be ruled out only for a steady polynomial field in a fixed box"
+    bound, radius, clear = found["norm_bound"], found["start_radius"], found["clear_radius"]
+    if bound is None:
+        return (
+            "may absorb, as "
+            + ("the linear" if found["t_is_zero"] else "the nonlinear")
+            + " terms can move points away from the origin"
+        )
+    reach = f"the start lies within {radius:.4g} of the origin, and will end within {bound:.4g}"
+    if found["layer_proven_inactive"]:
+        return f"stays inactive: {reach}; the layer begins at {clear:.4g}"
+    if found["layer_should_stay_inactive"]:
+        return f"should stay inactive: {reach}; that is no proof, as the layer begins at {clear:.4g}"
+    return f"may absorb: {reach}{', under the forcing' if found['forcing'] else ''}; the layer begins at {clear:.4g}"

@@ -1,12 +1,10 @@
 """``pkvn plot``."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
 from pkvn.cli.arguments import Parser, add_list, say
-from pkvn.storage import files
+from pkvn.result import load
 from pkvn.storage.folder import writable_folder
-from pkvn.storage.reader import load
 
 
 def main(words: Sequence[str]) -> None:
@@ -17,32 +15,27 @@ def main(words: Sequence[str]) -> None:
         "example:\n  pkvn plot runs/first --axes a1 a3 --format pdf --animate",
     )
     parser.add_argument("run", metavar="RUN", help="the folder of a run")
+    parser.add_argument("others", nargs="*", metavar="OTHER", help="more runs, to lay over the first")
     add_list(parser, "--axes", str, "the variables of the evolving marginal (default: the first stored pair)")
     parser.add_argument("--animate", action="store_true", help="also write the evolution as a GIF")
     parser.add_format()
     parser.add_argument("--out", metavar="DIR", help="where the figures go (default: the run's folder)")
     args = parser.parse_args(words)
-    result = load(args.run)
-    stored = (each for count in (2, 1) for each in combinations(result.variables, count) if result.has_marginal(*each))
-    names = tuple(args.axes or next(stored, ()))
-    if names:
-        result.marginal(*names)  # refuses one that is unknown or was not stored
-    comparison = files.read_json(result.folder / files.COMPARISON)
-    folder = writable_folder(args.out or result.folder, "plots")
-    from pkvn.plots import marginals, series
+    results = [load(run) for run in (args.run, *args.others)]
+    first, figures = results[0], results[0].plot(*results[1:], axes=args.axes or ())
+    folder, prefix = writable_folder(args.out or first.folder, "plots"), "overlay-" * bool(args.others)
+    from pkvn.plots import marginals, pictures, style
 
-    paths = [folder / f"{name}.{args.format}" for name in ("series", "ledger", "corner", "evolution")]
-    series.draw_series(result, comparison, paths[0])
-    series.draw_ledger(result, comparison, paths[1])
-    if not names:
-        print(*paths[:2], sep="\n")
+    for name, figure in figures.items():
+        style.save(figure, path := folder / f"{prefix * (name != 'evolution')}{name}.{args.format}")
+        print(path)
+    if "evolution" not in figures:
         say("note: the run stored no marginals; see output.marginals.")
         return
-    marginals.draw_corner(result, paths[2])
-    marginals.draw_evolution(result, names, paths[3])
     if args.animate:
-        paths.append(folder / "evolution.gif")
-        marginals.draw_animation(result, names, paths[4])
-    print(*paths, sep="\n")
-    if not result.case["output"]["every"]:
+        marginals.draw_animation(
+            first, pictures.evolving_marginal(first, tuple(args.axes or ())), folder / "evolution.gif"
+        )
+        print(folder / "evolution.gif")
+    if not first.case["output"]["every"]:
         say("note: the run kept only its first and last marginals; set output.every for those between.")

@@ -12,9 +12,9 @@ from pkvn.errors import InputError, suggest
 from pkvn.parallel import runtime
 from pkvn.problem.definition import build_problem
 from pkvn.quantum import eligibility, export, resources
+from pkvn.result import load
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
-from pkvn.storage.reader import load
 from pkvn.system import launcher
 
 _TASKS = {

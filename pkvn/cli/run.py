@@ -2,14 +2,13 @@
 
 import argparse
 import os
-import re
 import sys
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, TextIO
 
-from pkvn.cli.arguments import Parser, case_from, say
+from pkvn.cli.arguments import Parser, case_from, duration, say
 from pkvn.errors import InputError
 from pkvn.parallel import runtime
 from pkvn.parallel.failures import on_root
@@ -30,18 +29,6 @@ PETSc's own options (-mfn_ncv 8, -log_view, -da_processors_x 2) pass through and
 
 exit status: 0 done, 1 failed on the way or missed the accuracy, 2 bad input or set-up,
 75 stopped with a checkpoint (by SIGUSR1, SIGTERM, Ctrl-C or --walltime)"""
-
-
-def duration(text: str) -> float:
-    """Seconds, from 90, 90s, 30m, 1.5h, MM:SS or [D-]HH:MM:SS."""
-    seconds = 0.0
-    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)([smhd]?)", text):
-        seconds = float(match[1]) * {"m": 60, "h": 3600, "d": 86400}.get(match[2], 1)
-    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text):
-        seconds = sum(int(part or 0) * unit for part, unit in zip(match.groups(), (86400, 3600, 60, 1)))
-    if seconds <= 0:
-        raise argparse.ArgumentTypeError(f"needs a time such as 90 (seconds), 30m, 2h or 11:30:00, not '{text}'")
-    return seconds
 
 
 def main(words: Sequence[str]) -> int:

@@ -61,6 +61,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
 
     case = on_root(comm, lambda: case_from(args))
     refinement.choose_quantity(build_problem(case), args.quantity)
+    case = read_case(case, {"solver.accuracy": None, "solver.loss_is_error": None})  # coarse grids are the point
     folder = on_root(comm, lambda: study_folder(args.out, f"{case.name}-{name}", args.overwrite))
     if name == "convergence":
         study = refinement.convergence(case, args.points, args.orders, args.quantity, comm, _speaker(comm))
@@ -122,7 +123,8 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
     from pkvn.studies.figures import draw_scaling
 
     draw_scaling(rows, folder / f"{name}.{args.format}")
-    publish(name, {"rows": rows}, folder, text.records(rows, digits=3), args.json)
+    with_units = [{f"{key} (s)" if key in scaling.PARTS else key: value for key, value in row.items()} for row in rows]
+    publish(name, {"rows": rows}, folder, text.records(with_units, digits=3), args.json)
     if (worst := max(row["difference"] or 0.0 for row in rows)) > scaling.AGREEMENT:
         raise RunError(
             f"runs of the same grid differ by {worst:.1e}, more than {scaling.AGREEMENT:g}; run 'pkvn doctor'."

@@ -1,7 +1,6 @@
 """The findings of ``pkvn doctor`` without a launcher: every risky import is made in a child process."""
 
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -10,9 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from pkvn.doctor.probe import MPI_PACKAGES, PACKAGES
+from pkvn.doctor.probe import PACKAGES
 from pkvn.errors import InputError
 from pkvn.system import launcher
+from pkvn.system.libraries import MPI_PACKAGES, import_fix
 
 # The discrete solution of ns-triad, from a separate NumPy program.
 KNOWN = {"p_lost": 3.0516429394728067e-06, "energy": 0.6154784810843934, "z": 0.8089146750612354}
@@ -68,23 +68,8 @@ def about_packages(facts: dict[str, Any]) -> Iterator[Finding]:
     missing = [name for name in names if "version" not in facts.get(name, {})]
     for name in missing:
         error = facts.get(name, {}).get("error") or facts["crash"]
-        yield problem(name, f"cannot be imported: {error}", _import_fix(name, error))
+        yield problem(name, f"cannot be imported: {error}", import_fix(name, error))
     yield Finding("packages", ", ".join(f"{name} {facts[name]['version']}" for name in names if name not in missing))
-
-
-def _import_fix(name: str, error: str) -> str:
-    if "numpy" in error.lower() and name != "numpy":
-        return f"{name} was built for another NumPy; run: pip install 'numpy<2', or rebuild it."
-    if name not in MPI_PACKAGES:
-        return f"run: {sys.executable} -m pip install {name}"
-    if "cannot open shared object" in error or "libmpi" in error:
-        return "a library that it was built with is not on the path; load the MPI and PETSc modules of that build."
-    if os.path.isdir("/usr/lib/petscdir") and name != "mpi4py":
-        return (
-            "Debian's build needs a Python made from /usr/bin/python3, with PETSC_DIR and SLEPC_DIR set to the "
-            "'-real' folders under /usr/lib/petscdir and /usr/lib/slepcdir; 'source scripts/env.sh' does both."
-        )
-    return f"load a module or conda environment that has {name}, or run 'source scripts/env.sh' in a checkout."
 
 
 def about_stack(stack: dict[str, Any]) -> Iterator[Finding]:

@@ -9,9 +9,9 @@ from typing import Any
 from pkvn.errors import InputError
 from pkvn.parallel import runtime
 from pkvn.system import launcher
+from pkvn.system.libraries import MPI_PACKAGES
 
 PACKAGES = ("numpy", "scipy", "pydantic", "llvmlite", "threadpoolctl", "tqdm", "matplotlib", "h5py")
-MPI_PACKAGES = ("mpi4py", "petsc4py", "slepc4py")
 
 
 def imports() -> Iterator[tuple[str, dict[str, str]]]:

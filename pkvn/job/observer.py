@@ -17,6 +17,9 @@ class Observer:
     def begin(self, problem: Problem, placement: Placement, folder: Path | None) -> None:
         pass
 
+    def worded(self, message: str) -> str:
+        return message
+
     def progress(self, run: Evolution) -> None:
         pass
 
@@ -39,6 +42,6 @@ class JobLog:
         self.observer.note(why)
 
     def warn(self, *messages: str) -> None:
-        for message in messages:
+        for message in map(self.observer.worded, messages):
             self.warnings.append(message)
             self.observer.warn(message)

@@ -12,13 +12,12 @@ from contextlib import suppress
 import numpy as np
 
 from pkvn.parallel.vote import CalledOff
-from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT
+from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT, TOO_LARGE
 from pkvn.solver.error_estimate import exact_values, l2_error
 from pkvn.solver.evolution import Evolution
 from pkvn.solver.sampling import Sample, take_sample
 from pkvn.solver.time_limit import Stop, TimeLimit
 
-TOO_LARGE = 0.05
 _IN_HAND = 0.85  # of an accuracy, as the estimates have noise of their own
 _HOPELESS = 6.0  # times what is tolerated
 _EVERY, _FIRST, _LATER = 1 / 16, 1 / 128, 1.25  # shares of the run; and a factor

@@ -64,14 +64,18 @@ def roll_call(comm: Any) -> None:
     if (own := comm.Get_attr(_roll_call_key())) is None:
         comm.Set_attr(_roll_call_key(), own := comm.Dup())
         _roll_calls.append(own)
-        # Registered now, it runs before petsc4py's own hook, which waits for every rank.
-        atexit.unregister(_sign_off)
-        atexit.register(_sign_off)
+        sign_off_first()
     answer = array("i", [0, 1])  # whether any rank is leaving, and whether any is staying
     own.Iallreduce(MPI.IN_PLACE, answer, op=MPI.MAX).Wait()
     if answer[0]:
         time.sleep(PATIENCE_SECONDS)  # the rank that left knows more, and aborts first
         _abort("a rank has exited", 1)
+
+
+def sign_off_first() -> None:
+    """Before petsc4py's own exit hook, which waits for every rank, and which each start of PETSc registers anew."""
+    atexit.unregister(_sign_off)
+    atexit.register(_sign_off)
 
 
 def has_company(world: Any) -> bool:

@@ -1,19 +1,21 @@
 """Start MPI, PETSc and SLEPc, and refuse a stack that would give wrong answers."""
 
+import io
 import platform
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from importlib import import_module
 from typing import Any
 
 import pkvn
-from pkvn.errors import ASK_THE_DOCTOR, InputError
+from pkvn.errors import InputError
 from pkvn.parallel import departures
 from pkvn.parallel.failures import together
 from pkvn.system import launcher
+from pkvn.system.libraries import cannot_load, find_debian_petsc
 
 
 def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
@@ -27,6 +29,7 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
 
     # PETSc's signal handler reports a closed pipe or a scheduler's warning as a crash.
     slepc4py.init(["pkvn", "-no_signal_handler", *petsc_options])
+    departures.sign_off_first()
     from petsc4py import PETSc
 
     check_scalars(PETSc.ScalarType)
@@ -53,7 +56,7 @@ def join_world() -> Any:
             mpi4py.rc.thread_level = "funneled"
         from mpi4py import MPI
     except (ImportError, RuntimeError) as failure:
-        raise _cannot_load("MPI", failure) from None
+        raise cannot_load("mpi4py", failure) from None
     processes, _ = launcher.launched()
     if processes > 1 and MPI.COMM_WORLD.size == 1:
         vendor, _ = MPI.get_vendor()
@@ -69,9 +72,14 @@ def join_world() -> Any:
 
 def load_without_starting(name: str) -> Any:
     """Import a package, with its compiled part if it is petsc4py or slepc4py."""
-    package = import_module(name)
     if loader := {"petsc4py": "ImportPETSc", "slepc4py": "ImportSLEPc"}.get(name):
-        getattr(import_module(f"{name}.lib"), loader)()
+        find_debian_petsc()
+    with redirect_stderr(io.StringIO()) as said:  # NumPy 2 prints a traceback for a module built for NumPy 1
+        package = import_module(name)
+        if loader:
+            getattr(import_module(f"{name}.lib"), loader)()
+    if "NumPy 1.x" not in said.getvalue():
+        sys.stderr.write(said.getvalue())
     return package
 
 
@@ -84,12 +92,7 @@ def _load_libraries() -> None:
         try:
             load_without_starting(name)
         except Exception as failure:  # a mismatched binary can raise almost anything
-            raise _cannot_load(name, failure) from None
-
-
-def _cannot_load(name: str, failure: Exception) -> InputError:
-    why = (str(failure).strip() or repr(failure)).splitlines()[0]
-    return InputError(f"cannot load {name} ({why}); {ASK_THE_DOCTOR}")
+            raise cannot_load(name, failure) from None
 
 
 def versions() -> dict[str, str]:

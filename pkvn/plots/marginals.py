@@ -1,5 +1,6 @@
 """The marginals: a corner plot, and one of them through time as panels or an animation."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ from matplotlib.animation import PillowWriter
 from matplotlib.ticker import MaxNLocator
 
 from pkvn.plots import style
-from pkvn.storage.reader import Result
+from pkvn.plots.landmarks import Landmarks
+from pkvn.storage.reader import StoredResult
 
 _MOST_PANELS = 6
 _MOST_FRAMES = 120
@@ -16,7 +18,7 @@ _SMALLEST_VIEW = 0.15  # of the range that all frames cover
 _HIDDEN_TAIL = 2e-4
 
 
-def _limits(result: Result, name: str, frames: Any) -> tuple[float, float]:
+def _limits(result: StoredResult, name: str, frames: Any) -> tuple[float, float]:
     """The part of an axis that holds the density in these frames; the box is often mostly empty."""
     spans = []
     for nodes, held in zip(result.frame_axes[name][frames], np.cumsum(result.marginal(name)[frames], axis=1)):
@@ -28,7 +30,7 @@ def _limits(result: Result, name: str, frames: Any) -> tuple[float, float]:
 
 
 def _smooth(
-    result: Result, names: tuple[str, ...], frame: int, limits: list[tuple[float, float]]
+    result: StoredResult, names: tuple[str, ...], frame: int, limits: list[tuple[float, float]]
 ) -> tuple[list[Any], Any]:
     """Splines through the root of the density, which is as smooth as psi, so the picture stays positive."""
     from scipy.interpolate import CubicSpline
@@ -58,47 +60,81 @@ def _image(ax: Any, fine: list[Any], density: Any, peak: float) -> Any:
     )
 
 
-def draw_corner(result: Result, path: Path) -> None:
-    names = [name for name in result.variables if result.has_marginal(name)]
-    count = len(names)
-    limits = [_limits(result, name, [-1]) for name in names]
-    side = max(4.2, 1.2 + 1.6 * count)
-    with style.canvas(side, side) as figure:
+def draw_corner(runs: Sequence[StoredResult]) -> Any:
+    """The first run's densities, with the others' as lines."""
+    first, marks = runs[0], Landmarks(runs[0])
+    names = [name for name in first.variables if first.has_marginal(name)]
+    spans = [[_limits(run, name, [-1]) for run in runs if run.has_marginal(name)] for name in names]
+    limits = {name: (np.min(each), np.max(each)) for name, each in zip(names, spans)}
+    count, image = len(names), None
+    side = max(4.2, 1.6 + 1.7 * count)
+    with style.canvas(side + 0.7 * (count > 1), side) as figure:
         axes = figure.subplots(count, count, squeeze=False, sharex="col")
         for (row, column), ax in np.ndenumerate(axes):
+            shown = tuple(dict.fromkeys([names[column], names[row]]))
             if column > row:
                 ax.remove()
                 continue
-            if column == row:
-                (fine,), density = _smooth(result, (names[row],), -1, [limits[row]])
-                ax.plot(fine, density)
-                ax.fill_between(fine, density, alpha=0.15)
-                ax.set(xlim=limits[row], ylim=(0, None), ylabel="density")
-                ax.tick_params(direction="out")
-                if count > 1:
-                    ax.set(yticks=[], ylabel="")
-            elif not result.has_marginal(names[column], names[row]):
-                ax.text(0.5, 0.5, "not stored", color="0.5", ha="center", va="center", transform=ax.transAxes)
-                ax.set(yticks=[], ylabel=style.symbol(names[row]) if column == 0 else "")
+            if first.has_marginal(*shown):
+                image = _corner_panel(ax, runs, shown, [limits[name] for name in shown], marks) or image
             else:
-                mesh, density = _smooth(result, (names[column], names[row]), -1, [limits[column], limits[row]])
-                _image(ax, mesh, density, density.max())
+                ax.text(0.5, 0.5, "not stored", color="0.5", ha="center", va="center", transform=ax.transAxes)
+                ax.set_yticks([])
+            if column < row:
                 ax.tick_params(labelleft=column == 0)
                 ax.set_ylabel(style.symbol(names[row]) if column == 0 else "")
+            elif count > 1:
+                ax.yaxis.tick_right()
+                ax.yaxis.set_label_position("right")
             if row == count - 1:
                 ax.set_xlabel(style.symbol(names[column]))
-        note = "; contours at 1% of each peak" if count > 1 else ""
-        figure.suptitle(f"Marginal densities at $t$ = {result.frame_time[-1]:g}{note}", fontsize=11)
-        style.save(figure, path)
+        if image:
+            place = axes[0, 0].inset_axes([count + 0.15 * (count - 2) - 0.25, 0.05, 0.08, 0.95])
+            bar = figure.colorbar(image, cax=place, label="density over the panel's peak")
+            bar.ax.axhline(0.01, color="0.35", linewidth=0.8)
+            place.set_in_layout(False)
+        times = " and ".join(dict.fromkeys(f"{run.frame_time[-1]:g}" for run in runs))
+        note = "; contours at 1% " + "and 50% " * (len(runs) > 1) + "of each peak" if image else ""
+        figure.suptitle(f"Marginal densities at $t$ = {times}{note}", fontsize=11)
+        keys = zip(style.run_keys(runs).items(), runs)
+        named = {name + " (not trusted)" * (run.trusted_until < run.frame_time[-1]): key for (name, key), run in keys}
+        style.legend_below(figure, {**named, **marks.keys})
+    return figure
 
 
-def _frames(result: Result, most: int) -> list[int]:
+def _corner_panel(
+    ax: Any, runs: Sequence[StoredResult], names: tuple[str, ...], limits: list[tuple[float, float]], marks: Landmarks
+) -> Any:
+    """Returns its image, if it has one."""
+    image = None
+    for number, run in enumerate(runs):
+        if not run.has_marginal(*names):
+            continue
+        fine, density = _smooth(run, names, -1, limits)
+        dashes, peak = style.LINES[number % len(style.LINES)], density.max()
+        if len(names) == 1:
+            ax.plot(fine[0], density, color=style.COLOURS[0], linestyle=dashes)
+            ax.fill_between(fine[0], density, color=style.COLOURS[0], alpha=0 if number else 0.15)
+        elif not number:
+            image = _image(ax, fine, density / (peak or 1), 1)
+            ax.text(0.97, 0.03, f"peak {peak:.3g}", ha="right", va="bottom", fontsize=9, transform=ax.transAxes)
+        if len(names) > 1 and len(runs) > 1 and peak > 0:
+            ax.contour(*fine, density.T / peak, [0.01, 0.5], colors="0.15", linewidths=0.8, linestyles=dashes)
+    if len(names) == 1:
+        ax.set(xlim=limits[0], ylim=(0, None), ylabel="density")
+        ax.tick_params(direction="out")
+        ax.yaxis.set_major_locator(MaxNLocator(3))
+    marks.mark(ax, names, fine, -1)
+    return image
+
+
+def _frames(result: StoredResult, most: int) -> list[int]:
     count = len(result.frame_time)
     return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int)).tolist()
 
 
 def _through_time(
-    result: Result, names: tuple[str, ...], frames: list[int]
+    result: StoredResult, names: tuple[str, ...], frames: list[int]
 ) -> tuple[list[Any], list[Any], list[float]]:
     """Each frame's axes, density and peak. They are shared, unless the density would then be too small to see."""
     shared = [_limits(result, name, frames) for name in names]
@@ -113,21 +149,26 @@ def _density_label(names: tuple[str, ...]) -> str:
     return f"density of ({', '.join(map(style.symbol, names))})" if len(names) > 1 else "density"
 
 
-def draw_evolution(result: Result, names: tuple[str, ...], path: Path) -> None:
-    frames = _frames(result, _MOST_PANELS)
+def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
+    frames, marks = _frames(result, _MOST_PANELS), Landmarks(result)
     meshes, densities, peaks = _through_time(result, names, frames)
     shared = all(np.array_equal(mesh, meshes[0]) for mesh in meshes)
     times = [f"$t$ = {result.frame_time[frame]:.4g}" for frame in frames]
     if len(names) == 1 and shared:
-        with style.panels(path, 1, 1, (5.0, 3.4)) as (ax,):
-            for density, time in zip(densities, times):
-                ax.plot(meshes[0][0], density, label=time)
+        with style.panels(None, 1, 1, (5.0, 3.4)) as (ax,):
+            for density, time, frame in zip(densities, times, frames):
+                is_trusted = result.frame_time[frame] <= result.trusted_until
+                ax.plot(
+                    meshes[0][0], density, "-" if is_trusted else ":", label=time + ", not trusted" * (not is_trusted)
+                )
+            marks.mark(ax, names, meshes[0], 0, is_alone=False)
             ax.set(xlabel=style.symbol(names[0]), ylabel="density", ylim=(0, None))
             ax.figure.legend(loc="outside right center")
-        return
+            style.legend_below(ax.figure, marks.keys)
+        return ax.figure
     columns = 2 if len(frames) == 4 else min(3, len(frames))
     size = (2.3 + 1.2 / columns + 0.6 * (not shared), 2.5 if len(frames) > columns else 2.9)
-    with style.panels(path, len(frames), columns, size, sharex=shared, sharey=shared) as axes:
+    with style.panels(None, len(frames), columns, size, sharex=shared, sharey=shared) as axes:
         for index, (ax, fine, density, time) in enumerate(zip(axes, meshes, densities, times)):
             if len(names) == 1:
                 ax.plot(fine[0], density)
@@ -137,6 +178,7 @@ def draw_evolution(result: Result, names: tuple[str, ...], path: Path) -> None:
                     ax, fine, density if shared else density / (peaks[index] or 1), peaks[0] if shared else 1
                 )
             ax.set_title(time)
+            marks.mark(ax, names, fine, frames[index])
             if index >= len(axes) - columns:
                 ax.set_xlabel(style.symbol(names[0]))
                 ax.tick_params(labelbottom=True)
@@ -146,10 +188,12 @@ def draw_evolution(result: Result, names: tuple[str, ...], path: Path) -> None:
             label = _density_label(names) + ("" if shared else ", over each panel's peak")
             bar = axes[0].figure.colorbar(image, ax=axes, label=label, aspect=30, pad=0.02)
             bar.ax.axhline(0.01 * (peaks[0] if shared else 1), color="0.35", linewidth=0.8)
+        style.legend_below(axes[0].figure, marks.keys)
+    return axes[0].figure
 
 
-def draw_animation(result: Result, names: tuple[str, ...], path: Path) -> None:
-    frames = _frames(result, _MOST_FRAMES)
+def draw_animation(result: StoredResult, names: tuple[str, ...], path: Path) -> None:
+    frames, marks = _frames(result, _MOST_FRAMES), Landmarks(result)
     meshes, densities, peaks = _through_time(result, names, frames)
     scales, label = [1.0] * len(peaks), _density_label(names)
     if len(set(peaks)) > 1 and len(names) > 1:
@@ -168,5 +212,6 @@ def draw_animation(result: Result, names: tuple[str, ...], path: Path) -> None:
                     if frame == frames[0]:
                         figure.colorbar(image, ax=ax, label=label)
                 ax.set(xlabel=style.symbol(names[0]), title=f"$t$ = {result.frame_time[frame]:.4g}")
+                marks.mark(ax, names, fine, frame)
                 writer.grab_frame()
                 figure.set_layout_engine("none")  # or the axes would jitter with the title

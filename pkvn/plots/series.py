@@ -1,26 +1,28 @@
-"""A run's time series and its ledger, with the ensemble's points where it has been compared."""
+"""Runs' time series and ledgers, with the ensemble's points where the first has been compared."""
 
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pkvn.plots import style
 from pkvn.problem.record import quantities
-from pkvn.storage.reader import Result
+from pkvn.storage.reader import StoredResult
 
 Comparison = dict[str, Any] | None
+Runs = Sequence[StoredResult]
 _MOST_POINTS = 11
+_LEAST_RANGE = 0.05  # of a quantity's size, so that what is conserved looks so
+_SMALL, _WIDE_RANGE, _DEEPEST = 0.02, 100.0, 1e-8
 
 
-def curve(
-    ax: Any, result: Result, comparison: Comparison, label: str, index: int = 0, legend: str | None = None
-) -> None:
+def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 0, legend: str | None = None) -> None:
     colour = style.COLOURS[index % len(style.COLOURS)]
-    values = quantities(vars(result))[label]
-    known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
-    dots = "." if known.sum() == 1 or (label.startswith("region") and not known.all()) else None
-    ax.plot(result.time[known], values[known], color=colour, label=legend, marker=dots)
+    for number, result in enumerate(runs):
+        values = quantities(vars(result)).get(label, result.time * np.nan)
+        known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
+        dots = "." if known.sum() == 1 or (label.startswith("region") and not known.all()) else None
+        _line(ax, result, number, result.time[known], values[known], color=colour, label=legend, marker=dots)
     ax.set_xlabel("$t$")
     if comparison and label in comparison["series"]:
         time = np.array(comparison["time"])
@@ -31,48 +33,112 @@ def curve(
         ax.errorbar(time[shown], mean, error, fmt=marker, color=colour, elinewidth=0.7, **style.HOLLOW)
 
 
-def per_mode(ax: Any, result: Result, comparison: Comparison, statistic: str, label: str) -> None:
-    for index, name in enumerate(result.variables):
-        curve(ax, result, comparison, f"{statistic} {name}", index, style.symbol(name))
+def per_mode(ax: Any, runs: Runs, comparison: Comparison, statistic: str, label: str) -> None:
+    variables = runs[0].variables
+    for index, name in enumerate(variables):
+        curve(ax, runs, comparison, f"{statistic} {name}", index, style.symbol(name))
     ax.set_ylabel(label)
-    columns = min(len(result.variables), 4)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.14 * -(-len(result.variables) // columns) * (high - low))  # room for the legend
+    deviations = runs[0].std[np.isfinite(runs[0].std)]
+    if statistic == "mean":
+        widen(ax, deviations.max(initial=0))
+    elif 0 < _WIDE_RANGE * deviations.min(initial=np.inf) < deviations.max(initial=0):
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, None)
+    columns = min(len(variables), 4)
+    style.headroom(ax, 0.14 * -(-len(variables) // columns))
     ax.legend(loc="upper center", ncols=columns, handlelength=1.2, columnspacing=1.0, borderaxespad=0.2)
 
 
-def losses(ax: Any, result: Result) -> None:
-    ax.plot(result.time, style.positive(result.p_lost), label=r"$P_\mathrm{lost}$")
+def widen(ax: Any, least: float = 0.0) -> None:
+    """To this range, or to a share of the values' own size."""
+    low, high = ax.get_ylim()
+    missing = max(0.0, (least or _LEAST_RANGE * max(abs(low), abs(high))) - (high - low))
+    ax.set_ylim(low - missing / 2, high + missing / 2)
+
+
+def losses(ax: Any, runs: Runs) -> None:
     residual = r"$|P_\mathrm{ret} + P_\mathrm{lost} - 1|$"
-    ax.plot(result.time, style.positive(result.residual), ".", markersize=4, label=residual)
+    for number, result in enumerate(runs):
+        lost = style.positive(result.p_lost)
+        _line(ax, result, number, result.time, lost, color=style.COLOURS[0], label=r"$P_\mathrm{lost}$")
+        look = {"markersize": 4, "color": style.COLOURS[1], "label": None if number else residual}
+        ax.plot(result.time, style.positive(result.residual), ".", **look)
     style.log_scale(ax)
     ax.set(xlabel="$t$", ylabel="probability")
-    ax.legend(loc="center right")
+    style.headroom(ax, 0.2)
+    ax.legend(loc="upper center", ncols=2, handlelength=1.2, columnspacing=1.0, borderaxespad=0.2)
 
 
-def caption(ax: Any, comparison: Comparison) -> None:
+def caption(axes: Sequence[Any], runs: Runs, comparison: Comparison) -> None:
+    """Shade the times that are not trusted, and say what the lines, the symbols and the shade are."""
+    keys = style.run_keys(runs)
     if comparison:
-        words = f"Lines: the grid. Symbols: {comparison['samples']:,} trajectories, with one standard error."
-        ax.figure.supxlabel(words, fontsize=10)
+        keys[f"{comparison['samples']:,} trajectories, with one standard error"] = style.symbol_key()
+    if doubted := [run for run in runs if run.trusted_until < run.time[-1]]:
+        first = min(run.trusted_until for run in doubted)
+        whose = "" if len(doubted) == len(runs) else ", where a line is faint"
+        for ax in axes:
+            keys[f"not trusted after $t$ = {first:.4g}{whose}"] = style.untrusted_span(ax, first)
+    style.legend_below(axes[0].figure, keys)
 
 
-def draw_series(result: Result, comparison: Comparison, path: Path) -> None:
-    labels = [key for key in quantities(vars(result)) if key.split()[0] not in ("mean", "std", "p_lost")]
+def draw_series(runs: Runs, comparison: Comparison) -> Any:
+    every = dict.fromkeys(label for run in runs for label in quantities(vars(run)))
+    labels = [label for label in every if label.split()[0] not in ("mean", "std", "p_lost")]
     count = 2 + len(labels)
-    with style.panels(path, count, 2 if count == 4 else 3) as axes:
-        per_mode(axes[0], result, comparison, "mean", "mean")
-        per_mode(axes[1], result, comparison, "std", "standard deviation")
+    with style.panels(None, count, 2 if count == 4 else 3) as axes:
+        per_mode(axes[0], runs, comparison, "mean", "mean")
+        per_mode(axes[1], runs, comparison, "std", "standard deviation")
         for ax, label in zip(axes[2:], labels):
-            curve(ax, result, comparison, label)
+            curve(ax, runs, comparison, label)
             ax.set_ylabel(style.quantity(label))
-        caption(axes[0], comparison)
+            _scale_of_probability(ax) if label.startswith("region") else widen(ax)
+        caption(axes, runs, comparison)
+    return axes[0].figure
 
 
-def draw_ledger(result: Result, comparison: Comparison, path: Path) -> None:
-    with style.panels(path, 2, 2) as (shares, small):
-        shares.plot(result.time, result.p_ret, color=style.COLOURS[2], label=r"$P_\mathrm{ret}$")
-        curve(shares, result, comparison, "p_lost", legend=r"$P_\mathrm{lost}$")
-        shares.set(ylabel="probability", ylim=(-0.05, 1.05))
-        shares.legend(loc="center left")
-        losses(small, result)
-        caption(shares, comparison)
+def draw_ledger(runs: Runs, comparison: Comparison) -> Any:
+    count = 2 + any(len(run.l2_error) for run in runs)
+    with style.panels(None, count, count) as axes:
+        for number, run in enumerate(runs):
+            _line(axes[0], run, number, run.time, run.p_ret, color=style.COLOURS[2], label=r"$P_\mathrm{ret}$")
+        curve(axes[0], runs, comparison, "p_lost", legend=r"$P_\mathrm{lost}$")
+        axes[0].set(ylabel="probability", ylim=(-0.05, 1.05))
+        axes[0].legend(loc="center left")
+        losses(axes[1], runs)
+        for ax in axes[2:]:
+            _errors(ax, runs)
+        caption(axes, runs, comparison)
+    return axes[0].figure
+
+
+def _errors(ax: Any, runs: Runs) -> None:
+    for number, run in enumerate(runs):
+        look = {"color": style.COLOURS[0], "linestyle": style.LINES[number % len(style.LINES)]}
+        ax.plot(run.error_time, style.positive(run.l2_error), marker=".", **look)
+    tolerated = runs[0].case["solver"].get("accuracy") or 0.05
+    ax.axhline(tolerated, linestyle="--", label=f"tolerated: {tolerated:g}", **style.GUIDE)
+    ax.set(xlabel="$t$", ylabel=r"$L^2$ error of $\psi$", yscale="log")
+    ax.set_ylim(max(ax.get_ylim()[0], _DEEPEST * tolerated), None)
+    style.headroom(ax, 0.15)
+    ax.legend(loc="upper left", borderaxespad=0.2)
+
+
+def _line(ax: Any, result: StoredResult, number: int, times: Any, values: Any, label: str | None, **look: Any) -> None:
+    """In the run's own dashes, and faint where it is not trusted."""
+    look["linestyle"] = style.LINES[number % len(style.LINES)]
+    trusted = int(np.searchsorted(times, result.trusted_until, side="right"))
+    ax.plot(times[:trusted], values[:trusted], label=None if number else label, **look)
+    if trusted < len(times):
+        ax.plot(times[max(0, trusted - 1) :], values[max(0, trusted - 1) :], alpha=0.35, **look)
+
+
+def _scale_of_probability(ax: Any) -> None:
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
+    held = values[values > 0]
+    if not len(held) or held.max() > _SMALL:
+        ax.set_ylim(0, min(1.05, 1.1 * held.max(initial=0) or 1))
+        return
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set_ylim(max(held.min(), _DEEPEST * held.max()) / 3, 3 * held.max())

@@ -1,5 +1,6 @@
 """One look for every figure: serif type, colours that colour-blind readers can tell apart, no display."""
 
+import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,14 +10,18 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from pkvn.storage.files import replacing
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "os^Dv<>"
+LINES = ("-", "--", ":", "-.")
+DOUBT = "#B2182B"
 GUIDE = {"color": "0.45", "linewidth": 0.8}
 HOLLOW = {"markerfacecolor": "white", "markersize": 4.5}
 DENSITY_MAP = LinearSegmentedColormap.from_list(
@@ -42,19 +47,31 @@ _SETTINGS = {
 }
 
 
+class _Figure(Figure):  # type: ignore[misc]
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it without pyplot."""
+        with matplotlib.rc_context(_SETTINGS), io.BytesIO() as image:
+            self.savefig(image, format="png", dpi=100)
+            return image.getvalue()
+
+    def draw(self, renderer: Any) -> None:
+        with matplotlib.rc_context(_SETTINGS):  # ticks are made as late as this
+            super().draw(renderer)
+
+
 @contextmanager
 def canvas(width: float, height: float) -> Iterator[Any]:
     with matplotlib.rc_context(_SETTINGS):
-        figure = Figure((width, height), layout="constrained")
+        figure = _Figure((width, height), layout="constrained")
         FigureCanvasAgg(figure)
         yield figure
 
 
 @contextmanager
 def panels(
-    path: Path, count: int, columns: int, size: tuple[float, float] = (3.6, 2.8), **options: Any
+    path: Path | None, count: int, columns: int, size: tuple[float, float] = (3.6, 2.8), **options: Any
 ) -> Iterator[list[Any]]:
-    """Lettered axes in a grid, saved to ``path`` when the block ends."""
+    """Lettered axes in a grid, saved to ``path``, if there is one, when the block ends."""
     columns = min(columns, count)
     rows = -(-count // columns)
     with canvas(size[0] * columns, size[1] * rows) as figure:
@@ -65,12 +82,56 @@ def panels(
             for index, ax in enumerate(axes[:count]):
                 ax.set_title(f"({chr(ord('a') + index % 26)})", loc="left")
         yield axes[:count]
-        save(figure, path)
+        if path:
+            save(figure, path)
 
 
 def save(figure: Any, path: Path) -> None:
-    with replacing(path) as temporary:
+    with matplotlib.rc_context(_SETTINGS), replacing(path) as temporary:
         figure.savefig(temporary, format=path.suffix[1:])
+
+
+def patch(colour: str, alpha: float) -> Any:
+    return Patch(facecolor=to_rgba(colour, alpha), edgecolor=colour, linestyle="--", linewidth=0.9)
+
+
+def symbol_key() -> Any:
+    return Line2D([], [], color="0.3", marker="o", linestyle="", **HOLLOW)
+
+
+def run_keys(runs: Sequence[Any]) -> dict[str, Any]:
+    """None for a single run."""
+    names = [run.folder.resolve().name for run in runs]
+    names = names if len(set(names)) == len(names) else [f"{n}: {run.folder}" for n, run in enumerate(runs, 1)]
+    lines = (Line2D([], [], color="0.3", linestyle=LINES[n % len(LINES)]) for n in range(len(runs)))
+    return dict(zip((" " + name.replace("$", r"\$") for name in names), lines)) if len(runs) > 1 else {}
+
+
+def legend_below(figure: Any, keys: dict[str, Any], columns: int = 3) -> None:
+    if keys:
+        figure.legend(list(keys.values()), list(keys), loc="outside lower center", ncols=min(columns, len(keys)))
+
+
+def headroom(ax: Any, share: float) -> None:
+    """Room for a legend above the data."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high * (high / low) ** share if ax.get_yscale() == "log" else high + share * (high - low))
+
+
+def untrusted_span(ax: Any, after: float) -> Any:
+    """Returns its key."""
+    limits = ax.get_xlim()
+    ax.axvspan(after, limits[1], color=DOUBT, alpha=0.08, linewidth=0)
+    ax.axvline(after, color=DOUBT, linewidth=0.9, linestyle="--")
+    ax.set_xlim(limits)
+    return patch(DOUBT, 0.08)
+
+
+def untrusted_panel(ax: Any) -> None:
+    box = {"facecolor": "white", "edgecolor": DOUBT, "linewidth": 0.8, "alpha": 0.9, "pad": 2}
+    ax.text(0.5, 0.95, "not trusted", color=DOUBT, ha="center", va="top", transform=ax.transAxes, bbox=box, zorder=9)
+    for spine in ax.spines.values():
+        spine.set(color=DOUBT, linewidth=1.2)
 
 
 def symbol(name: str) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 
 from pkvn.problem.definition import Problem
 from pkvn.problem.norm_bound import norm_without_grid
+from pkvn.result import Result
 from pkvn.space.box import Box
-from pkvn.storage.reader import Result
 
 CONFIDENCE = 8 / math.pi**2
 """That of one round of canonical amplitude estimation; the samples are counted for the same."""

@@ -6,8 +6,7 @@ from itertools import chain
 import numpy as np
 
 from pkvn.errors import InputError
-from pkvn.models.field import Field
-from pkvn.models.flow import Clock, follow, substeps_needed
+from pkvn.models.flow import Clock, Rate, follow, substeps_needed
 from pkvn.models.starts import Gaussian, Mixture
 
 _PILOT, _SHELL = 4096, 256
@@ -17,7 +16,7 @@ _SCAN, _POLE = 512, 20.0
 
 
 def fit_bounds(
-    field: Field, start: Mixture, clock: Clock, shape: tuple[int, ...], margin: float, layers: np.ndarray
+    field: Rate, start: Mixture, clock: Clock, shape: tuple[int, ...], margin: float, layers: np.ndarray
 ) -> np.ndarray:
     """Per axis, ``margin`` standard deviations about the mean at every time, with the layer beyond that.
 
@@ -43,7 +42,7 @@ def rounded_outwards(bounds: np.ndarray, widths: np.ndarray, limits: np.ndarray 
     return np.minimum(np.ceil(bounds * scale), np.inf if limits is None else np.floor(limits * scale)) / scale + 0.0
 
 
-def _spans(field: Field, part: Gaussian, times: np.ndarray, substeps: int | None, margin: float) -> np.ndarray:
+def _spans(field: Rate, part: Gaussian, times: np.ndarray, substeps: int | None, margin: float) -> np.ndarray:
     """(2, N, 2): the bounds that are wanted, and those of the pilot itself."""
     random, modes = np.random.default_rng(0), len(part.mean)
     points, _ = Mixture((part,), np.ones(1)).sample(random, _PILOT)
@@ -69,7 +68,7 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, substeps: int | None
     return (np.array([wanted, occupied]) * outwards).swapaxes(1, 2)
 
 
-def defined_within(field: Field, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def defined_within(field: Rate, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """How far out the bounds may lie without meeting a pole of the field, or the end of its domain."""
     random, modes = np.random.default_rng(0), len(wanted)
     reach = wanted + np.diff(wanted) * [-0.002, 0.002]

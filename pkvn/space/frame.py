@@ -12,6 +12,7 @@ import numpy as np
 
 from pkvn.errors import InputError, RunError
 from pkvn.models.field import Field
+from pkvn.models.pilot import halton
 from pkvn.models.starts import Mixture, Start
 
 _PILOT = 2048
@@ -176,10 +177,9 @@ def _pilot(start: Start) -> tuple[np.ndarray, np.ndarray]:
         chosen = np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(_PILOT) + 0.5) / _PILOT)
         return points[:, chosen], np.full(_PILOT, 1 / _PILOT)
     from scipy.special import ndtri
-    from scipy.stats import qmc
 
     half = max(128, _PILOT // 2 >> (len(start.parts) - 1).bit_length())
-    normal = ndtri(qmc.Sobol(len(start.widths), scramble=False).random(half).T + 0.5 / half)
+    normal = ndtri(halton(len(start.widths), half, np.random.default_rng(0)))
     normal = np.hstack([normal, -normal])
     normal = np.linalg.solve(np.linalg.cholesky(normal @ normal.T / (2 * half)), normal)
     points = np.hstack([part.place(normal) for part in start.parts])

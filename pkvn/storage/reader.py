@@ -1,21 +1,24 @@
-"""A run's output, for a notebook. Starts no MPI, and works while the job is still running."""
+"""A run's output as arrays. Starts no MPI, and works while the job is still running."""
 
 import json
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pkvn.errors import InputError
 from pkvn.problem.definition import mode_indices
+from pkvn.problem.record import TOO_LARGE
 from pkvn.space.box import Box
 from pkvn.space.frame import Pose
 from pkvn.space.interpolation import interpolate
 from pkvn.storage import files
 from pkvn.storage.folder import checkpoints
 from pkvn.storage.layout import axis_name, marginal_name, nodes_name
+
+Kind = TypeVar("Kind", bound="StoredResult")
 
 
 class StoredPsi:
@@ -42,34 +45,8 @@ class StoredPsi:
         return np.asarray(self[...], dtype=dtype)
 
 
-class Result:
-    """A stored run. `load` makes one.
-
-    Args:
-        path: A result, state or checkpoint file.
-
-    Attributes:
-        time: The start, and the end of each step. It is the first axis of every series.
-        p_ret, p_lost, residual: The ledger's series.
-        mean, std, covariance, z, energy: The moments' series; ``energy`` is None unless the model is a Galerkin one.
-        regions, regions_nodes, observables: Dictionaries of series, by name.
-        error_time, l2_error: The times at which the L2 error of psi was estimated, and those estimates.
-        frame_time: The times of the stored marginals.
-        variables: The names of the modes.
-        equations, field_at_mean: The model as it was read, and its value at the start's mean; None in format 1.
-        axes: By variable, the points of its last marginal. In a fixed box, these are the grid's nodes.
-        frame_axes: The same for each of ``frame_time``. They differ only in a moving frame.
-        frame_centre, frame_matrix: The series c and A of a moving frame, in which a = c + A u; otherwise None.
-        case: The case as resolved, as a dictionary.
-        versions: Those of pkvn and its libraries.
-        summary: The run's summary; None while it runs, or if it was killed.
-        folder: Where it is.
-
-    Example:
-        >>> result = pkvn.load("runs/example")
-        >>> result.variables, result.mean.shape
-        (('a1', 'a2', 'a3'), (26, 3))
-    """
+class StoredResult:
+    """Its attributes are those that ``pkvn.Result`` documents."""
 
     def __init__(self, path: Path) -> None:
         self.folder = path.parent
@@ -82,6 +59,9 @@ class Result:
             self.equations: list[str] | None = reading.get("equations")
             self.field_at_mean: list[float] | None = reading.get("field_at_mean")
             data = {name: item[()] for name, item in file.items() if name != "psi" and item.dtype.kind == "f"}
+            self._dimensions = {
+                name: tuple(dim[0].name[1:] if len(dim) else name for dim in file[name].dims) for name in data
+            }
             self._state = path if "psi" in file else None
         self._data = data
         self.time, self.frame_time = data["time"], data["frame_time"]
@@ -102,6 +82,7 @@ class Result:
                 self.frame_axes[name] = data[nodes_name(name)]
         self.axes: dict[str, np.ndarray] = {name: nodes[-1].copy() for name, nodes in self.frame_axes.items()}
         self.summary = files.read_json(self.folder / files.SUMMARY)
+        self.trusted_until = self._trusted_until()
 
     def marginal(self, *variables: str) -> np.ndarray:
         """The density of one or two variables through time. It integrates to p_ret.
@@ -156,7 +137,7 @@ class Result:
         Example:
             >>> result = pkvn.load("runs/example")
             >>> round(float(result.density(result.mean[-1])))
-            29
+            28
         """
         where, grid, swelling = np.asarray(points, dtype=float), self.case["grid"], 1.0
         if where.shape[:1] != (len(self.variables),):
@@ -195,36 +176,34 @@ class Result:
             "or load a checkpoint file for an earlier time."
         )
 
-    def __repr__(self) -> str:
-        return f"<pkvn.Result {self.folder}: {', '.join(self.variables)} to t = {self.time[-1]:g}>"
+    def _labelled_arrays(self) -> dict[str, tuple[tuple[str, ...], Any]]:
+        labels = {"mode": self.variables, "mode_2": self.variables, "region": self.regions}
+        labels["observable"] = self.observables
+        found = {name: (self._dimensions[name], values) for name, values in self._data.items()}
+        return {**found, **{name: ((name,), list(words)) for name, words in labels.items() if words}}
+
+    def _trusted_until(self) -> float:
+        """A run that has no summary yet has its estimates so far, and one of the first format only its last."""
+        summary, tolerated = self.summary or {}, self.case["solver"].get("accuracy") or TOO_LARGE
+        if "trusted_until" in summary:
+            return min(float(summary["trusted_until"]), float(self.time[-1]))
+        if not len(self.l2_error):
+            return float(self.time[-1]) if (summary.get("l2_error") or 0) <= tolerated else 0.0
+        is_over = self.l2_error > tolerated
+        return float(self.error_time[: np.argmax(is_over)].max(initial=0) if is_over.any() else self.error_time[-1])
 
     def _named(self, dataset: str, section: str) -> dict[str, np.ndarray]:
         return {name: self._data[dataset][:, index] for index, name in enumerate(self.case[section])}
 
 
-def load(run: str | os.PathLike[str]) -> Result:
-    """Read a run, finished or not. It starts no MPI.
-
-    Args:
-        run: The run's folder, or one result, state or checkpoint file.
-
-    Returns:
-        Its series and marginals.
-
-    Raises:
-        InputError: It does not exist, cannot be read, or was written by a newer pkvn.
-
-    Example:
-        >>> pkvn.load("runs/example")
-        <pkvn.Result runs/example: a1, a2, a3 to t = 0.5>
-    """
+def open_run(run: str | os.PathLike[str], kind: type[Kind]) -> Kind:
     path = Path(run).expanduser()
     if path.is_dir():
         path = next((p for p in (path / files.RESULT, *checkpoints(path)) if p.exists()), path / files.RESULT)
     if not path.exists():
         raise InputError(f"{path} does not exist; give the folder of a run, which its closing table names.")
     try:
-        return Result(path)
+        return kind(path)
     except files.Unreadable as failure:
         raise InputError(f"{failure}; try again when it can be read.") from None
     except (files.Damaged, KeyError) as failure:

@@ -1,40 +1,87 @@
 """A stored run beside an ensemble of trajectories."""
 
+import os
+import warnings
 from typing import Any
 
-from pkvn.case.reader import read_case
+from pkvn.case.reader import CaseSource, read_case
+from pkvn.errors import InputError, RunWarning
+from pkvn.parallel import departures, runtime
+from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import build_problem
 from pkvn.problem.record import quantities
 from pkvn.space.frame import Pose
-from pkvn.storage.files import plain
-from pkvn.storage.reader import Result
+from pkvn.storage import files
+from pkvn.storage.reader import StoredResult, open_run
 from pkvn.studies.ensemble import random_batches, statistics
+from pkvn.studies.verdict import judge
 
 
-def compare(result: Result, samples: int, seed: int, comm: Any) -> dict[str, Any]:
-    """``final`` holds the table for the last time; ``series`` the ensemble at each of ``time``."""
-    problem = build_problem(read_case(result.case))
-    poses = None
+def compare(
+    run: "str | os.PathLike[str] | StoredResult",
+    *,
+    samples: int = 100_000,
+    seed: int = 0,
+    case: CaseSource | None = None,
+    comm: Any = None,
+) -> dict[str, Any]:
+    """Check a stored run against trajectories. The answer is also stored, for the run's pictures. It is collective.
+
+    Args:
+        run: The run's folder, or its `Result`.
+        samples: How many trajectories to follow.
+        seed: That of their random starts.
+        case: The case that was run. It is needed only for its Python functions, which a run does not store.
+        comm: The mpi4py or PETSc communicator to run on; all ranks by default.
+
+    Returns:
+        Plain data, the same on every rank: "agrees" and the "verdict" in words; "final", with the grid's value, the
+        ensemble's and its standard error for each quantity; and the ensemble's "series" at each of "time".
+
+    Raises:
+        InputError: The run cannot be read, or its trajectories cannot be followed.
+
+    Example:
+        >>> found = pkvn.compare("runs/example", samples=10_000)
+        >>> found["agrees"], round(found["final"]["energy"]["ensemble"], 2)
+        (True, 0.62)
+    """
+    comm = runtime.start(comm=comm)
+    departures.roll_call(comm)
+    if not (1 <= samples < 1e15 and samples == int(samples) and seed >= 0):
+        raise InputError("samples must be a positive whole number, and seed one from 0 up.")
+    result = run if isinstance(run, StoredResult) else on_root(comm, lambda: open_run(run, StoredResult))
+    with together(comm):
+        given = None if case is None else read_case(case)
+        functions = (
+            {} if given is None else {"model.field": given.model.field, "initial.density": given.initial.density}
+        )
+        stored = read_case(result.case, {key: value for key, value in functions.items() if callable(value)})
+    found = compare_with(result, stored, int(samples), seed, comm)
+    if comm.rank == 0 and (failure := store(result, found)):
+        warnings.warn(failure, RunWarning, stacklevel=2)
+    return found
+
+
+def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int, comm: Any) -> dict[str, Any]:
+    problem, poses = build_problem(read_case(case)), None
     if result.frame_centre is not None and result.frame_matrix is not None:
         poses = list(map(Pose.at_rest, result.time, result.frame_centre, result.frame_matrix))
     ensemble = statistics(problem, result.time, random_batches(problem.start, samples, seed), comm, poses=poses)
     grid = quantities(vars(result))
-    return dict(
-        plain(
-            {
-                "samples": samples,
-                "seed": seed,
-                "final": {
-                    label: {
-                        "grid": grid[label][-1],
-                        "ensemble": values[-1],
-                        "standard_error": ensemble.error[label][-1],
-                    }
-                    for label, values in ensemble.value.items()
-                },
-                "time": result.time[ensemble.rows],
-                "series": ensemble.value,
-                "standard_errors": ensemble.error,
-            }
-        )
-    )
+    final = {
+        label: {"grid": grid[label][-1], "ensemble": values[-1], "standard_error": ensemble.error[label][-1]}
+        for label, values in ensemble.value.items()
+    }
+    found = {"samples": samples, "seed": seed, **judge(result, ensemble, samples), "final": final}
+    found.update(time=result.time[ensemble.rows], series=ensemble.value, standard_errors=ensemble.error)
+    return dict(files.plain(found))
+
+
+def store(result: StoredResult, found: dict[str, Any]) -> str | None:
+    """Returns a warning if it cannot."""
+    try:
+        files.write_json(result.folder / files.COMPARISON, found)
+    except OSError as failure:
+        return f"the comparison is not stored, so plots will not show it: {failure.strerror}."
+    return None

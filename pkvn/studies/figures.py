@@ -69,7 +69,7 @@ def draw_scaling(rows: list[dict[str, Any]], path: Path) -> None:
     modes = [list(group) for _, group in groupby(rows, key=lambda row: row["mode"])]
     with style.panels(path, 3 * len(modes), 3, (3.6, 3.1)) as axes:
         for number, members in enumerate(modes):
-            speed, efficiency, shares = axes[3 * number : 3 * number + 3]
+            speed, efficiency, times = axes[3 * number : 3 * number + 3]
             counts = sorted({row["ranks"] for row in members})
             speed.plot(counts, np.array(counts) / counts[0], "--", label="ideal", **style.GUIDE)
             efficiency.axhline(1, linestyle="--", **style.GUIDE)
@@ -83,23 +83,24 @@ def draw_scaling(rows: list[dict[str, Any]], path: Path) -> None:
             if any(row["oversubscribed"] for row in members):
                 speed.plot([], [], "o", color="0.3", markerfacecolor="white", label="oversubscribed")
             mode = members[0]["mode"]
-            speed.set(ylabel="speed-up" if mode == "strong" else "scaled speed-up", title=f"{mode} scaling")
+            speed.set(ylabel=f"{'scaled ' * (mode == 'weak')}speed-up (times the first)", title=f"{mode} scaling")
             speed.set_yscale("log", base=2)
             speed.yaxis.set_major_formatter("{x:g}")
-            efficiency.set(ylabel="efficiency", ylim=(0, max(1.1, 1.05 * column(members, "efficiency").max())))
+            efficiency.set(
+                ylabel="efficiency (speed-up a rank)", ylim=(0, max(1.1, 1.05 * column(members, "efficiency").max()))
+            )
             for ax in (speed, efficiency):
                 style.count_axis(ax, counts, "ranks")
-            speed.legend(loc="upper left")
-            _shares(shares, members)
+            _times(times, members)
+        keys = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
+        style.legend_below(axes[0].figure, keys, columns=8)
 
 
-def _shares(ax: Any, rows: list[dict[str, Any]]) -> None:
+def _times(ax: Any, rows: list[dict[str, Any]]) -> None:
     seconds = np.array([column(rows, part) for part in PARTS])
-    shares = seconds / seconds.sum(axis=0)
     names = [f"{row['engine']}, {row['ranks']}" for row in rows]
     for index, part in enumerate(PARTS):
-        ax.barh(names, shares[index], left=shares[:index].sum(axis=0), label=part, color=style.COLOURS[2 + index])
-    ax.set(xlabel="share of the time", ylabel="engine, ranks", xlim=(0, 1))
-    ax.set_ylim(len(rows) - 0.4, -0.6 - 0.3 * len(rows))
+        ax.barh(names, seconds[index], left=seconds[:index].sum(axis=0), label=part, color=style.COLOURS[2 + index])
+    ax.set(xlabel="time (s)", ylabel="engine, ranks")
+    ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
-    ax.legend(loc="upper center", ncols=2, handlelength=1.0, borderaxespad=0.1)

@@ -13,8 +13,8 @@ from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
 from pkvn.problem.partition import choose_partition
 from pkvn.problem.split import DMDA_AXES
+from pkvn.result import load
 from pkvn.storage import files
-from pkvn.storage.reader import load
 from pkvn.system import launcher
 
 MODES = ("strong", "weak")

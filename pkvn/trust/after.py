@@ -45,6 +45,7 @@ class Verdict:
             self._checks = {
                 key: check for key, check in self._checks.items() if max(check.shift, check.fault) > accuracy
             }
+        self._negligible = (accuracy or 0.0) ** 2 / 4
         self._wrapped = (fates.exits & ~absorbing[:, None]) @ fates.weights
         self._left = fates.share((fates.exits & absorbing[:, None]).any(axis=0))
         self._shifted = max(self._checks.values(), key=lambda check: check.shift, default=None)
@@ -99,7 +100,7 @@ class Verdict:
             is_cut = self._loss.boxed < self._fates.share(~self._fates.began_inside) / 10
             words = "with what the bounds cut off" if is_cut else f"P_lost is only {lost:.2g}, but with what was lost"
             words += f", {shifted} would be about {shifted.free:.3g}, not {shifted.grid:.3g}"
-        elif ran_away > 1e-6:
+        elif ran_away > max(1e-6, self._negligible):
             words = f"P_lost is {lost:.2g}, and the moments describe only what stayed in the box"
         else:
             return None
@@ -125,7 +126,7 @@ class Verdict:
         missing = loss.boxed - loss.grid
         wrong = max(self._checks.values(), key=lambda check: check.fault, default=None)
         wrong = wrong if wrong and wrong.fault else None
-        if not problem.first_pose and self._left > max(_LEAST_LEAK, loss.boxed / 4) and missing > 0:
+        if not problem.first_pose and self._left > max(_LEAST_LEAK, self._negligible, loss.boxed / 4) and missing > 0:
             spoils = (is_large or wrong is not None) and missing > evidence.final_error**2 * p_ret / 4
             if spoils or loss.fault > 0.1:
                 return (

@@ -1,5 +1,6 @@
 """One change to a case, with its number. Each ends a sentence, as "set KEY = VALUE" in TOML."""
 
+import itertools
 import json
 import math
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from pkvn.trust.fates import Fates
 
 _AIM = 0.025  # the L2 error that advice aims at
 _MOST_GROWTH, _ALWAYS_AFFORDED = 64, 2e7
+_MOST_EVALUATIONS = 8000
 _WIDEST = 30.0  # times the present box
 
 
@@ -161,11 +163,16 @@ def frame_needs(
 
 
 def _fitted(problem: Problem) -> np.ndarray | None:
-    box = problem.box
-    with suppress(InputError):
+    """None if there is no fit, or none that is quick enough to make for the sake of advice."""
+    box, work = problem.box, itertools.count()
+
+    def field(points: np.ndarray, time: float) -> np.ndarray:
+        if next(work) > _MOST_EVALUATIONS:
+            raise TimeoutError
+        return problem.field(points, time)
+
+    with suppress(InputError, TimeoutError):
         if isinstance(problem.start, Mixture) and box.modes <= placing.MAX_FITTED_MODES:
-            bounds = fit_bounds(
-                problem.field, problem.start, problem.clock, box.shape, problem.case.grid.margin, box.layers
-            )
+            bounds = fit_bounds(field, problem.start, problem.clock, box.shape, problem.case.grid.margin, box.layers)
             return np.where(problem.periodic[:, None], box.bounds, bounds)
     return None

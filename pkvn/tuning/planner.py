@@ -132,8 +132,8 @@ class Planner:
         needs += "one rank" if means.ranks == 1 else f"{means.ranks} ranks"
         if not fits(found, means):
             return f"{needs}, which is more memory than there is; use more nodes, or sample trajectories instead."
-        if found.seconds > 24 * _LONGEST_UNASKED:
-            return f"{needs}; use more ranks with a --walltime, or sample trajectories instead."
+        if found.seconds > 2 * _LONGEST_UNASKED:
+            return f"{needs}; use more ranks and allow the time with --walltime, or sample trajectories instead."
         return f"{needs}; to allow that, give --walltime {math.ceil(max(3 * found.seconds, 3 * _PATIENCE) / 60)}m."
 
     @property
@@ -200,7 +200,7 @@ class Planner:
 
     def _generous(self, needed: Design) -> Design:
         """A finer grid where that costs next to nothing, or where a rare region needs one."""
-        outlook, aims = needed.outlook, [(needed.aim / 8, _GENEROUS), (needed.aim / 3, _GENEROUS)]
+        outlook, aims = needed.outlook, [(needed.aim / finer, _GENEROUS) for finer in (50, 10, 3)]
         if (chance := self._rarest_region()) < 1:
             rare = max(1e-7, math.sqrt(chance * self.wishes.accuracy) / 8)
             aims += [(rare / 4, _GENEROUS), (rare, min(self._patience, max(_MODEST, 4 * needed.seconds)))]

@@ -16,7 +16,7 @@ def draw_paper(found: Reproduction, folder: Path, suffix: str) -> None:
     _norm_bound(found, path("1-norm-bound"))
     figures.draw_convergence(found.convergence, path("2-convergence"))
     figures.draw_domain(found.domain, path("3-domain"))
-    marginals.draw_evolution(found.results["coarse"], ("a1", "a2"), path("5-evolution"))
+    style.save(marginals.draw_evolution(found.results["coarse"], ("a1", "a2")), path("5-evolution"))
     for number, name in zip((4, 6, 7), TRIADS):
         _triad(found, name, path(f"{number}-{name}"))
 
@@ -42,11 +42,11 @@ def _norm_bound(found: Reproduction, path: Path) -> None:
 def _triad(found: Reproduction, name: str, path: Path) -> None:
     result, comparison = found.results[name], found.comparisons[name]
     with style.panels(path, 4, 2) as axes:
-        series.per_mode(axes[0], result, comparison, "mean", "mean amplitude")
+        series.per_mode(axes[0], [result], comparison, "mean", "mean amplitude")
         for ax, label in zip(axes[1:], ("energy", "z")):
-            series.curve(ax, result, comparison, label)
+            series.curve(ax, [result], comparison, label)
             ax.set_ylabel(style.quantity(label))
             if name == "euler-triad":
                 ax.set_ylim(getattr(result, label)[0] * np.array([0.993, 1.007]))
-        series.losses(axes[3], result)
-        series.caption(axes[0], comparison)
+        series.losses(axes[3], [result])
+        series.caption(axes, [result], comparison)

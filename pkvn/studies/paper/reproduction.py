@@ -13,11 +13,11 @@ from pkvn.job.setup import Destination
 from pkvn.models.flow import follow
 from pkvn.parallel.failures import on_root
 from pkvn.problem.definition import Problem, build_problem
+from pkvn.result import Result, load
 from pkvn.solver.characteristics import exact_amplitude
 from pkvn.storage import files
-from pkvn.storage.reader import Result, load
 from pkvn.studies import ensemble, refinement
-from pkvn.studies.compare import compare
+from pkvn.studies.compare import compare_with
 
 TRIADS = ("ns-triad", "euler-triad", "hm-triad")
 COARSE = {"grid.points": 28, "time.end": 1.5, "output.every": 5}
@@ -51,7 +51,7 @@ def reproduce(folder: Path, engine: str, comm: Any, say: refinement.Report) -> R
         results[name] = on_root(comm, lambda name=name: load(folder / name))  # type: ignore[misc]
     for name, problem in problems.items():
         say(f"following 100,000 trajectories of {name}")
-        comparisons[name] = compare(results[name], 100_000, 0, comm)
+        comparisons[name] = compare_with(results[name], results[name].case, 100_000, 0, comm)
         if comm.rank == 0:
             files.write_json(folder / name / files.COMPARISON, comparisons[name])
         exact[name] = _final(problem, ensemble.hermite_batches(problem.start, 16), comm)  # type: ignore[arg-type]

@@ -1,0 +1,118 @@
+"""A stored run as users get it, which can also draw itself and become an xarray Dataset. Starts no MPI."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from pkvn import text
+from pkvn.errors import InputError
+from pkvn.storage.reader import StoredResult, open_run
+
+
+class Result(StoredResult):
+    """A stored run. `load` makes one.
+
+    Args:
+        path: A result, state or checkpoint file.
+
+    Attributes:
+        time: The start, and the end of each step. It is the first axis of every series.
+        p_ret, p_lost, residual: The ledger's series.
+        mean, std, covariance, z, energy: The moments' series; ``energy`` is None unless the model is a Galerkin one.
+        regions, regions_nodes, observables: Dictionaries of series, by name.
+        error_time, l2_error: The times at which the L2 error of psi was estimated, and those estimates.
+        trusted_until: The last time up to which that error stayed under 5%, or within the accuracy.
+        frame_time: The times of the stored marginals.
+        variables: The names of the modes.
+        equations, field_at_mean: The model as it was read, and its value at the start's mean; None in format 1.
+        axes: By variable, the points of its last marginal. In a fixed box, these are the grid's nodes.
+        frame_axes: The same for each of ``frame_time``. They differ only in a moving frame.
+        frame_centre, frame_matrix: The series c and A of a moving frame, in which a = c + A u; otherwise None.
+        case: The case as resolved, as a dictionary.
+        versions: Those of pkvn and its libraries.
+        summary: The run's summary; None while it runs, or if it was killed.
+        folder: Where it is.
+
+    Example:
+        >>> result = pkvn.load("runs/example")
+        >>> result.variables, result.mean.shape
+        (('a1', 'a2', 'a3'), (26, 3))
+    """
+
+    def plot(self, *others: "Result", axes: Sequence[str] = ()) -> dict[str, Any]:
+        """Draw the pictures of ``pkvn plot``. A notebook shows them; none is saved.
+
+        Args:
+            others: More runs with the same variables, to lay over this one.
+            axes: The one or two variables of the evolving marginal; by default, the first stored pair.
+
+        Returns:
+            matplotlib figures by name: "series", "ledger", and with stored marginals "corner" and "evolution".
+
+        Raises:
+            InputError: The runs have different variables, or that marginal was not stored.
+
+        Example:
+            >>> list(pkvn.load("runs/example").plot(axes=["a1", "a3"]))
+            ['series', 'ledger', 'corner', 'evolution']
+        """
+        from pkvn.plots.pictures import draw_runs
+
+        return draw_runs([self, *others], (axes,) if isinstance(axes, str) else tuple(axes))
+
+    def to_xarray(self) -> Any:
+        """The series and the marginals, with their coordinates. psi is left out, as it may not fit in memory.
+
+        Returns:
+            An `xarray.Dataset`, named as in the HDF5 file.
+
+        Raises:
+            InputError: xarray is not installed.
+
+        Example:
+            >>> pkvn.load("runs/example").to_xarray()["mean"].sel(mode="a1").dims
+            ('time',)
+        """
+        try:
+            import xarray
+        except ImportError:
+            raise InputError("to_xarray needs xarray; run: pip install xarray") from None
+        dataset = xarray.Dataset(self._labelled_arrays(), attrs={"trusted_until": self.trusted_until})
+        return dataset.set_coords([name for name in map(str, dataset) if name.startswith("nodes_")])
+
+    def __repr__(self) -> str:
+        summary, grid = self.summary or {}, self.case["grid"]
+        error = self.l2_error.max(initial=0, where=self.l2_error >= 0) or summary.get("l2_error")
+        rows = [
+            ("status", f"{summary.get('status', 'running, or killed')}; trusted until t = {self.trusted_until:g}"),
+            ("grid", f"{text.product(grid['points'])}, {grid['frame']}, order {grid['order']}"),
+            ("L2 error", f"at most {text.cell(error, 2)}; P_lost is {self.p_lost[-1]:.2g}"),
+            *((name, f"{m:.6g} +- {s:.3g}") for name, m, s in zip(self.variables, self.mean[-1], self.std[-1])),
+            *((f"P({name})", series[-1]) for name, series in self.regions.items()),
+            *((f"<{name}>", series[-1]) for name, series in self.observables.items()),
+            *(("warning", warning) for warning in summary.get("warnings", ())),
+        ]
+        heading = f"<pkvn.Result {self.folder}: {', '.join(self.variables)} to t = {self.time[-1]:g}>"
+        return "\n  ".join([heading, *text.table(rows).splitlines()])
+
+
+def load(run: str | os.PathLike[str]) -> Result:
+    """Read a run, finished or not. It starts no MPI.
+
+    Args:
+        run: The run's folder, or one result, state or checkpoint file.
+
+    Returns:
+        Its series and marginals.
+
+    Raises:
+        InputError: It does not exist, cannot be read, or was written by a newer pkvn.
+
+    Example:
+        >>> pkvn.load("runs/example")
+        <pkvn.Result runs/example: a1, a2, a3 to t = 0.5>
+          status    complete; trusted until t = 0.5
+          grid      40 x 40 x 40, fixed, order 4
+          ...
+    """
+    return open_run(run, Result)
