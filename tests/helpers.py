@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -96,6 +97,12 @@ def wait_for(condition, process, seconds=120):
 def assert_same_numbers(first, second, tolerance, keys=NUMBERS):
     for key in keys:
         np.testing.assert_allclose(first[key], second[key], rtol=0, atol=tolerance, err_msg=key)
+
+
+def advice_in(warning):
+    """The change with which a warning ends, as an override."""
+    match = re.search(r"set ([\w.]+) = (.+)\.$", warning)
+    return {match[1]: json.loads(match[2])} if match else {}
 
 
 def equations_case(equations, points, order=4, *, half=2.0, sigma=0.4, layer=2, step=0.05, end=0.1, **sections):

@@ -117,9 +117,7 @@ def _pairs(value: Any) -> Any:
 
 def _not_a_lost_function(value: Any) -> Any:
     if isinstance(value, str) and value == PYTHON_FUNCTION:
-        raise ValueError(
-            "this run used a Python function, which is not stored; write it as text, or pass it again"
-        )
+        raise ValueError("this run used a Python function, which is not stored; write it as text, or pass it again")
     return value
 
 

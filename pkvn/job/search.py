@@ -158,6 +158,7 @@ def _outcome(run: Evolution, vigil: Vigil) -> Outcome:
         lost=vigil.lost_by(time) + run.start_error.cut,
         roughness=run.start_error.between_nodes if is_the_start else roughness(run.grid, run.psi.array_r),
         sweeps=run.engine.sweeps,
+        seconds=run.watch.seconds["propagate"],
         reached=run.times[-1],
         ending=vigil.ending,
     )

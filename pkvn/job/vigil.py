@@ -21,6 +21,7 @@ from pkvn.solver.time_limit import Stop, TimeLimit
 _IN_HAND = 0.85  # of an accuracy, as the estimates have noise of their own
 _HOPELESS = 6.0  # times what is tolerated
 _EVERY, _FIRST, _LATER = 1 / 16, 1 / 128, 1.25  # shares of the run; and a factor
+_SOONER = 1.06  # once an error nears the accuracy
 _NARROW, _NARROWER = 2.0, 0.8  # cells; and a factor
 _GLANCE, _LEAST_GLANCE, _MANY_STEPS = 512, 64, 500
 _FIRST_STEPS = 4
@@ -86,9 +87,12 @@ class Vigil:
         if run.finished or run.record.p_ret <= NOTHING_LEFT:
             return
         # Steps get dear once a frame has lost the density; and a fixed box may hold it again after a squeeze.
-        is_dearer = self._may_give_up and run.phase > 2 * self._phase + _SOME_WORK
+        is_dearer = self._may_give_up and run.phase > (1.4 if self._accuracy else 2) * self._phase + _SOME_WORK
         first = min(_FIRST * end, _FIRST_STEPS * run.problem.clock.step) if self._accuracy else _FIRST * end
-        is_due = time >= max(first, min(_LATER * self._looked_at, self._looked_at + _EVERY * end))
+        is_near = bool(self._accuracy) and self.errors[-1][1] > self.tolerated / 4
+        is_due = time >= max(
+            first, min((_SOONER if is_near else _LATER) * self._looked_at, self._looked_at + _EVERY * end)
+        )
         if not (is_due or is_dearer or self._width() < _NARROWER * self._narrowest):
             return
         self._looked_at, self._narrowest = time, min(self._narrowest, self._width())
@@ -98,7 +102,7 @@ class Vigil:
         )
         self._waiting.append(take_sample(run, count))
         is_cheap = run.grid.box.points * (run.steps - self._settled_at) >= _POINTS_PER_PASS * run.steps
-        if is_cheap or is_dearer or (self._may_give_up and run.steps >= 2 * self._settled_at):
+        if is_cheap or is_dearer or is_near or (self._may_give_up and run.steps >= 2 * self._settled_at):
             try:
                 self.settle(limit)
             except CalledOff as call:

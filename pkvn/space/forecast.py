@@ -7,7 +7,7 @@ carries wavenumbers tells the error of any grid at any time, usually to a factor
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pkvn.space import derivative
 from pkvn.space.frame import Follower, FrameEnded, Pose
 
 _PILOT, _TIMES = 2048, 96
+_SUMMED_TIMES, _ANGLES = 40, 1024
 _TOLERANCE = 1e-4
 _WAVE_SPREADS = np.array([1.0, 1.0, 1.4, 2.0])
 _MOST_POINTS = 2**24  # along an axis
@@ -94,16 +95,15 @@ class Forecast:
         """That the cells along one axis cause."""
         if isinstance(order, str) or not upto:
             return float(self.aliased(axis, upto, np.array(spacing)))
-        speeds, waves = np.array([motion[:, axis] for motion in self._motions[: upto + 1]]).swapaxes(0, 1)
+        rows = np.unique(np.linspace(0, upto, _SUMMED_TIMES).round().astype(int))
+        speeds, waves = np.array([self._motions[row][:, axis] for row in rows]).swapaxes(0, 1)
         with np.errstate(all="ignore"):
-            angles = np.linspace(0, np.pi, 257)
-            missed = np.sign(waves) * np.interp(
-                np.abs(waves) * spacing, angles, angles - derivative.symbol(order, angles)
-            )
-            rates = speeds * missed / spacing
-            phases = np.cumsum(np.diff(self.times[: upto + 1])[:, None] * (rates[1:] + rates[:-1]) / 2, axis=0)
-            is_short = self._extremes[upto][2, axis] * spacing > np.pi
-            return float((np.where(is_short, 2.0, np.minimum(np.nan_to_num(phases) ** 2, 2.0)) @ self.weights).max())
+            places = np.fmin(np.abs(waves) * np.float32(spacing * _ANGLES / np.pi) + 0.5, _ANGLES).astype(np.intp)
+            rates = speeds * np.copysign(_phase_errors(order).take(places), waves)
+            halves = (np.diff(np.take(self.times, rows))[:, None] / (2 * spacing)).astype(np.float32)
+            squares = np.fmin(np.cumsum(halves * (rates[1:] + rates[:-1]), axis=0) ** 2, 2.0)
+        squares[:, self._extremes[upto][2, axis] * spacing > np.pi] = 2.0
+        return float((squares @ self.weights).max())
 
     def points_needed(self, axis: int, upto: int, width: float, order: int | str, squared_error: float) -> float:
         """Along an axis of this width; inf if there is no such count."""
@@ -148,6 +148,13 @@ class Forecast:
             self.times.append(time)
             self.poses.append(pose)
             yield
+
+
+@cache
+def _phase_errors(order: int) -> np.ndarray:
+    """What the derivative misses of each wavenumber, at unit spacing."""
+    angles = np.linspace(0, np.pi, _ANGLES + 1)
+    return np.abs(angles - derivative.symbol(order, angles)).astype(np.float32)
 
 
 def _size(centre: np.ndarray, scale: np.ndarray, error: np.ndarray, state: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ _SETUP_SECONDS = {"stencil": 0.5, "mfn": 0.1}
 _STEP_SECONDS = {True: 0.0007, False: 0.004}  # by whether the velocity is steady
 _SWEEP_SECONDS = {"stencil": 2.5e-5, "mfn": 6e-5}
 _PASS_NANOSECONDS, _TABLE_NANOSECONDS, _FILL_NANOSECONDS = 15.0, 40.0, 25.0  # a point; a point and mode; a nonzero
-_MFN_SWEEPS = 2.0
+_MFN_SWEEPS, _SLOWER_IN_A_FRAME = 2.0, 1.7
 _SMOOTH_SERIES, _SPARE_SECONDS = 100, 0.5
 _FEW_POINTS, _PANELS = 2**18, 5
 
@@ -146,9 +146,10 @@ class _Costing:
         sweeps *= _MFN_SWEEPS if by_matrix else 1
         each = _TABLE_NANOSECONDS * box.modes * (self._is_tabulated or by_matrix)
         each += _FILL_NANOSECONDS * box.nonzeros_per_row * by_matrix
-        nanoseconds = share * (sweeps * self.sweep_nanoseconds + refills * each + steps * _PASS_NANOSECONDS)
+        sweep = self.sweep_nanoseconds * (_SLOWER_IN_A_FRAME if outlook.moving and not by_matrix else 1)
+        nanoseconds = share * (sweeps * sweep + refills * each + steps * _PASS_NANOSECONDS)
         seconds = _SETUP_SECONDS[self.engine] + steps * _STEP_SECONDS[self._is_steady]
-        seconds += sweeps * _SWEEP_SECONDS[self.engine] + 1e-9 * nanoseconds
+        seconds += outlook.slowness * (sweeps * _SWEEP_SECONDS[self.engine] + 1e-9 * nanoseconds)
         point = (
             16 * box.nonzeros_per_row + 8 * box.modes + 150 if by_matrix else 38 + 16 * box.modes * self._is_tabulated
         )

@@ -35,6 +35,8 @@ class Outlook:
         self.longest_step: float | None = None
         self.work = 1.0
         """The true count of sweeps over the modelled one."""
+        self.slowness = 1.0
+        """The same for their time."""
         self._bounds = wishes.bounds(frame)
         self._absorbs = self._bounds is not None and not wishes.loss_is_error(frame)
         self._deadline = perf_counter() + seconds

@@ -18,6 +18,7 @@ _AIMS = (0.5, 0.7)  # shares of the accuracy: with room for the forecast's error
 _FORECAST_SECONDS = 8.0
 _PATIENCE, _MODEST, _GENEROUS = 40.0, 6.0, 1.5  # seconds: to reach the end; when that is hopeless; spent freely
 _TIMES_THE_START, _LONGEST_UNASKED = 100, 3600.0
+_TELLING_SECONDS = 2.0
 _MOST_FAILURES = 5
 _BEYOND_A_CLUSTER = 1e8  # core seconds
 
@@ -35,6 +36,7 @@ class Outcome:
     roughness: np.ndarray
     """By axis, the share of psi^2 in its shortest waves; or at t = 0, the start's squared error."""
     sweeps: int
+    seconds: float
     reached: float
     ending: str | None
     """Why the frame ended, if it did."""
@@ -80,8 +82,11 @@ class Planner:
         outlook, accuracy = tried.outlook, self.wishes.accuracy
         self._spent += tried.seconds * min(1.0, outcome.reached / (tried.reach or 1))
         self._failures += not is_rehearsal
-        if outcome.reached >= tried.reach / 2 and tried.engine == "stencil":
-            outlook.work *= np.clip(outcome.sweeps * tried.reach / (outcome.reached or 1) / (tried.sweeps or 1), 0.3, 3)
+        if outcome.reached >= 0.9 * tried.reach > 0 and tried.engine == "stencil":
+            work = outcome.sweeps / tried.sweeps
+            outlook.work *= float(np.clip(work, 0.3, 4))
+            if outcome.seconds > _TELLING_SECONDS:  # a faster machine changes no choice
+                outlook.slowness *= float(np.clip(outcome.seconds / (work * tried.seconds), 1, 4))
         if outcome.ending and outcome.error < accuracy:
             outlook.times = [time for time in outlook.times if time <= outcome.reached]
             outlook.ending = outcome.ending

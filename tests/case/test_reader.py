@@ -82,7 +82,7 @@ def test_quadratic_arrays_from_every_source_give_the_same_field(tmp_path, keys):
         f'[model]\nkind = "quadratic"\n{keys}\n[initial]\nmean = [0, 0, 0]\nsigma = 1\n[time]\nend = 1'
     )
     field = build_field(read_case(folder / "case.toml").model, None)
-    np.testing.assert_allclose(field(POINT[:, None])[:, 0], C + A @ POINT + Q @ POINT @ POINT, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(field(POINT[:, None], 0.0)[:, 0], C + A @ POINT + Q @ POINT @ POINT, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize(

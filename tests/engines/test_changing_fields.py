@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import equations_case, final_psi, on_ranks
+from helpers import advice_in, equations_case, final_psi, on_ranks
 from numpy import cos, sin
 from oracle import Oracle
 from scipy import sparse
@@ -89,8 +89,8 @@ def test_a_case_with_its_own_t_means_what_it_did(model):
 def test_too_long_a_step_is_told_from_too_coarse_a_grid_and_the_advice_helps(frame, equation):
     case = equations_case([equation], 96, 12, half=5.0, sigma=0.25, step=0.4, end=0.4)
     case = pkvn.read_case(case, {"grid.frame": frame})
-    warning = next(w for w in pkvn.run(case)["warnings"] if "lower time.step to" in w)
-    assert pkvn.run(pkvn.read_case(case, {"time.step": float(warning.split()[-1][:-1])}))["l2_error"] < 0.05
+    warning = next(w for w in pkvn.run(case)["warnings"] if "the step is too long" in w)
+    assert pkvn.run(pkvn.read_case(case, advice_in(warning)))["l2_error"] < 0.05
 
 
 @pytest.mark.parametrize("engine", ["mfn", "stencil"])

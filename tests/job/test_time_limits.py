@@ -13,9 +13,9 @@ from pkvn.solver import time_limit
 WITH_SLOW_TRAJECTORIES = """
 import sys, time
 from pkvn.cli import main
-from pkvn.models.field import Field
-fast = Field.__call__
-Field.__call__ = lambda *arguments: time.sleep(0.3) or fast(*arguments)
+from pkvn.solver import characteristics
+fast = characteristics._with_divergence
+characteristics._with_divergence = lambda problem: lambda *arguments: time.sleep(0.3) or fast(problem)(*arguments)
 sys.exit(main(sys.argv[1:]))
 """
 

@@ -53,7 +53,6 @@ def test_equations_as_people_write_and_paste_them(text, expected):
         ("x' = x +", "expected a number"),
         ("x' = 1 000 x", "two numbers in a row"),
         ("x' = 0,5 x", "unexpected ','"),
-        ("x' = sin(t)", "depend on time"),
         ("x' = x > 1", "unexpected '>'"),
         ("x = 1", "must begin like"),
         ("y' = 1", "second equation for y"),

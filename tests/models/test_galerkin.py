@@ -22,15 +22,15 @@ def test_any_wavevectors_conserve_z_and_e_whatever_their_signs(wavevectors, kind
     field, unsigned = (build_field(Model(kind=kind, wavevectors=k), None) for k in (signed.tolist(), wavevectors))
     a = random.normal(size=(len(wavevectors), 5))
     q = 1 / ((signed**2).sum(axis=1) + (kind == "hasegawa-mima"))
-    assert np.abs((a * field(a)).sum(axis=0)).max() < 1e-12
-    assert np.abs(q @ (a * field(a))).max() < 1e-12
-    np.testing.assert_allclose(field(a), unsigned(a), rtol=0, atol=1e-14)
+    assert np.abs((a * field(a, 0.0)).sum(axis=0)).max() < 1e-12
+    assert np.abs(q @ (a * field(a, 0.0))).max() < 1e-12
+    np.testing.assert_allclose(field(a, 0.0), unsigned(a, 0.0), rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("kind, expected", [("euler", [0.3, -0.8, 0.5]), ("hasegawa-mima", [1 / 6, -1 / 3, 1 / 6])])
 def test_triad_couplings_are_the_papers(kind, expected):
     field = build_field(Model(kind=kind, wavevectors=[[1, 0], [1, 1], [-2, -1]]), None)
-    np.testing.assert_allclose(field(np.ones((3, 1)))[:, 0], expected)
+    np.testing.assert_allclose(field(np.ones((3, 1)), 0.0)[:, 0], expected)
 
 
 @pytest.mark.parametrize("modes", [1, 2])

@@ -25,3 +25,35 @@ def test_pdf_and_a_wrong_variable(command):
     assert Path("series.pdf").read_bytes().startswith(b"%PDF")
     status, _, err = command("plot", DATA / "format-1", "--axes", "a1", "a9")
     assert status == 2 and "no variable 'a9'" in err
+
+
+def legend_of(figure):
+    return [text.get_text().strip() for legend in figure.legends for text in legend.get_texts()]
+
+
+def test_what_is_not_trusted_is_marked_and_the_layer_and_the_regions_are_shown():
+    case = equations_case(["x' = y", "y' = 1 - x"], 20, 2, end=2.5, regions={"right": "x > 1"}, output={"every": 10})
+    trusted = pkvn.run(case, out="out")["trusted_until"]
+    figures = pkvn.load("out").plot()
+    assert 0 < trusted < 2
+    for name in ("series", "ledger"):
+        assert legend_of(figures[name]) == [f"not trusted after $t$ = {trusted:.4g}"]
+    marked = [any(text.get_text() == "not trusted" for text in ax.texts) for ax in figures["evolution"].axes[:6]]
+    assert marked == [time > trusted for time in pkvn.load("out").frame_time]
+    assert legend_of(figures["corner"]) == ["absorbing layer", "region right"]
+    assert figures._repr_html_().count("<img") == 4
+
+
+def test_a_conserved_quantity_looks_flat_and_a_small_probability_gets_a_log_axis():
+    case = equations_case(["x' = y", "y' = -x"], 48, 8, half=3, end=0.5, regions={"far": "x > 1.8"})
+    pkvn.run(case, out="out")
+    *_, z, far = (figure := pkvn.load("out").plot()["series"]).axes
+    assert np.ptp(z.get_ylim()) > 0.04 * z.get_ylim()[1] and far.get_yscale() == "log" and not legend_of(figure)
+
+
+def test_runs_are_laid_over_each_other(command):
+    for points in (16, 32):
+        pkvn.run(equations_case(["x' = y", "y' = -x"], points, 8, half=2.6), out=f"n{points}")
+    assert legend_of(pkvn.load("n32").plot(pkvn.load("n16"))["series"])[:2] == ["n32", "n16"]
+    assert command("plot", "n32", "n16")[0] == 0 and Path("n32/overlay-corner.png").exists()
+    assert "other variables" in command("plot", "n32", DATA / "format-1")[2]

@@ -16,6 +16,7 @@ def is_funneled():
 def main(how):
     rank, case = runtime.start().rank, pkvn.read_case("ns-triad", {"grid.points": 10})
     departures.PATIENCE_SECONDS = 1.0
+    pkvn.Simulation(case).close()  # a second start of PETSc must not undo the watch
     with pkvn.Simulation(case) as simulation:
         simulation.step()
         if rank and how == "sys.exit(3)":

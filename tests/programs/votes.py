@@ -4,6 +4,7 @@ from itertools import count
 
 from mpi4py import MPI
 
+import pkvn
 from pkvn.errors import RunError
 from pkvn.parallel.vote import CalledOff, interruptible
 
@@ -22,3 +23,8 @@ def outcome(turns, reason):
 def outcomes():
     some = range(1000 * MPI.COMM_WORLD.rank)
     return [outcome(some, lambda: 0), outcome(count(), lambda: 7), outcome(some, lambda: 1 // 0)]
+
+
+def stopped_by_one_rank():
+    case = pkvn.read_case("ns-triad", {"grid.points": 12})
+    return pkvn.run(case, callback=lambda record: MPI.COMM_WORLD.rank == 1)["steps"]

@@ -26,7 +26,7 @@ def test_the_warning_names_the_coarse_axis(shape, coarse):
 
 
 def test_a_start_in_the_layer_is_pointed_out():
-    warnings = pkvn.run(pkvn.read_case("ns-triad", {"grid.margin": 3, "time.end": 0}))["warnings"]
+    warnings = pkvn.run(pkvn.read_case("ns-triad", {"grid.margin": 3.5, "time.end": 0}))["warnings"]
     assert len(warnings) == 1 and "touches the layer" in warnings[0]
 
 

@@ -164,7 +164,13 @@ def test_other_starts_agree_with_trajectories_and_resume_without_their_case(comm
 
 
 def test_a_resume_on_other_ranks_carries_the_frame_on():
-    words = ("driven-oscillator", "--set=grid.points=20", "--set=grid.bounds=[-7,7]", "--set=output.every=3", "--resume")
+    words = (
+        "driven-oscillator",
+        "--set=grid.points=20",
+        "--set=grid.bounds=[-7,7]",
+        "--set=output.every=3",
+        "--resume",
+    )
     whole = summary_of(*words, "--set=time.end=1", "--out", "whole")
     summary_of(*words, "--set=time.end=0.4", "--engine=mfn", "--out", "out", ranks=2)
     resumed = summary_of(*words, "--set=time.end=1", "--out", "out", ranks=3)
@@ -225,4 +231,4 @@ def test_only_the_chosen_marginals_are_stored_and_drawn(command, frame):
         assert [name for name in file if "marginal" in name] == ["marginal_a2", "marginal_a2_a3", "marginal_a3"]
     assert len(command("plot", "out")[1].split()) == 4
     assert "output.marginals" in command("plot", "out", "--axes", "a1")[2]
-    assert "output.marginals was" in command("run", *words)[2]
+    assert "output.marginals was" in command("run", "ns-triad", *words)[2]

@@ -33,8 +33,8 @@ def at_rest(points):
 def test_region_edges_converge_at_high_order_and_node_sums_stay_available():
     coarse, fine = at_rest(64), at_rest(128)
     errors = np.abs([np.array(list(run["regions"].values())) - list(EXACT.values()) for run in (coarse, fine)])
-    assert errors[1, :5].max() < 1e-7 and errors[1, 5:].max() < 1e-4
-    assert (errors[1] <= errors[0] / 8).all()
+    assert errors[1, :5].max() < 1e-7 and errors[:, 5:].max() < 1e-6
+    assert (errors[1, :5] <= errors[0, :5] / 8).all()
     nodes = -8 + np.arange(128) / 8
     assert fine["regions_nodes"]["0"] == pytest.approx(norm.pdf(nodes[nodes > 0.37]).sum() / 8, abs=1e-13)
     assert fine["observables"] == pytest.approx({"cosine": np.exp(-0.5), "product": 1, "two": 2}, abs=1e-10)

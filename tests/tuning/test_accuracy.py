@@ -1,0 +1,165 @@
+"""A case with no grid, and an accuracy."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import assert_same_numbers, summary_of
+from scipy.integrate import solve_ivp
+from scipy.stats import norm
+
+import pkvn
+from pkvn.case.settings import as_toml
+from pkvn.job import capacity, lifecycle, search
+from pkvn.tuning import planner
+from pkvn.tuning.wishes import Means
+
+VAN_DER_POL = {
+    "model": {"equations": ["x' = v", "v' = (1 - x^2) v - x"]},
+    "initial": {"mean": [1.0, 0.0], "sigma": 0.1},
+    "time": {"end": 2.0},
+    "output": {"state": True},
+}
+LORENZ = {
+    "model": {"equations": ["x' = 10 (y - x)", "y' = x (28 - z) - y", "z' = x y - 8 z / 3"]},
+    "initial": {"mean": [1, 1, 20], "sigma": 0.5},
+    "time": {"end": 50.0},
+}
+
+
+def saved(case):
+    Path("case.toml").write_text(as_toml(case))
+    return "case.toml"
+
+
+def true_error(result):
+    """Of van der Pol's psi, on a quadrature of trajectories that carry the divergence."""
+    z = np.stack(np.meshgrid(*[np.linspace(-5, 5, 41)] * 2)).reshape(2, -1)
+    weights, first = norm.pdf(z).prod(axis=0), np.vstack([[[1.0], [0.0]] + 0.1 * z, 0 * z[0]])
+
+    def rates(_, state):
+        x, v, _ = state.reshape(3, -1)
+        return np.concatenate([v, (1 - x * x) * v - x, 1 - x * x])
+
+    last = solve_ivp(rates, (0, result.time[-1]), first.ravel(), rtol=1e-9, atol=1e-11).y[:, -1].reshape(3, -1)
+    ratio = np.sqrt(result.density(last[:2]) / (100 * weights * np.exp(-last[2])))
+    return np.sqrt(np.average((ratio - 1) ** 2, weights=weights))
+
+
+def first_choice(case, overrides=(), ranks=1, memory=10**10, seconds=None):
+    found = planner.Planner(
+        pkvn.read_case(case, {"solver.accuracy": 0.02, **dict(overrides)}), Means(ranks, memory, 2**31, seconds)
+    )
+    return found.best(), found
+
+
+def test_the_accuracy_is_met_and_both_forms_of_the_choice_repeat_the_run(command):
+    status, out, _ = command("run", saved(VAN_DER_POL), "--accuracy", "0.2%", "--out", "out")
+    result = pkvn.load("out")
+    assert status == 0 and result.summary["trusted_until"] == 2 and not result.summary["warnings"]
+    assert true_error(result) < 0.002 and result.summary["chosen"] in out
+    Path("pasted.toml").write_text(
+        as_toml({k: VAN_DER_POL[k] for k in ("model", "initial")}) + result.summary["chosen"]
+    )
+    for path in ("out/chosen.toml", "pasted.toml"):
+        again = pkvn.run(path)
+        assert again["seconds"]["search"] == 0
+        assert_same_numbers(again, result.summary, 0, ("mean", "std", "p_lost", "l2_error"))
+
+
+def test_a_search_on_three_ranks_and_a_resume_that_does_not_search(monkeypatch):
+    first = summary_of(saved(VAN_DER_POL), "--accuracy=0.02", "--out=out", "--set=time.end=1", ranks=3)
+    monkeypatch.setattr(lifecycle, "Search", None)
+    later = pkvn.run(pkvn.read_case(VAN_DER_POL, {"time.end": 1.1}), accuracy=0.02, out="out", resume=True)
+    assert (first["ranks"], later["status"], later["bounds"]) == (3, "complete", first["bounds"])
+    assert true_error(pkvn.load("out")) < 0.02
+
+
+@pytest.mark.parametrize(
+    "key, value",
+    [
+        ("grid.frame", "fixed"),
+        ("grid.points", [40, 50]),
+        ("grid.order", 6),
+        ("grid.layer", 4),
+        ("grid.bounds", [[-2.0, 2.0], [-3.0, 1.0]]),
+        ("time.step", 0.03),
+        ("solver.engine", "mfn"),
+    ],
+)
+def test_what_the_case_sets_is_kept(key, value):
+    found, _ = first_choice(VAN_DER_POL, {key: value})
+    assert found.choices[key] == value and found.reach == 2
+
+
+def test_without_an_accuracy_the_defaults_stand_and_other_commands_ask_for_the_chosen_case(command):
+    case = pkvn.read_case(VAN_DER_POL)
+    assert (case.grid.frame, case.grid.points, case.time.step, case.solver.engine) == ("fixed", [40], 0.02, "mfn")
+    status, _, err = command("quantum", "resources", saved(VAN_DER_POL), "--set=solver.accuracy=0.01")
+    assert status == 2 and "chosen.toml" in err
+
+
+def test_an_angle_that_spreads_gets_a_fixed_box_and_more_points_than_its_speed():
+    case = {**VAN_DER_POL, "model": {"equations": ["th' = w", "w' = 0"]}, "initial": {"mean": [0, 1], "sigma": 0.3}}
+    summary = pkvn.run(pkvn.read_case(case, {"grid.periodic": "th", "time.end": 6}), accuracy=0.01)
+    assert (summary["frame"], summary["status"]) == ("fixed", "complete")
+    assert [summary["mean"][0], summary["std"][0]] == pytest.approx([6 - 2 * np.pi, 0.3 * 37**0.5], abs=0.01)
+
+
+def test_two_far_lobes_are_cheaper_in_a_fixed_box_and_a_rare_region_is_reached():
+    lobes = {"mixture": [{"mean": [m], "sigma": 0.05} for m in (-2, 0.2, 2)]}
+    assert (
+        first_choice(VAN_DER_POL, {"model.equations": ["x' = sin(3 x)/3"], "initial": lobes})[0].outlook.frame
+        == "fixed"
+    )
+    tail = pkvn.run(pkvn.read_case("linear-tail", {"grid": {}, "time": {"end": 1}}), accuracy=0.05)
+    assert tail["regions"]["tail"] == pytest.approx(1.132119e-6, rel=0.05)
+
+
+def test_the_choice_keeps_within_the_memory_and_the_time_and_has_a_share_for_every_rank():
+    free = first_choice(LORENZ)[0]
+    assert first_choice(LORENZ, memory=182_400_000)[0].bytes_per_rank <= 182_400_000 < free.bytes_per_rank
+    assert first_choice(LORENZ, seconds=3.0)[0].seconds < 3.0 < free.seconds
+    line = {"model.equations": ["x' = -x"], "initial.mean": [1]}
+    assert first_choice(VAN_DER_POL, line, ranks=64)[0].box.points >= 64
+
+
+def test_a_run_that_misses_starts_again_on_a_finer_grid(monkeypatch):
+    monkeypatch.setattr(search, "_CHEAP", 0.0)
+    monkeypatch.setattr(planner, "_AIMS", (3.0,))
+    monkeypatch.setattr(planner.Planner, "_generous", lambda self, needed: needed)
+    monkeypatch.setattr(planner.Planner, "rehearsal", lambda self, final: None)
+    times = []
+    summary = pkvn.run(VAN_DER_POL, accuracy=0.01, out="out", callback=lambda record: times.append(record.time))
+    result = pkvn.load("out")
+    assert (np.diff(times) < 0).any() and (np.diff(result.time) > 0).all()
+    assert summary["status"] == "complete" and true_error(result) < 0.01
+
+
+def test_out_of_reach_it_runs_as_far_as_it_holds_and_exits_with_1(command, monkeypatch):
+    monkeypatch.setattr(planner, "_MODEST", 1.5)
+    status, out, _ = command("run", saved(LORENZ), "--accuracy=0.05", "--out=out", "--json")
+    summary = json.loads(out)
+    assert (status, summary["status"]) == (1, "abandoned") and 0.1 < summary["trusted_until"] < summary["time"] < 3
+    assert "sampling trajectories is the tool" in summary["warnings"][-1]
+    assert pkvn.load("out").trusted_until == summary["trusted_until"]
+
+
+def test_a_grid_that_the_case_fixes_is_only_judged(command):
+    status, out, _ = command("run", "ns-triad", "--accuracy=0.001", "--engine=stencil", "--json")
+    summary = json.loads(out)
+    assert status == 1 and summary["shape"] == [40] * 3 and summary["trusted_until"] < 0.5
+
+
+def test_a_start_that_no_memory_holds_is_refused(monkeypatch):
+    monkeypatch.setattr(capacity.footprint, "room_per_rank", lambda *_: 183_000_000)
+    with pytest.raises(pkvn.InputError, match="for the start alone"):
+        pkvn.run(pkvn.read_case("ns-8", {"grid": {}}), accuracy=0.01)
+
+
+def test_the_plan_speaks_in_plain_words(command):
+    status, out, _ = command("plan", saved(VAN_DER_POL), "--accuracy", "0.01")
+    assert status == 0 and re.search(r"should reach the end in about \d+ s and \d+ MB", out) and "[grid]" in out
+    assert "T = 0" not in command("plan", "ns-triad")[1]
