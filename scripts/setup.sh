@@ -71,11 +71,14 @@ from_debian() {
     /usr/bin/python3 -m venv --system-site-packages "$folder"
 }
 
+mpicc_links() { printf '#include <mpi.h>\nint main(void) { return MPI_Finalize(); }\n' | mpicc -x c - -o /dev/null "$@" 2>/dev/null; }
+
 from_source() {
     unset PETSC_DIR SLEPC_DIR PETSC_ARCH
-    command -v mpicc >/dev/null ||
+    # Debian's mpicc comes with the launcher, without the headers that it needs. A site's may use another BLAS.
+    mpicc_links -llapack -lblas || { [[ $(command -v mpicc) != /usr/bin/mpicc ]] && mpicc_links; } ||
         apt_install build-essential gfortran libopenmpi-dev openmpi-bin libopenblas-serial-dev python3-dev python3-venv ||
-        fail "building PETSc needs mpicc, BLAS and LAPACK; load or install them, or activate a Python that has petsc4py."
+        mpicc_links || fail "building PETSc needs a working mpicc, BLAS and LAPACK; load or install them, or activate a Python that has petsc4py."
     echo "pkvn: building PETSc and SLEPc from source, in about 20 minutes; the log is $folder/setup.log."
     python3 -m venv "$folder" || fail "python3 cannot make a virtual environment; install Python 3.10 or newer."
     PATH=$folder/bin:$PATH

@@ -4,4 +4,5 @@ set -eo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 PKVN_EXTRAS=test,quantum
 source scripts/env.sh
+unset PYTHONDONTWRITEBYTECODE  # the tests start Python some hundred times
 exec python -m pytest -n 2 --dist worksteal "$@"

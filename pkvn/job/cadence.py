@@ -11,7 +11,7 @@ from pkvn.parallel.failures import together
 from pkvn.space.frame import FrameEnded
 
 _RESULT_SECONDS = 10.0
-_CHEAP_REGIONS = 2**12  # points, in a moving frame
+_CHEAP_REGIONS, _CHEAP_ON_ONE_AXIS = 2**12, 2**18  # points, in a moving frame
 _GUESS_MARGIN = 10.0
 
 
@@ -29,6 +29,10 @@ def advance(job: Job, callback: StepCallback | None = None) -> None:
 class _Cadence:
     def __init__(self, job: Job, callback: StepCallback | None) -> None:
         self._job, self._case, self._callback = job, job.run.problem.case, callback
+        problem = job.run.problem
+        edged = [f for f in (*problem.regions.values(), *problem.observables.values()) if f.has_condition]
+        cheap = _CHEAP_REGIONS if any(len(formula.axes) > 1 for formula in edged) else _CHEAP_ON_ONE_AXIS
+        self._regions_are_cheap = not problem.first_pose or problem.box.points <= cheap
         self._step_began = self._last_saved = self._last_published = perf_counter()
         self._publishing_takes = job.recorder.frame_seconds if job.recorder else 0.0
 
@@ -38,7 +42,7 @@ class _Cadence:
         self._step_began = perf_counter()
         is_last = run.problem.clock.count(run.times[-1]) == 1
         with_frame = _is_multiple(run.steps + 1, self._case.output.every) or is_last
-        run.takes_regions = with_frame or not run.problem.first_pose or run.grid.box.points <= _CHEAP_REGIONS
+        run.takes_regions = with_frame or self._regions_are_cheap
         stopping, save, publish = run.step(self._due)
         with run.watch("estimate"):
             self._job.vigil.look(self._job.time_limit())

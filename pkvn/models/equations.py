@@ -24,7 +24,7 @@ _LEFT_SIDES = [
         rf"d / d t \(? {_STATE} \)?",
         rf"(?:D|der|Differential \( t (?:, 1)? \)) \( {_STATE} \)",
         rf"(?:diff|Derivative) \( {_STATE} , t \)",
-        rf"({NAME}?)(?:_?dot|_prime|ˍt|\u0307) (?:\( t \)|{_INDEX})?",
+        rf"({NAME}?)(?:_?dot|_prime|ˍt) (?:\( t \)|{_INDEX})?",
         rf"d({NAME}?)_?dt (?:{_INDEX})?",
         rf"d({NAME}) {_INDEX}",
     )
@@ -96,8 +96,8 @@ def _statements(lines: Sequence[str]) -> Iterator[tuple[str, str, tuple[str, ...
 def _left_side(text: str, key: str) -> tuple[str, int]:
     if equals := _EQUALS.search(text, 0, 200):
         left = " ".join(text[: equals.start()].split())
-        for spelling in (unicodedata.normalize("NFD", left), left):  # a dotted letter may be one character
+        for spelling in (left, unicodedata.normalize("NFD", left).replace("\u0307", "_dot")):  # a dotted letter
             for pattern in _LEFT_SIDES:
-                if (match := pattern.fullmatch(spelling)) and (spelling is left or "\u0307" in pattern.pattern):
+                if match := pattern.fullmatch(spelling):
                     return normal("".join(filter(None, match.groups()))), equals.end()
     raise InputError(f'{key} must begin like x\' = or dx/dt =, not "{text.strip()[:40]}".')

@@ -121,7 +121,7 @@ def _corner_panel(
         if len(names) > 1 and len(runs) > 1 and peak > 0:
             ax.contour(*fine, density.T / peak, [0.01, 0.5], colors="0.15", linewidths=0.8, linestyles=dashes)
     if len(names) == 1:
-        ax.set(xlim=limits[0], ylim=(0, None), ylabel="density")
+        ax.set(xlim=limits[0], ylim=(0, 1.15 * ax.get_ylim()[1]), ylabel="density")
         ax.tick_params(direction="out")
         ax.yaxis.set_major_locator(MaxNLocator(3))
     marks.mark(ax, names, fine, -1)

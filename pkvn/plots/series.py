@@ -21,8 +21,9 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
     for number, result in enumerate(runs):
         values = quantities(vars(result)).get(label, result.time * np.nan)
         known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
-        dots = "." if known.sum() == 1 or (label.startswith("region") and not known.all()) else None
-        _line(ax, result, number, result.time[known], values[known], color=colour, label=legend, marker=dots)
+        is_sparse = known.sum() == 1 or not known[: np.flatnonzero(known).max(initial=0)].all()
+        look = {"marker": "x", "linewidth": 0} if is_sparse else {}  # a line would hide what happens in between
+        _line(ax, result, number, result.time[known], values[known], color=colour, label=legend, **look)
     ax.set_xlabel("$t$")
     if comparison and label in comparison["series"]:
         time = np.array(comparison["time"])
@@ -44,7 +45,7 @@ def per_mode(ax: Any, runs: Runs, comparison: Comparison, statistic: str, label:
     elif 0 < _WIDE_RANGE * deviations.min(initial=np.inf) < deviations.max(initial=0):
         ax.set_yscale("log")
     else:
-        ax.set_ylim(0, None)
+        ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
     columns = min(len(variables), 4)
     style.headroom(ax, 0.14 * -(-len(variables) // columns))
     ax.legend(loc="upper center", ncols=columns, handlelength=1.2, columnspacing=1.0, borderaxespad=0.2)

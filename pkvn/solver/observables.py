@@ -74,7 +74,8 @@ class InFixedBox:
         return list(map(math.fsum, parts))
 
     def _region(self, formula: Node) -> "_Table | _FineTable":
-        if is_slanted(formula):
+        # A grid that is spectral, or chosen for an accuracy, is too coarse for a polynomial through psi^2.
+        if is_slanted(formula) or self._grid.box.is_spectral or self._problem.case.solver.accuracy:
             return self._with_edges(formula)
         return _Table(self._grid, formula.axes, edge_weights(formula.at(self._time), self._grid.box))
 

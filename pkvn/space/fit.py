@@ -12,6 +12,7 @@ from pkvn.models.starts import Gaussian, Mixture
 _PILOT, _SHELL = 4096, 256
 _MOST_LOOKS = 2000
 _LOBED = 0.6  # of the width that a Gaussian would need
+_SPARE = 0.1
 _SCAN, _POLE = 512, 20.0
 
 
@@ -50,6 +51,7 @@ def _spans(field: Rate, part: Gaussian, times: np.ndarray, substeps: int | None,
     points = np.hstack([points, part.place(margin * directions / np.linalg.norm(directions, axis=0))])
     tail, outwards = math.erfc(margin / math.sqrt(2)) / 2, np.array([[-1], [1]])
     wanted, occupied = outwards * part.mean + part.reach(margin), np.full((2, modes), -np.inf)
+    snug, is_lobed = wanted, np.zeros(modes, bool)
     for time, both in zip(times, chain([points], follow(field, points, times, substeps or 1))):
         cloud, shell = both[:, :_PILOT], both[:, _PILOT:]
         if substeps is None or not (np.abs(cloud) < 1e100).all():
@@ -60,12 +62,13 @@ def _spans(field: Rate, part: Gaussian, times: np.ndarray, substeps: int | None,
         levels = np.array([0, tail, 0.01, 0.1])
         furthest, last, far, near = np.quantile(cloud, np.stack([levels, 1 - levels], 1), axis=1) * outwards
         usual = outwards * cloud.mean(axis=1) + margin * cloud.std(axis=1)
-        # Two lobes have a large deviation and short tails. Those are then continued at their own slope.
-        by_tails = np.fmax(far + (far - near) * (margin - 2.326) / 1.045, np.fmax.reduce(outwards[:, None] * shell, 2))
-        is_lobed = by_tails.sum(axis=0) < _LOBED * usual.sum(axis=0)
-        wanted = np.max([wanted, np.where(is_lobed, by_tails, usual), last], axis=0)
+        # Two lobes have a large deviation and short tails. The start's own margin, as it is carried, then serves.
+        by_tails = far + (far - near) * (margin - 2.326) / 1.045
+        carried = np.fmax(np.fmax.reduce(outwards[:, None] * shell, 2), furthest)
+        is_lobed |= np.fmax(by_tails, carried).sum(axis=0) < _LOBED * usual.sum(axis=0)
+        wanted, snug = np.max([wanted, usual, last], axis=0), np.maximum(snug, carried + _SPARE * carried.sum(axis=0))
         occupied = np.maximum(occupied, furthest)
-    return (np.array([wanted, occupied]) * outwards).swapaxes(1, 2)
+    return (np.array([np.where(is_lobed, np.minimum(wanted, snug), wanted), occupied]) * outwards).swapaxes(1, 2)
 
 
 def defined_within(field: Rate, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -126,6 +126,8 @@ class Verdict:
         missing = loss.boxed - loss.grid
         wrong = max(self._checks.values(), key=lambda check: check.fault, default=None)
         wrong = wrong if wrong and wrong.fault else None
+        if evidence.final_error > evidence.tolerated >= 5 * evidence.final_error * math.sqrt(p_ret):
+            return f"so little is left in the box that {evidence.final_error:.0%} of psi is error; trust P_lost only."
         if not problem.first_pose and self._left > max(_LEAST_LEAK, self._negligible, loss.boxed / 4) and missing > 0:
             spoils = (is_large or wrong is not None) and missing > evidence.final_error**2 * p_ret / 4
             if spoils or loss.fault > 0.1:
@@ -135,8 +137,6 @@ class Verdict:
                 )
         loose, aim = self._loosest_region(), math.inf
         if is_large:
-            if when == evidence.record.time and error * math.sqrt(p_ret) <= evidence.tolerated / 5:
-                return f"so little is left in the box that {error:.0%} of psi is error; trust P_lost only."
             symptom, aim = f"its L2 error is about {_percent(error)}", evidence.tolerated / 2
             symptom += f" at t = {when:.4g}" * (
                 error > 1.5 * evidence.final_error or evidence.final_error <= evidence.tolerated

@@ -66,7 +66,7 @@ class Planner:
         for share in _AIMS:
             found = [each for each in self._to_the_end(share * accuracy) if self._is_affordable(each, self._patience)]
             if found:
-                return self._generous(min(found, key=lambda each: each.seconds))
+                return self._generous(min(found, key=self._expected_seconds))
         seconds = min(self._patience, max(_MODEST, 4 * self._start_seconds))
         partial = (self._furthest(outlook, _AIMS[0] * accuracy, seconds) for outlook in self._outlooks)
         return max(filter(None, partial), key=lambda each: (each.reach, -each.seconds), default=self._floor)
@@ -152,6 +152,10 @@ class Planner:
             return 0.6 * self.means.seconds - self._spent
         allowed = max(_PATIENCE, min(_TIMES_THE_START * self._start_seconds, _LONGEST_UNASKED))
         return min(allowed, 1.5 * allowed - self._spent)
+
+    def _expected_seconds(self, found: Design) -> float:
+        """A frame that has not been tried has its own surprises to come."""
+        return found.seconds * (1 if found.outlook.longest_step else 3)
 
     def _is_affordable(self, found: Design, seconds: float) -> bool:
         """Points that the case sets are run whatever they cost."""

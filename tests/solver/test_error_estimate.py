@@ -3,6 +3,7 @@ import pytest
 from helpers import equations_case
 
 import pkvn
+from pkvn.models import tracer
 
 
 @pytest.mark.parametrize("points, end, true_error", [(28, 0.9, 0.08), (28, 1.5, 0.23), (40, 0.5, 0.012)])
@@ -38,10 +39,9 @@ def test_an_angle_wraps_without_error_but_another_variable_does_not():
     assert angle["l2_error"] < 1e-3 and line["l2_error"] > 0.5
 
 
-def test_where_no_estimate_can_be_had_it_is_null_with_the_reason():
-    random = np.random.default_rng(0)
-    noise = {"kind": "function", "field": lambda a: 10 * random.normal(size=a.shape)}
-    summary = pkvn.run(pkvn.read_case(equations_case(["x' = 0"], 16, end=0.05), {"model": noise}))
+def test_where_no_estimate_can_be_had_it_is_null_with_the_reason(monkeypatch):
+    monkeypatch.setattr(tracer, "_MOST_ATTEMPTS", 3)
+    summary = pkvn.run(equations_case(["x' = 40 y", "y' = -40 x"], 16, end=0.05))
     assert summary["l2_error"] is None and any("l2_error is null: the trajectories" in w for w in summary["warnings"])
 
 
