@@ -1,6 +1,7 @@
 """Running a case from Python. Everything here is collective over the communicator that it is given."""
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from types import TracebackType
@@ -10,7 +11,7 @@ import numpy as np
 
 from pkvn.case.reader import DEFAULT_CASE, CaseSource, read_case
 from pkvn.case.settings import open_keys
-from pkvn.errors import InputError, worded_for_python
+from pkvn.errors import InputError, RunWarning, worded_for_python
 from pkvn.parallel import departures, runtime
 from pkvn.parallel.failures import together
 from pkvn.system.stopping import StopRequest
@@ -72,7 +73,7 @@ def run(
     with together(comm):
         case = read_case(case, None if accuracy is None else {"solver.accuracy": accuracy})
     stop, destination = StopRequest(walltime), None if out is None else Destination(out, overwrite, resume)
-    with stop if destination else nullcontext(), closing(Notebook(progress)) as notebook:
+    with stop if destination else nullcontext(), runtime.one_blas_thread(), closing(Notebook(progress)) as notebook:
         summary = run_job(case, comm, destination, stop, notebook, callback)
     if raised := comm.bcast(notebook.raised):
         raise raised
@@ -115,7 +116,11 @@ class Simulation:
             case = read_case(case)
         refuse_the_impossible(case)
         if open_keys(case):
-            case = Search(case, comm, StopRequest(), JobLog(None, comm.rank)).case
+            search = Search(case, comm, StopRequest(), JobLog(None, comm.rank))
+            case, until = search.case, search.holds_until
+            if until < case.time.end and comm.rank == 0:
+                message = f"solver.accuracy will hold only up to about t = {until:.3g}; watch l2_error() after that."
+                warnings.warn(message, RunWarning, stacklevel=3)
         problem = shared_problem(case, comm)
         self._run = Evolution(problem, place(problem, comm, stepped_by_hand=True).partition, comm.Dup())
         departures.roll_call(self._run.comm)

@@ -1,13 +1,13 @@
 """The two failures that every rank raises together, the warning, and how they are worded."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 ASK_THE_DOCTOR = "'pkvn doctor', started in the same way, says what to install or set."
-_IN_PYTHON = {
-    r"--walltime (\d+)m": r"walltime=\1*60",
+_IN_PYTHON: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"--walltime (\d+)m": lambda match: f"walltime={60 * int(match[1])}",
     r"--out": "out folder",
     r"--walltime": "walltime",
     r"--(resume|overwrite)": r"\1=True",

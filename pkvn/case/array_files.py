@@ -90,6 +90,8 @@ def _list(path: Path) -> Iterator[StoredArray]:
         head = file.read(10)
     if head.startswith((b"\x93NUMPY", b"PK")):
         return _list_numpy(path, is_archive=head.startswith(b"PK"))
+    if path.suffix.lower() in (".csv", ".txt", ".dat", ".tsv") and head.isascii() and not head.startswith(b"MATLAB"):
+        raise InputError(f"model: {path} is text; write its numbers inline, or save them as .npy, .npz, .mat or HDF5.")
     return _list_hdf5(path, head.startswith(b"MATLAB")) if h5py.is_hdf5(path) else _list_matlab(path)
 
 
@@ -110,6 +112,11 @@ def _list_numpy(path: Path, is_archive: bool) -> Iterator[StoredArray]:
             yield from entry(path.stem, file, partial(np.load, path, allow_pickle=False))
         return
     with zipfile.ZipFile(path) as archive:
+        if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
+            from scipy.sparse import load_npz
+
+            yield StoredArray(path, path.stem, tuple(member("shape").tolist()), lambda: load_npz(path).toarray())
+            return
         for name in archive.namelist():
             if name.endswith(".npy"):
                 with archive.open(name) as stream:

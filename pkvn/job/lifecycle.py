@@ -35,6 +35,8 @@ def run_job(
             search = Search(case, comm, stop, log)
         while True:
             job = set_up(search.case if search else case, comm, site, stop, log, local_cleanup)
+            if search:
+                job.vigil.horizon = search.horizon
             advance(job, callback)
             found = examine(job)
             missed = job.has_ended and not job.vigil.held

@@ -6,6 +6,8 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pkvn import text
 from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
@@ -39,7 +41,7 @@ class Search:
         self._case, self._comm, self._stop, self._log = case, comm, stop, log
         self._planner: Planner
         self._design: Design
-        self._is_final = False
+        self._tried_until: float | None = None
         self.seconds, began = 0.0, perf_counter()
         means = capacity.means(comm, stop.seconds_left)
 
@@ -48,7 +50,7 @@ class Search:
             self._design = self._planner.best()
 
         log.observer.note(f"choosing a grid for an L2 error of {case.solver.accuracy:g}")
-        on_root(comm, begin)
+        self._ask(begin)
         self._try_cheap_ones()
         self.seconds = perf_counter() - began
 
@@ -56,14 +58,23 @@ class Search:
     def case(self) -> Case:
         return self._settle(lambda: self._design)
 
+    @property
+    def horizon(self) -> float:
+        return self._ask(lambda: self._planner.horizon(self._design))
+
     def improves_on(self, run: Evolution, vigil: Vigil) -> bool:
         """After a run that missed the accuracy: whether `case` is now one that should do better."""
-        if self._is_final or self._is_out_of_time():
+        if self._tried_until is not None or self._is_out_of_time():
             return False
         return self._move_on(_outcome(run, vigil))
 
-    def shortfall(self) -> str:
-        return on_root(self._comm, lambda: self._planner.shortfall())
+    def shortfall(self) -> str | None:
+        return self._ask(lambda: self._planner.shortfall())
+
+    @property
+    def holds_until(self) -> float:
+        """As tried, or else as forecast."""
+        return self._ask(lambda: self._design.reach if self._tried_until is None else self._tried_until)
 
     def _try_cheap_ones(self) -> None:
         furthest, best = -1.0, None
@@ -73,10 +84,10 @@ class Search:
                     return
                 continue
             outcome = self._trial(self.case)
-            if self._comm.rank == 0 and outcome.trusted_until > furthest:
-                furthest, best = outcome.trusted_until, self._design
+            if outcome.trusted_until > furthest:
+                furthest, best = outcome.trusted_until, None if self._comm.rank else self._design
             if outcome.held or not self._move_on(outcome):
-                self._is_final = True
+                self._tried_until = furthest
                 if best:
                     self._design = best
                 return
@@ -111,6 +122,7 @@ class Search:
             problem = build_problem(case)
         run = Evolution(problem, capacity.place(problem, comm).partition, comm)
         run.takes_regions, vigil = False, Vigil(run)
+        vigil.horizon = self.horizon
         try:
             while not (run.finished or vigil.gave_up):
                 if run.step(lambda: [self._is_late()])[0]:
@@ -131,10 +143,13 @@ class Search:
         return outcome
 
     def _settle(self, design: Callable[[], Design]) -> Case:
-        return self._ask(lambda: settled(self._case, design().choices))
+        choices = self._ask(lambda: design().choices)  # a case may hold a function that cannot be sent
+        with together(self._comm):
+            return settled(self._case, choices)
 
     def _ask(self, question: Callable[[], T]) -> T:
-        return on_root(self._comm, question)
+        with np.errstate(all="ignore"):
+            return on_root(self._comm, question)
 
     def _is_late(self) -> bool:
         return self._stop.due(reserve=(1 - _SHARE_OF_LIMIT) * (self._stop.walltime or 0))

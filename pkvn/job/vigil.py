@@ -36,6 +36,8 @@ class Vigil:
         self.errors = list(earlier) or [(0.0, run.start_error.l2)]
         self._accuracy = run.problem.case.solver.accuracy
         self.tolerated = _IN_HAND * self._accuracy if self._accuracy else TOO_LARGE
+        self.horizon = math.inf
+        """The time beyond which the run is not worth its cost."""
         self.ending: str | None = None
         """Why the frame ended, if it did."""
         self.gave_up: str | None = None
@@ -85,6 +87,9 @@ class Vigil:
         """After a step."""
         run, time, end = self._run, self._run.times[-1], self._run.problem.clock.end
         if run.finished or run.record.p_ret <= NOTHING_LEFT:
+            return
+        if time > self.horizon:
+            self.gave_up = "going on would take much longer than was planned"
             return
         # Steps get dear once a frame has lost the density; and a fixed box may hold it again after a squeeze.
         is_dearer = self._may_give_up and run.phase > (1.4 if self._accuracy else 2) * self._phase + _SOME_WORK
@@ -147,7 +152,10 @@ class Vigil:
             self.gave_up = f"its L2 error has reached {error:.0%}"
 
     def _with_loss(self, time: float, error: float) -> float:
-        return math.sqrt(error**2 + self.lost_by(time) * self._run.problem.loss_is_error)
+        """An accuracy does not hold the last traces in an emptied box to a relative error."""
+        lost = self.lost_by(time)
+        weight = min(1.0, max(0.0, 1 - lost) / LARGE_LOSS) if self._accuracy else 1.0
+        return math.sqrt(weight * error**2 + lost * self._run.problem.loss_is_error)
 
     def _is_excessive(self, time: float, error: float) -> bool:
         """A frame's box is not the user's choice, so a large loss from it counts even without an accuracy."""

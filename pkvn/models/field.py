@@ -1,5 +1,6 @@
 """The velocity field f of da/dt = f(a, t), built from a case's [model]."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -42,6 +43,8 @@ class Field:
     function: Callable[[np.ndarray, float], np.ndarray] | None = None
     doubts: tuple[str, ...] = ()
     """Warnings about how it was read."""
+    longest_step: float = math.inf
+    """That a trajectory may take, so as not to miss a short event."""
 
     @property
     def has_time(self) -> bool:

@@ -1,5 +1,6 @@
 """Trajectories of da/dt = f(a, t) by the classical Runge-Kutta method."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -51,11 +52,11 @@ def follow(velocity: Rate, points: np.ndarray, times: np.ndarray, substeps: int)
         yield points
 
 
-def substeps_needed(velocity: Rate, start: Start, times: np.ndarray, accuracy: float) -> int | None:
+def substeps_needed(velocity: Rate, start: Start, times: np.ndarray, accuracy: float, longest: float) -> int | None:
     """The fewest substeps for which halving them moves a seeded pilot by under ``accuracy`` start widths.
 
     The comparison is local, at up to 16 moments of the run, so that chaos alone does not fail it.
-    None if no count suffices.
+    A short event needs substeps well under ``longest``. None if no count suffices.
     """
     points, weights = start.sample(np.random.default_rng(1), 64)
     points = points[:, weights > 0]
@@ -64,7 +65,7 @@ def substeps_needed(velocity: Rate, start: Start, times: np.ndarray, accuracy: f
     allowed = accuracy * start.widths[:, None] / max(1, len(times) - 1)
     far = 1e4 * (np.abs(points).max() + start.widths.max())  # no step size follows a runaway
     stride = max(1, len(times) // 16)
-    substeps = 1
+    substeps = max(1, math.ceil(4 * np.diff(times).max(initial=0) / longest))
     for first in range(0, len(times) - 1, stride):
         while True:
             coarse, fine = (next(follow(velocity, points, times[first:][:2], n * substeps)) for n in (1, 2))

@@ -43,6 +43,7 @@ _BUILDERS: dict[str, dict[int, Builder]] = {
     "atan": {1: _basic("atan"), 2: _basic("atan2")},
     # Fortran's sign(a, b) is |a| with the sign of b, and positive where b is 0.
     "sign": {1: _sign, 2: lambda a, b: _times(_abs(a), _sign(_plus(0.5, _sign(b))))},
+    **{name: {1: lambda x: x} for name in ("dble", "real", "float")},
     "pow": {2: _power},
     "abs2": {1: _square},
     "inv": {1: _inverse},

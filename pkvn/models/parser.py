@@ -19,7 +19,7 @@ MAX_SIZE = 50_000
 _EXPONENT = re.compile(r"([dDf])([-+−]?)([0-9]+)(?![\w.])")  # Fortran's and MATLAB's, and Julia's
 _KIND = re.compile(r"_(?:[0-9]+|[a-z]p|real[0-9]+|rk)\b", re.IGNORECASE)  # as in Fortran's 0.5_dp
 _OF_TIME = re.compile(r"\s*\(\s*t\s*\)")
-_INDEX = re.compile(r"\(\s*([0-9]{1,9})\s*\)|\[\s*([0-9]{1,9})\s*\]")
+_INDEX = re.compile(r"\(\s*([0-9]{1,9})\s*(?:,\s*[1:]\s*)?\)|\[\s*([0-9]{1,9})\s*\]")
 
 
 def parse(

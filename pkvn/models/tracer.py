@@ -1,11 +1,13 @@
 """Trajectories by the Dormand-Prince 5(4) pair. Each has a step of its own, so no point's path depends on another's."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pkvn.models.compiled import Rates
+from pkvn.models.field import Field
 
 _NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
 _ROWS = [
@@ -33,6 +35,12 @@ class Tracer:
     one_clock: bool = False
     """For rates that take a single time. All points then step together."""
     tick: Callable[[], object] = tuple
+    longest_step: float = math.inf
+
+    @classmethod
+    def of(cls, field: Field, rates: Rates, tick: Callable[[], object]) -> "Tracer":
+        """For rates that are the field's, perhaps with more rows."""
+        return cls(rates, field.takes_one_time, tick, field.longest_step)
 
     def carry(self, state: np.ndarray, pace: np.ndarray, first: float, last: float, measure: Measure) -> None:
         """Move the state (K, n) in place, in either direction. ``pace`` holds each point's step, or inf at first.
@@ -48,13 +56,13 @@ class Tracer:
         span, sense = abs(last - first), np.sign(last - first)
         active = np.flatnonzero(np.isfinite(state[0]) & (span > 0))
         now, step, left = state.take(active, 1), pace[active], np.full(len(active), span)
-        for _ in range(_MOST_ATTEMPTS):
+        for _ in range(_MOST_ATTEMPTS + int(span / self.longest_step)):
             if not len(active):
                 return
             self.tick()
             if self.one_clock:
                 step[:] = step.min()
-            taken = left / np.maximum(1, np.ceil(left / step))
+            taken = left / np.maximum(1, np.ceil(left / np.minimum(step, self.longest_step)))
             trial, error = self._attempt(now, last - sense * left, sense * taken)
             size = measure(error, trial)
             passed = size <= 1

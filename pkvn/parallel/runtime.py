@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stderr
 from importlib import import_module
 from typing import Any
 
@@ -34,15 +34,23 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
 
     check_scalars(PETSc.ScalarType)
     PETSc.Log.begin()  # the mfn engine reports its communication from these timers
-    if world.size > 1 and not launcher.threads_are_chosen():
-        from threadpoolctl import threadpool_limits
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            threadpool_limits(1, "blas")
+    if world.size > 1:
+        one_blas_thread()
     if comm is None:
         return world
     return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Unless the user chose a count; as a context, only until its end. Threads cost more than small products do."""
+    if launcher.threads_are_chosen():
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        limits: AbstractContextManager[object] = threadpool_limits(1, "blas")
+    return limits
 
 
 def join_world() -> Any:

@@ -23,7 +23,12 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
         known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
         is_sparse = known.sum() == 1 or not known[: np.flatnonzero(known).max(initial=0)].all()
         look = {"marker": "x", "linewidth": 0} if is_sparse else {}  # a line would hide what happens in between
-        _line(ax, result, number, result.time[known], values[known], color=colour, label=legend, **look)
+        times, values, (kind, _, name) = result.time[known], values[known], label.partition(" ")
+        if kind == "mean" and name in (result.case["grid"].get("periodic") or ()):  # no line across the seam
+            period = np.ptp(result.case["grid"]["bounds"][result.variables.index(name)])
+            seams = np.flatnonzero(np.abs(np.diff(values)) > period / 2) + 1
+            times, values = np.insert(times, seams, times[seams]), np.insert(values, seams, np.nan)
+        _line(ax, result, number, times, values, color=colour, label=legend, **look)
     ax.set_xlabel("$t$")
     if comparison and label in comparison["series"]:
         time = np.array(comparison["time"])

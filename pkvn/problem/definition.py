@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
 from typing import Any
@@ -17,6 +17,7 @@ from pkvn.models.field import Field, build_field
 from pkvn.models.flow import Clock
 from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
+from pkvn.models.pulses import longest_safe_step
 from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
@@ -126,7 +127,8 @@ def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]
     """The parts of a case that no grid enters."""
     case = _for_a_moving_frame(case) if case.grid.frame == "moving" else case
     field = build_field(case.model, modes_of(case.initial))
-    return field, _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
+    start = _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
+    return replace(field, longest_step=longest_safe_step(field, start, case.time.end)), start
 
 
 def questions_of(case: Case, names: dict[str, Node], doubts: list[str]) -> tuple[dict[str, Node], dict[str, Node]]:

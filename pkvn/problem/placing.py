@@ -81,7 +81,9 @@ def chosen_bounds(
         half = max(np.abs(part.mean[lines]).max() + grid.margin * part.sigma[lines].max() for part in start.parts)
         bounds = np.array([[-half, half]] * len(shape))
     else:
-        bounds = fit_bounds(field, start, Clock(case.time.step, case.time.end), shape, grid.margin, layers)
+        bounds = fit_bounds(
+            field, field.longest_step, start, Clock(case.time.step, case.time.end), shape, grid.margin, layers
+        )
     for mode in still_and_flat(field, start):
         ends = np.sqrt(3) * np.array([-1, 1]) if moving else start.bounds[mode]
         bounds[mode] = around_flat(ends, shape[mode], layers[mode])

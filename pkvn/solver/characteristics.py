@@ -37,7 +37,7 @@ def exact_amplitude(
     """
     box, first = problem.box, problem.first_pose
     taken = np.full(points.shape[1], len(times) - 1) if taken is None else taken
-    tracer = Tracer(_with_divergence(problem), problem.field.takes_one_time, tick)
+    tracer = Tracer.of(problem.field, _with_divergence(problem), tick)
     found, joining = np.zeros(len(taken)), set(taken.tolist())
     cloud = np.zeros((box.modes + 4, 0))  # the points; their growth, survival, pace and number
     within = territory(box, chain([first], *steps) if first else (), problem.angles)

@@ -17,15 +17,15 @@ _SCAN, _POLE = 512, 20.0
 
 
 def fit_bounds(
-    field: Rate, start: Mixture, clock: Clock, shape: tuple[int, ...], margin: float, layers: np.ndarray
+    field: Rate, longest: float, start: Mixture, clock: Clock, shape: tuple[int, ...], margin: float, layers: np.ndarray
 ) -> np.ndarray:
     """Per axis, ``margin`` standard deviations about the mean at every time, with the layer beyond that.
 
     A tail heavier than a Gaussian's is held out to the same quantile, as far as the pilot sees it.
-    Each part of a mixture is held by itself.
+    Each part of a mixture is held by itself. ``longest`` is the field's ``longest_step``.
     """
     times = np.linspace(0, clock.end, min(max(clock.count(), 16), _MOST_LOOKS) + 1)
-    substeps = substeps_needed(field, start, times, accuracy=1e-3)
+    substeps = substeps_needed(field, start, times, 1e-3, longest)
     spans = np.array([_spans(field, part, times, substeps, margin) for part in start.parts])
     wanted, occupied = np.stack([spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)], -1)
     padded = with_layer(wanted, shape, layers)

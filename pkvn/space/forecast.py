@@ -37,6 +37,7 @@ class Forecast:
         hopeless: Callable[["Forecast"], bool] = lambda forecast: False,
         tick: Callable[[], object] = tuple,
         within: np.ndarray | None = None,
+        looks: int = _TIMES,
     ) -> None:
         """It stops short of the end where the frame does, or once ``hopeless`` says so.
 
@@ -56,9 +57,9 @@ class Forecast:
         self.weights = (weights * factors)[held] / ((weights * factors).sum() or 1)
         self._state = np.vstack([points, waves])[:, held]
         self._field, self._widths = field, start.widths
-        self._tracer = Tracer(field.with_waves(1e-4 * start.widths), field.takes_one_time, tick)
+        self._tracer = Tracer.of(field, field.with_waves(1e-4 * start.widths), tick)
         # Early times lie closer together, for a density that is lost long before the end.
-        times = np.union1d(np.linspace(0, end, _TIMES + 1), end * np.geomspace(1e-3, 0.1, 25)[:-1])
+        times = np.union1d(np.linspace(0, end, looks + 1), end * np.geomspace(1e-3, 0.1, looks // 4 + 1)[:-1])
         try:
             for _ in self._follow(times.tolist()):
                 if hopeless(self):

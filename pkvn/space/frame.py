@@ -90,7 +90,8 @@ class Follower:
         with np.errstate(all="ignore"):
             if not np.isfinite(self._rates(0.0, state)).all():
                 raise FrameEnded("the field is not finite on part of the start")
-            self._solver = DOP853(self._rates, 0.0, state, math.inf, rtol=128 * _ROUNDING, atol=self._tolerances(state))
+            tolerances = 128 * _ROUNDING, self._tolerances(state)
+            self._solver = DOP853(self._rates, 0.0, state, math.inf, 2 * field.longest_step, *tolerances)
 
     def poses(self, times: Iterable[float]) -> Iterator[Pose]:
         """At times that do not go backwards. Raises ``FrameEnded``, with the reason."""
@@ -107,7 +108,8 @@ class Follower:
             yield pose
 
     def _reach(self, time: float) -> None:
-        solver, began = self._solver, self._evaluations
+        solver = self._solver
+        began = self._evaluations + 16 * (time - solver.t) / solver.max_step  # those steps are no sign of stiffness
         if solver.t >= time:
             return
         while solver.t < time:

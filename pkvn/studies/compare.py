@@ -70,7 +70,11 @@ def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int
     ensemble = statistics(problem, result.time, random_batches(problem.start, samples, seed), comm, poses=poses)
     grid = quantities(vars(result))
     final = {
-        label: {"grid": grid[label][-1], "ensemble": values[-1], "standard_error": ensemble.error[label][-1]}
+        label: {
+            "grid": grid[label][-1],
+            "ensemble": values[-1],
+            "standard_error": ensemble.error[label][-1],
+        }
         for label, values in ensemble.value.items()
     }
     found = {"samples": samples, "seed": seed, **judge(result, ensemble, samples), "final": final}

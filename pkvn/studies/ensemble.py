@@ -5,9 +5,9 @@ is P_ret. Batches are seeded by their number and summed in order, so the rank co
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from pkvn.errors import InputError
 from pkvn.models.flow import follow, substeps_needed
 from pkvn.models.starts import Mixture, Start
+from pkvn.models.tracer import Tracer
 from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import Problem
 from pkvn.space.angles import deviation
@@ -98,10 +99,7 @@ class _Tally:
     ) -> None:
         self.problem, self.times, self.rows, self.absorb = problem, times, rows, absorb
         self.poses = poses
-        substeps = substeps_needed(problem.field, problem.start, times, accuracy=1e-6)
-        if substeps is None:
-            raise InputError("the trajectories are too stiff, or blow up too fast, for RK4; lower time.end.")
-        self.substeps = substeps
+        self.substeps = substeps_needed(problem.field, problem.start, times, 1e-6, problem.field.longest_step)
         # Sums are taken about a pilot's mean, so that variances lose no digits.
         pilot = self._follow(*problem.start.sample(np.random.default_rng(0), 1024))
         self.radians = np.ptp(problem.box.bounds, axis=1) / (2 * np.pi)
@@ -147,12 +145,30 @@ class _Tally:
         """At each kept time: the points, their weights, and the share of each that survives."""
         problem, survival = self.problem, np.ones(len(weights))
         kept = set(self.rows.tolist())
-        for row, points in enumerate(chain([start], follow(problem.field, start, self.times, self.substeps))):
+        for row, points in enumerate(chain([start], self._paths(start))):
             survival = survival * (np.abs(points) < 1e100).all(axis=0)
             if row and self.absorb:
                 survival *= problem.box.survival(self.poses[row].to_frame(points) if self.poses else points)
             if row in kept:
                 yield problem.wrap(np.where(survival > 0, points, start)), weights * survival, survival
+
+    def _paths(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """By RK4, which is quicker, unless the field has jumps or blows up. Each path then needs its own steps."""
+        field, widths = self.problem.field, self.problem.start.widths[:, None]
+        if self.substeps:
+            yield from follow(field, points, self.times, self.substeps)
+            return
+
+        def measure(error: np.ndarray, state: np.ndarray) -> np.ndarray:
+            distance = np.abs((state - self.problem.start.mean[:, None]) / widths).max(axis=0)
+            return np.where(distance > 1e9, np.inf, np.abs(error / widths).max(axis=0) / (1e-6 + 1e-8 * distance))
+
+        tracer, pace = Tracer.of(field, field, tuple), np.full(points.shape[1], np.inf)
+        for first, last in pairwise(self.times):
+            tracer.carry(points := points.copy(), pace, first, last, measure)
+            if np.isnan(points[0]).mean() > 0.01:
+                raise InputError(f"the trajectories are too stiff to follow past t = {first:g}; lower time.end.")
+            yield points
 
     def _values(
         self, points: np.ndarray, centre: np.ndarray, survival: np.ndarray, time: float

@@ -96,6 +96,9 @@ class Verdict:
         ran_away = self._fates.share(np.isinf(self._fates.points[0]) & self._fates.began_inside)
         if lost > LARGE_LOSS and not self._is_loss_spurious():
             words = f"P_lost is {lost:.1%}, and the moments describe only what stayed in the box"
+            if self._problem.case.solver.accuracy and not self._problem.loss_is_error:
+                depth = (self._problem.box.layers / self._problem.box.shape).max()
+                words += f" (the layer absorbs from {depth:.1%} of its width inside a bound, whatever the accuracy)"
         elif shifted:
             is_cut = self._loss.boxed < self._fates.share(~self._fates.began_inside) / 10
             words = "with what the bounds cut off" if is_cut else f"P_lost is only {lost:.2g}, but with what was lost"
@@ -159,7 +162,7 @@ class Verdict:
             symptom, aim = f"its ripples make a P_lost of {loss.grid:.1%}", error / 3
         else:
             return None
-        if evidence.start_error > max(ROUGH_START, error / math.sqrt(2)):
+        if evidence.start_error > max(min(ROUGH_START, evidence.tolerated), error / math.sqrt(2)):
             return f"psi has been wrong from the start, as said above: {symptom}."
         if evidence.step_error > error / math.sqrt(2):
             shorter = problem.clock.step * min(0.5, (min(aim, _AIM_OF_STEP) / evidence.step_error) ** 0.25)

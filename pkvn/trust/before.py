@@ -24,12 +24,11 @@ def cautions(problem: Problem, error: StartError | None = None) -> list[str]:
     found = [*problem.field.doubts, *problem.doubts, _about_coupling(problem)]
     if problem.box.modes <= MAX_FITTED_MODES:
         error = error or start_error(problem)
-        # An accuracy has its own watch on the errors, and a box that was chosen for it is tight on purpose.
-        found += (
-            []
-            if problem.case.solver.accuracy
-            else [_about_cells(problem, error), _about_bounds(problem, error), _about_the_path(problem)]
-        )
+        # A grid that was chosen for an accuracy is tight on purpose, and the error has its own watch.
+        if not (accuracy := problem.case.solver.accuracy):
+            found += [_about_cells(problem, error), _about_bounds(problem, error), _about_the_path(problem)]
+        elif error.l2 > 0.8 * accuracy and error.cut > error.l2**2 / 2:
+            found.append(_about_bounds(problem, error, noticed=0.0))
     return [warning for warning in found if warning]
 
 
@@ -68,9 +67,9 @@ def _as_uniform(problem: Problem, error: StartError) -> str | None:
     return remedies.setting("initial.uniform", [pair.round(places) + 0.0 for pair, places in zip(ends, digits)])
 
 
-def _about_bounds(problem: Problem, error: StartError) -> str | None:
+def _about_bounds(problem: Problem, error: StartError, noticed: float = _NOTICED) -> str | None:
     box = problem.box
-    if error.cut > _NOTICED or error.narrowing > _NARROWING:
+    if error.cut > noticed or error.narrowing > _NARROWING:
         words = f"{100 * error.cut:.3g}% of the start lies outside the box and is cut off"
         words += f", which makes it {error.narrowing:.0%} narrower" * (error.narrowing > _NARROWING)
         if (angles := remedies.seeming_angles(problem) & (error.holding != box.bounds).any(axis=1)).any():

@@ -49,7 +49,7 @@ def follow_pilot(
     place, pace, survival = problem.to_first_box(points), np.full(len(weights), np.inf), np.ones(len(weights))
     began_inside, extremes, crossing = box.contains(place), np.array([-place, place]), np.full(len(weights), np.nan)
     limits, spacing = (box.bounds * [-1, 1]).T[:, :, None], box.spacing[:, None]
-    tracer = Tracer(problem.field, problem.field.takes_one_time, tick)
+    tracer = Tracer.of(problem.field, problem.field, tick)
     within = territory(box, [problem.first_pose, *poses] if problem.first_pose else (), problem.angles)
     ruler = Ruler(box, None, _TOLERANCE, within)
     staying, points[:, weights == 0] = began_inside.copy(), np.inf

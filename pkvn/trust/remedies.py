@@ -21,7 +21,7 @@ from pkvn.trust.fates import Fates
 
 _AIM = 0.025  # the L2 error that advice aims at
 _MOST_GROWTH, _ALWAYS_AFFORDED = 64, 2e7
-_MOST_EVALUATIONS = 8000
+_MOST_EVALUATIONS, _LOOKS = 8000, 24
 _WIDEST = 30.0  # times the present box
 
 
@@ -123,7 +123,7 @@ def refine(problem: Problem, error: float, aim: float, trusted_until: float, tic
     def is_hopeless(found: Forecast) -> bool:
         return moving and math.prod(frame_needs(found, j, found.last, aim**2, 1)[0] for j in range(box.modes)) > most
 
-    forecast = Forecast(problem.field, problem.start, problem.clock.end, moving, is_hopeless, tick, within)
+    forecast = Forecast(problem.field, problem.start, problem.clock.end, moving, is_hopeless, tick, within, _LOOKS)
     last = forecast.last
     foreseen = forecast.errors(last, box.spacing, box.order)
     share = (aim / np.clip(error / (foreseen or 1), 1, 1 if moving else 3)) ** 2 / box.modes
@@ -173,6 +173,14 @@ def _fitted(problem: Problem) -> np.ndarray | None:
 
     with suppress(InputError, TimeoutError):
         if isinstance(problem.start, Mixture) and box.modes <= placing.MAX_FITTED_MODES:
-            bounds = fit_bounds(field, problem.start, problem.clock, box.shape, problem.case.grid.margin, box.layers)
+            bounds = fit_bounds(
+                field,
+                problem.field.longest_step,
+                problem.start,
+                problem.clock,
+                box.shape,
+                problem.case.grid.margin,
+                box.layers,
+            )
             return np.where(problem.periodic[:, None], box.bounds, bounds)
     return None

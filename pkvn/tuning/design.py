@@ -25,6 +25,7 @@ _SWEEP_SECONDS = {"stencil": 2.5e-5, "mfn": 6e-5}
 _PASS_NANOSECONDS, _TABLE_NANOSECONDS, _FILL_NANOSECONDS = 15.0, 40.0, 25.0  # a point; a point and mode; a nonzero
 _MFN_SWEEPS, _SLOWER_IN_A_FRAME = 2.0, 1.7
 _SMOOTH_SERIES, _SPARE_SECONDS = 100, 0.5
+_STEPS_IN_LAYER, _FIRST_LOOK = 6, 4
 _FEW_POINTS, _PANELS = 2**18, 5
 
 
@@ -125,17 +126,21 @@ class _Costing:
 
     def _longest_step(self) -> float:
         outlook, box, reach = self.outlook, self.box, self.outlook.times[self.upto]
-        # What leaves the box must take several steps to cross the layer.
+        # What leaves the box must take many steps to cross the layer, or their edges show in psi.
         leaving = [j for j in range(box.modes) if box.layers[j] and outlook.absorbs_along(j, self.upto)]
-        crossing = min((box.layers[j] / (3 * self.crossings[:, j].max() or 1) for j in leaving), default=reach)
+        crossing = min(
+            (box.layers[j] / (_STEPS_IN_LAYER * outlook.finer[j] * self.crossings[:, j].max() or 1) for j in leaving),
+            default=reach,
+        )
         if outlook.longest_step or self._is_steady:
             return min(outlook.longest_step or reach, crossing)
         driven = _SMOOTH_SERIES * outlook.wishes.field.has_time
-        return min(reach / max(1, driven, 1.5 * outlook.turns(self.upto)), crossing)
+        return min(reach / max(1, driven, 1.5 * outlook.turns(self.upto)), crossing, outlook.wishes.field.longest_step)
 
     def _with_step(self, step: float, aim: float) -> Design:
         outlook, box, reach = self.outlook, self.box, self.outlook.times[self.upto]
         step = float(f"{max(step, 1.01 * outlook.wishes.end / MAX_STEPS):.12g}")
+        reach = max(reach, min(outlook.wishes.end, _FIRST_LOOK * step))  # no run ends before its first estimate
         crossings, steps, share = self.crossings, reach / step, box.points / self.ranks
         if outlook.moving and self._is_tabulated:
             crossings = np.minimum(crossings, 2 * np.ptp(box.bounds, axis=1).max() / step / box.spacing)

@@ -17,7 +17,7 @@ from pkvn.tuning.wishes import Wishes
 _BEYOND_ANY_MACHINE = 1e14  # points
 _ENOUGH_TIMES = 48
 _LONGEST_SPECTRAL = 256  # a finite order is cheaper beyond
-_ABSORBING_LAYER = 8
+_ABSORBING_LAYER, _CHEAP_POINTS = 8, 2e4
 _FINITE_ORDER = 1.5  # times the points of a spectral grid, roughly
 _PROBES, _PROBED_TIMES = 192, 24
 
@@ -51,6 +51,11 @@ class Outlook:
     @property
     def reaches_the_end(self) -> bool:
         return self.times[-1] >= self.wishes.end
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the case gives the bounds."""
+        return self._bounds is not None
 
     def box(self, upto: int, aim: float, order: int | str, least_points: float = 0.0) -> Box | None:
         wishes, share = self.wishes, (aim / self.excess) ** 2 / self.wishes.modes
@@ -135,9 +140,12 @@ class Outlook:
         if not math.isfinite(span[1] - span[0]):
             return math.inf, 0, span
         span = _stretched(span, self.wider) if is_free else span
-        needed = self.forecast.points_needed(axis, upto, float(np.ptp(span)), order, share / 2) * self.finer[axis]
+        needed = self.forecast.points_needed(axis, upto, float(np.ptp(span)), order, share / 2)
         if is_flat:  # the nodes are a midpoint rule
             needed = max(needed, 1.5 / math.sqrt(wishes.accuracy)) + 2
+        if self.absorbs_along(axis, upto):  # so that the layer lies close to the bounds
+            needed = max(needed, min(50 * _ABSORBING_LAYER, _CHEAP_POINTS ** (1 / wishes.modes)))
+        needed *= self.finer[axis]
         if not math.isfinite(needed) and not wishes.shape:
             return math.inf, 0, span
         layer = min(3, max(1, int(wishes.shape[axis] if wishes.shape else needed) // 16))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pkvn import text
 from pkvn.case.schema import SPECTRAL, Case
 from pkvn.errors import InputError
+from pkvn.models.starts import Mixture
 from pkvn.space.frame import FrameEnded
 from pkvn.tuning.design import Design, design, fits
 from pkvn.tuning.outlook import Outlook
@@ -19,6 +20,7 @@ _FORECAST_SECONDS = 8.0
 _PATIENCE, _MODEST, _GENEROUS = 40.0, 6.0, 1.5  # seconds: to reach the end; when that is hopeless; spent freely
 _TIMES_THE_START, _LONGEST_UNASKED = 100, 3600.0
 _TELLING_SECONDS = 2.0
+_PLAIN_AXIS = 12  # points
 _MOST_FAILURES = 5
 _BEYOND_A_CLUSTER = 1e8  # core seconds
 
@@ -47,6 +49,8 @@ class Planner:
         self.wishes, self.means = Wishes(case), means
         self._outlooks: list[Outlook] = []
         self._spent, self._failures = 0.0, 0
+        self._is_cut_off = False
+        """Whether the case's own bounds cut off more of the start than the accuracy allows."""
         seconds = min(_FORECAST_SECONDS, means.seconds / 8) if means.seconds and means.seconds < 64 else None
         for frame in self.wishes.frames:
             try:
@@ -67,9 +71,14 @@ class Planner:
             found = [each for each in self._to_the_end(share * accuracy) if self._is_affordable(each, self._patience)]
             if found:
                 return self._generous(min(found, key=self._expected_seconds))
-        seconds = min(self._patience, max(_MODEST, 4 * self._start_seconds))
+        seconds = min(self._patience, max(_MODEST, 4 * self._start_seconds(self._floor)))
         partial = (self._furthest(outlook, _AIMS[0] * accuracy, seconds) for outlook in self._outlooks)
         return max(filter(None, partial), key=lambda each: (each.reach, -each.seconds), default=self._floor)
+
+    def horizon(self, found: Design) -> float:
+        """How far to run a design that holds for longer than was forecast, before that costs too much."""
+        is_free = found.reach >= self.wishes.end or self.wishes.shape
+        return math.inf if is_free else found.reach * max(1.25, self._patience / found.seconds)
 
     def rehearsal(self, final: Design) -> Design | None:
         """A coarse run that tests the forecast and the step, for a small part of the cost."""
@@ -115,15 +124,23 @@ class Planner:
 
     def another(self, failed: Design, outcome: Outcome) -> Design | None:
         """The next to try, if it promises enough."""
+        is_placed = failed.outlook.is_placed and not outcome.time
+        if is_placed and outcome.lost > max(outcome.roughness.sum(), self.wishes.accuracy**2 / 2):
+            self._is_cut_off = True
+            return None
+        if outcome.reached > self.horizon(failed):
+            return None
         self.learn(failed, outcome)
         found = self.best()
         if self._failures >= _MOST_FAILURES or found.choices == failed.choices:
             return None
         return found if found.reach >= self.wishes.end or found.reach > 1.5 * outcome.trusted_until else None
 
-    def shortfall(self) -> str:
-        """What it would take to reach the end."""
+    def shortfall(self) -> str | None:
+        """What it would take to reach the end; None if points and time are not what was lacking."""
         wishes, means = self.wishes, self.means
+        if self._is_cut_off:
+            return None
         goal = f"reaching t = {wishes.end:g} with an error of {wishes.accuracy:g}"
         if wishes.shape:
             return f"{goal} takes more points than the case sets; remove grid.points, and they will be chosen."
@@ -137,20 +154,24 @@ class Planner:
         needs += "one rank" if means.ranks == 1 else f"{means.ranks} ranks"
         if not fits(found, means):
             return f"{needs}, which is more memory than there is; use more nodes, or sample trajectories instead."
+        if found.seconds < (means.seconds or _PATIENCE) / 8:
+            return None
         if found.seconds > 2 * _LONGEST_UNASKED:
             return f"{needs}; use more ranks and allow the time with --walltime, or sample trajectories instead."
         return f"{needs}; to allow that, give --walltime {math.ceil(max(3 * found.seconds, 3 * _PATIENCE) / 60)}m."
 
-    @property
-    def _start_seconds(self) -> float:
-        """Of a short run on the grid that only holds the start, which grows with the number of modes."""
-        return 3e-7 * self._floor.box.points * self.wishes.modes / self.means.ranks
+    def _start_seconds(self, floor: Design) -> float:
+        """Of a short run on a grid that only holds a smooth start, which grows with the number of modes."""
+        return 3e-7 * min(floor.box.points, _PLAIN_AXIS**self.wishes.modes) * self.wishes.modes / self.means.ranks
+
+    def _unasked(self, floor: Design) -> float:
+        return max(_PATIENCE, min(_TIMES_THE_START * self._start_seconds(floor), _LONGEST_UNASKED))
 
     @property
     def _patience(self) -> float:
         if self.means.seconds is not None:
             return 0.6 * self.means.seconds - self._spent
-        allowed = max(_PATIENCE, min(_TIMES_THE_START * self._start_seconds, _LONGEST_UNASKED))
+        allowed = self._unasked(self._floor)
         return min(allowed, 1.5 * allowed - self._spent)
 
     def _expected_seconds(self, found: Design) -> float:
@@ -179,7 +200,7 @@ class Planner:
                 yield from self._designs(outlook, len(outlook.times) - 1, aim)
 
     def _furthest(self, outlook: Outlook, aim: float, seconds: float) -> Design | None:
-        low, high, best = 0, len(outlook.times), None
+        low, high, best = 1, len(outlook.times), None
         upto = high - 1
         while low < high:
             found = [each for each in self._designs(outlook, upto, aim) if self._is_affordable(each, seconds)]
@@ -191,21 +212,25 @@ class Planner:
         return best
 
     def _smallest(self) -> Design:
-        aim = _AIMS[-1] * self.wishes.accuracy
-        found = [each for outlook in self._outlooks for each in self._designs(outlook, 0, aim)]
+        """The grid that holds the start for the forecast's first moment. If that is too much, so is every other."""
+        wishes, aim = self.wishes, _AIMS[-1] * self.wishes.accuracy
+        found = [each for o in self._outlooks for each in self._designs(o, min(1, len(o.times) - 1), aim)]
         if not found:
             raise InputError(
                 f"no grid with the case's own settings holds its start on {self.means.ranks} ranks, with a field that "
                 "is finite at every node; remove keys from [grid], use fewer ranks, or correct the model."
             )
-        smallest = min(found, key=lambda each: each.bytes_per_rank)
-        if not self.wishes.shape and not fits(smallest, self.means):
+        smallest = min(found, key=lambda each: (not fits(each, self.means), each.seconds))
+        allowed = max(self._unasked(smallest), self.means.seconds or 0)
+        if not self._is_affordable(smallest, allowed if smallest.reach >= wishes.end else max(allowed / 8, _MODEST)):
+            moving_ends = isinstance(wishes.start, Mixture) and set(wishes.start.parts[0].flat) - set(wishes.flat)
             raise InputError(
-                f"an error of {self.wishes.accuracy:g} takes {text.product(smallest.box.shape)} points for the start "
-                f"alone, and {text.size(smallest.bytes_per_rank * self.means.ranks)}, which is more than this job "
-                "can hold; use more nodes, ask for less, or sample trajectories instead."
+                f"an error of {wishes.accuracy:g} takes {text.product(smallest.box.shape)} points for the start alone, "
+                f"and {text.size(smallest.bytes_per_rank * self.means.ranks)}, which is more than this job can hold or "
+                + ("step; its uniform ends are jumps, so make it smooth" if moving_ends else "step; use more nodes")
+                + ", ask for less, or sample trajectories instead."
             )
-        return replace(smallest, step=self.wishes.step or self.wishes.end / 100 or smallest.step)
+        return smallest
 
     def _generous(self, needed: Design) -> Design:
         """A finer grid where that costs next to nothing, or where a rare region needs one."""

@@ -55,7 +55,9 @@ def test_left_sides(left):
             [-X * X + 1 / math.tan(X) - 1, 1 / math.cos(X) / math.sin(Y)],
         ),
         ("(x0)' = -0.400 x0x1 + x0x1^2\n(x1)' = 1/x0x1", [-0.4 * X * Y + X * Y**2, 1 / (X * Y)]),
-        ("dydt(1) = y(2);\ndydt(2) = -y(1);", [Y, -X]),
+        ("dydt(2,1) = -y(1);\ndydt(1,1) = y(2);", [Y, -X]),
+        ("dydt = [y(2)  % speed\n  -y(1) ... spring\n  + 1];", [Y, 1 - X]),
+        ("du[1] = u[1] #= gain =# - u[2]\ndu[2] = dble(2)!drag", [X - Y, 2]),
     ],
 )
 def test_pasted_models_read_in_silence(text, expected):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_same_numbers, summary_of
+from helpers import advice_in, assert_same_numbers, summary_of
 from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
@@ -147,6 +147,13 @@ def test_out_of_reach_it_runs_as_far_as_it_holds_and_exits_with_1(command, monke
     assert pkvn.load("out").trusted_until == summary["trusted_until"]
 
 
+def test_a_run_that_outlasts_its_forecast_ends_before_it_costs_too_much(monkeypatch):
+    monkeypatch.setattr(planner, "_PATIENCE", 0.8)
+    summary = pkvn.run(pkvn.read_case(line("x' = 1", 0.1, 200, frame="moving"), {"time.step": 0.01}), accuracy=0.05)
+    assert summary["status"] == "abandoned" and summary["trusted_until"] == summary["time"] < 5
+    assert "longer than was planned" in summary["warnings"][0] and "give walltime=" in summary["warnings"][-1]
+
+
 def test_a_grid_that_the_case_fixes_is_only_judged(command):
     status, out, _ = command("run", "ns-triad", "--accuracy=0.001", "--engine=stencil", "--json")
     summary = json.loads(out)
@@ -159,7 +166,40 @@ def test_a_start_that_no_memory_holds_is_refused(monkeypatch):
         pkvn.run(pkvn.read_case("ns-8", {"grid": {}}), accuracy=0.01)
 
 
+def test_a_start_whose_jumps_would_take_hours_is_refused_at_once():
+    with pytest.raises(pkvn.InputError, match="uniform ends are jumps"):
+        first_choice(VAN_DER_POL, {"initial": {"uniform": [0, 1]}})
+
+
 def test_the_plan_speaks_in_plain_words(command):
     status, out, _ = command("plan", saved(VAN_DER_POL), "--accuracy", "0.01")
     assert status == 0 and re.search(r"should reach the end in about \d+ s and \d+ MB", out) and "[grid]" in out
     assert "T = 0" not in command("plan", "ns-triad")[1]
+
+
+def line(field, sigma, end, **grid):
+    model = {"field": field} if callable(field) else {"equations": [field]}
+    return {"model": model, "initial": {"mean": [0], "sigma": sigma}, "time": {"end": end}, "grid": grid}
+
+
+def test_a_short_pulse_is_not_stepped_over_in_silence():
+    pulse = line("x' = 10 (heaviside(t - 1.3731) - heaviside(t - 1.4231))", 0.1, 2)
+    assert pkvn.run(pulse, accuracy=0.01)["mean"] == pytest.approx([0.5], abs=1e-3)
+    blind = pkvn.run(pkvn.read_case(pulse, {"time.step": 1.0, "grid": {"bounds": [-0.8, 1.2], "order": 8}}), out="out")
+    assert blind["mean"] == pytest.approx([0], abs=1e-6) and "the step is too long" in blind["warnings"][-1]
+    assert not pkvn.compare("out", samples=500)["agrees"]
+
+
+def test_a_python_function_has_a_grid_chosen_and_a_simulation_warns_of_what_will_not_hold():
+    assert pkvn.run(line(lambda a: 1 - a, 0.1, 1), accuracy=0.01)["mean"] == pytest.approx([1 - np.exp(-1)], abs=1e-4)
+    with pytest.warns(pkvn.RunWarning, match="will hold only up to"):
+        pkvn.Simulation(pkvn.read_case(line("x' = 1 - 9 x", 0.1, 9), {"solver.accuracy": 0.05})).close()
+
+
+def test_bounds_that_cut_the_start_are_named_and_a_box_may_empty():
+    cut = line("x' = -x", 1, 0.2, bounds=[-3, 3])
+    summary = pkvn.run(cut, accuracy=0.01)
+    assert summary["status"] == "abandoned" and not any("would take" in warning for warning in summary["warnings"])
+    assert pkvn.run(pkvn.read_case(cut, advice_in(summary["warnings"][0])), accuracy=0.01)["status"] == "complete"
+    emptied = pkvn.run(line("x' = 1", 0.2, 3.5, bounds=[-2, 2]), accuracy=0.01)
+    assert emptied["status"] == "complete" and "the layer absorbs from" in emptied["warnings"][0]
