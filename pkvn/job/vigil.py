@@ -158,9 +158,7 @@ class Vigil:
         return math.sqrt(weight * error**2 + lost * self._run.problem.loss_is_error)
 
     def _is_excessive(self, time: float, error: float) -> bool:
-        """A frame's box is not the user's choice, so a large loss from it counts even without an accuracy."""
-        has_spread = self._run.problem.first_pose and not self._accuracy and self.lost_by(time) > LARGE_LOSS
-        return bool(has_spread) or self._with_loss(time, error) > self.tolerated
+        return self._with_loss(time, error) > self.tolerated
 
     def _width(self) -> float:
         """The density's narrowest, in the cells of a fixed box."""

@@ -65,9 +65,9 @@ class Problem:
 
     @property
     def loss_is_error(self) -> bool:
-        """Whether what leaves the box counts against the accuracy. A frame's box is not the user's choice."""
+        """Whether what leaves the box counts against the trust in a run. A frame's box is not the user's choice."""
         solver = self.case.solver
-        return bool(solver.accuracy and self.first_pose) if solver.loss_is_error is None else solver.loss_is_error
+        return self.first_pose is not None if solver.loss_is_error is None else solver.loss_is_error
 
     def velocity(self) -> Velocity:
         fastest = _MOST_CROSSINGS * float(np.ptp(self.box.bounds, axis=1).max()) / self.clock.step

@@ -94,6 +94,8 @@ class Verdict:
     def _loss_matters(self) -> str | None:
         lost, shifted = self._evidence.record.p_lost, self._shifted
         ran_away = self._fates.share(np.isinf(self._fates.points[0]) & self._fates.began_inside)
+        is_cut_short = self._evidence.trusted_until < self._evidence.record.time
+        ends_trust = self._problem.loss_is_error and is_cut_short and lost > self._evidence.tolerated**2 / 4
         if lost > LARGE_LOSS and not self._is_loss_spurious():
             words = f"P_lost is {lost:.1%}, and the moments describe only what stayed in the box"
             if self._problem.case.solver.accuracy and not self._problem.loss_is_error:
@@ -103,7 +105,7 @@ class Verdict:
             is_cut = self._loss.boxed < self._fates.share(~self._fates.began_inside) / 10
             words = "with what the bounds cut off" if is_cut else f"P_lost is only {lost:.2g}, but with what was lost"
             words += f", {shifted} would be about {shifted.free:.3g}, not {shifted.grid:.3g}"
-        elif ran_away > max(1e-6, self._negligible):
+        elif ran_away > max(1e-6, self._negligible) or ends_trust:
             words = f"P_lost is {lost:.2g}, and the moments describe only what stayed in the box"
         else:
             return None

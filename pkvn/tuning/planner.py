@@ -16,7 +16,7 @@ from pkvn.tuning.outlook import Outlook
 from pkvn.tuning.wishes import Means, Wishes
 
 _AIMS = (0.5, 0.7)  # shares of the accuracy: with room for the forecast's error, and if that is out of reach
-_FORECAST_SECONDS = 8.0
+_FORECAST_SECONDS = 20.0
 _PATIENCE, _MODEST, _GENEROUS = 40.0, 6.0, 1.5  # seconds: to reach the end; when that is hopeless; spent freely
 _TIMES_THE_START, _LONGEST_UNASKED = 100, 3600.0
 _TELLING_SECONDS = 2.0
@@ -51,12 +51,11 @@ class Planner:
         self._spent, self._failures = 0.0, 0
         self._is_cut_off = False
         """Whether the case's own bounds cut off more of the start than the accuracy allows."""
-        seconds = min(_FORECAST_SECONDS, means.seconds / 8) if means.seconds and means.seconds < 64 else None
+        limit = means.seconds
+        seconds = _FORECAST_SECONDS if limit is None else max(min(_FORECAST_SECONDS, limit / 4), limit / 50, 2.0)
         for frame in self.wishes.frames:
             try:
-                self._outlooks.append(
-                    Outlook(self.wishes, frame, seconds or max(_FORECAST_SECONDS, (means.seconds or 0) / 50))
-                )
+                self._outlooks.append(Outlook(self.wishes, frame, seconds))
             except FrameEnded as reason:
                 if self.wishes.frames == [frame]:
                     raise InputError(
