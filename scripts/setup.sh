@@ -79,12 +79,16 @@ from_source() {
     mpicc_links -llapack -lblas || { [[ $(command -v mpicc) != /usr/bin/mpicc ]] && mpicc_links; } ||
         apt_install build-essential gfortran libopenmpi-dev openmpi-bin libopenblas-serial-dev python3-dev python3-venv ||
         mpicc_links || fail "building PETSc needs a working mpicc, BLAS and LAPACK; load or install them, or activate a Python that has petsc4py."
-    echo "pkvn: building PETSc and SLEPc from source, in about 20 minutes; the log is $folder/setup.log."
+    echo "pkvn: building PETSc and SLEPc from source, in about half an hour; the log is $folder/setup.log."
     python3 -m venv "$folder" || fail "python3 cannot make a virtual environment; install Python 3.10 or newer."
     PATH=$folder/bin:$PATH
     pip_install --upgrade pip setuptools wheel Cython numpy mpi4py patchelf
     pip_install --no-cache-dir petsc  # a cached wheel may have other configure options
-    for package in slepc petsc4py slepc4py; do pip_install --no-cache-dir --no-build-isolation "$package"; done
+    pip_install --no-cache-dir --no-build-isolation slepc
+    # The bindings do no arithmetic. With Python's own -g -O3, each takes a quarter of an hour and 7 GB to compile.
+    for package in petsc4py slepc4py; do
+        CFLAGS=${CFLAGS:--O0 -g0} pip_install --no-cache-dir --no-build-isolation "$package"
+    done
 }
 
 site_packages() { "$folder/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
