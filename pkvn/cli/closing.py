@@ -24,7 +24,7 @@ def closing_table(summary: dict[str, Any]) -> str:
             for name, p in summary["regions"].items()
         ),
         *((f"<{name}>", value) for name, value in summary["observables"].items()),
-        ("seconds", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items() if value or name != "search")),
+        ("seconds", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items())),
         ("memory", text.size(summary["peak_memory_bytes"])),
         ("results", summary["out"]),
     ]

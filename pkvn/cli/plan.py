@@ -57,7 +57,7 @@ def main(words: Sequence[str]) -> None:
             )
         )
     rows += [("the layer", _confinement(plan["confinement"]))] * (not estimate)
-    print(_equations(plan), text.table(rows), *([_estimate(estimate)] if estimate else []), sep="\n\n")
+    print(text.table(rows), _equations(plan), *([_estimate(estimate)] if estimate else []), sep="\n\n")
     for warning in plan["warnings"]:
         say(f"warning: {warning}")
 

@@ -38,7 +38,7 @@ def finish(job: Job, found: Review, shortfall: str | None, search_seconds: float
     _warn(job, found, shortfall)
     summary = summarise(run, found.l2_error, job.log.warnings, perf_counter() - job.stop.began)
     missed = run.finished and case.solver.accuracy and not vigil.held
-    summary["seconds"]["search"] = run.comm.bcast(float(search_seconds))
+    summary["profile"]["search"] = run.comm.bcast(float(search_seconds))
     summary.update(
         status="inaccurate" if missed else "abandoned" if vigil.gave_up else summary["status"],
         l2_error_max=max(error for _, error in vigil.errors if not math.isnan(error)),

@@ -48,7 +48,7 @@ def review(run: Evolution, vigil: Vigil, limit: TimeLimit) -> Review:
         found.region_errors, warnings = _verdict(run, evidence, limit)
         found.warnings += warnings
         return found
-    size = f"the L2 error of psi reached about {worst[1]:.0%}, and " * (worst[1] > vigil.tolerated)
+    size = f"the L2 error of psi reached about {worst[1]:.0%}, and " * bool(worst[1] > vigil.tolerated)
     found.warnings.append(f"{size}there was no time to check the numbers against a pilot; 'pkvn compare' does that.")
     return found
 

@@ -97,7 +97,9 @@ def draw_corner(runs: Sequence[StoredResult]) -> Any:
         note = "; contours at 1% " + "and 50% " * (len(runs) > 1) + "of each peak" if image else ""
         figure.suptitle(f"Marginal densities at $t$ = {times}{note}", fontsize=11)
         keys = zip(style.run_keys(runs).items(), runs)
-        named = {name + " (not trusted)" * (run.trusted_until < run.frame_time[-1]): key for (name, key), run in keys}
+        named = {
+            name + " (not trusted)" * bool(run.trusted_until < run.frame_time[-1]): key for (name, key), run in keys
+        }
         style.legend_below(figure, {**named, **marks.keys})
     return figure
 

@@ -25,7 +25,7 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
         if kind in ("region", "p_lost"):  # no hit, or a few, says little
             noise = np.fmax(noise, np.sqrt(np.fmax(mine, 1 / samples) / samples))
             scale = np.fmax(scale, share * (kind == "p_lost"))
-            too_rare += [f"P({name})"] * (kind == "region" and values[-1] * samples < _FEWEST_HITS)
+            too_rare += [f"P({name})"] * bool(kind == "region" and values[-1] * samples < _FEWEST_HITS)
         elif kind == "observable":
             scale = np.fmax(scale, noise * np.sqrt(samples))
         elif kind == "mean" and name in (result.case["grid"].get("periodic") or ()):

@@ -143,7 +143,7 @@ class Verdict:
         loose, aim = self._loosest_region(), math.inf
         if is_large:
             symptom, aim = f"its L2 error is about {_percent(error)}", evidence.tolerated / 2
-            symptom += f" at t = {when:.4g}" * (
+            symptom += f" at t = {when:.4g}" * bool(
                 error > 1.5 * evidence.final_error or evidence.final_error <= evidence.tolerated
             )
         elif wrong:
@@ -170,7 +170,7 @@ class Verdict:
             shorter = problem.clock.step * min(0.5, (min(aim, _AIM_OF_STEP) / evidence.step_error) ** 0.25)
             change = remedies.setting("time.step", float(f"{shorter:.1g}"))
             return f"the step is too long for how fast the field changes, and psi suffers: {symptom}; {change}."
-        bent = ", as the density is bent into a shape that the frame cannot straighten" * (
+        bent = ", as the density is bent into a shape that the frame cannot straighten" * bool(
             is_large and bool(problem.first_pose)
         )
         return f"psi is under-resolved: {symptom}{bent}; {self._refine(aim)}."

@@ -71,7 +71,7 @@ def _about_bounds(problem: Problem, error: StartError, noticed: float = _NOTICED
     box = problem.box
     if error.cut > noticed or error.narrowing > _NARROWING:
         words = f"{100 * error.cut:.3g}% of the start lies outside the box and is cut off"
-        words += f", which makes it {error.narrowing:.0%} narrower" * (error.narrowing > _NARROWING)
+        words += f", which makes it {error.narrowing:.0%} narrower" * bool(error.narrowing > _NARROWING)
         if (angles := remedies.seeming_angles(problem) & (error.holding != box.bounds).any(axis=1)).any():
             return f"{words}, not wrapped; if that axis is an angle, {remedies.declare(problem, angles)}."
         spans = np.where(error.holding == box.bounds, np.nan, error.holding)

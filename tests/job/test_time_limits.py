@@ -13,7 +13,9 @@ from pkvn.solver import time_limit
 WITH_SLOW_TRAJECTORIES = """
 import sys, time
 from pkvn.cli import main
+from pkvn.job import setup
 from pkvn.solver import characteristics
+setup._LEAST_ESTIMATE_SECONDS = 1e9
 fast = characteristics._with_divergence
 characteristics._with_divergence = lambda problem: lambda *arguments: time.sleep(0.3) or fast(problem)(*arguments)
 sys.exit(main(sys.argv[1:]))

@@ -65,7 +65,7 @@ def test_the_accuracy_is_met_and_both_forms_of_the_choice_repeat_the_run(command
     )
     for path in ("out/chosen.toml", "pasted.toml"):
         again = pkvn.run(path)
-        assert again["seconds"]["search"] == 0
+        assert again["profile"]["search"] == 0
         assert_same_numbers(again, result.summary, 0, ("mean", "std", "p_lost", "l2_error"))
 
 
