@@ -10,6 +10,7 @@ from pkvn.space.frame import FrameEnded
 
 _AMPLE, _NEEDED = 8.0, 5.0  # standard deviations of a Gaussian, beyond which psi is 1e-7 and 2e-3
 _TAIL_GROWTH = 2.0  # the tails beyond the pilot's extremes stretch further than those do
+_LONG_AXIS = 10  # points; on fewer, the forecast cannot improve on the balance
 _SIDES = np.geomspace(2.0, 200.0, 96)
 _FORESEEN, _TRUSTED, _HOPELESS = 1e-4, 0.005, 0.1  # squared errors
 
@@ -47,7 +48,8 @@ def fit_frame_bounds(field: Field, start: Start, end: float, shape: tuple[int, .
     sides = least + wanted * np.minimum(1, (room - 2 * least) / wanted.sum(axis=1, keepdims=True))
     sides += (1 / clear - 1) * sides.mean(axis=1, keepdims=True)
     for j, (error, better) in enumerate(best[upto]):
-        if _cost(forecast, j, upto, sides[j, 0], sides[j, 1], shape[j], layers[j]) > max(_FORESEEN, 1.5 * error):
+        is_poor = _cost(forecast, j, upto, sides[j, 0], sides[j, 1], shape[j], layers[j]) > max(_FORESEEN, 1.5 * error)
+        if is_poor and shape[j] >= _LONG_AXIS:
             sides[j] = better
     return np.ceil(100 * sides.round(6)) / [-100, 100]
 
