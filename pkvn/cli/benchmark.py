@@ -43,7 +43,7 @@ def main(words: Sequence[str]) -> None:
         "pkvn benchmark",
         "Time one step of both engines beside untuned MFN, SciPy and (if installed) QuSpin: on the same matrix,\n"
         "taking turns, with the answers checked to be equal. Start it without mpiexec, on an idle machine.",
-        "The defaults take about ten minutes and 18 GB. Giving --sizes or --sweeps leaves the other's out.\n"
+        "The defaults take ten to twenty minutes and 18 GB. Giving --sizes or --sweeps leaves the other's out.\n"
         "A quick look:\n  pkvn benchmark --sizes 40^3 --steps-only",
     )
     add_list(parser, "--sizes", _size, "grids, as POINTS^MODES", _SIZES)
