@@ -146,7 +146,7 @@ class Vigil:
         if self._accuracy or not self._may_give_up:
             return
         is_dear = error > 2 * self.tolerated and run.phase > 2 * self._phase_when_trusted + _SOME_WORK
-        if run.problem.first_pose and run.p_lost > _HOPELESS * TOO_LARGE:
+        if run.p_lost > _HOPELESS * TOO_LARGE:
             self.gave_up = f"{run.p_lost:.0%} of the probability has spread beyond the frame's box"
         elif error > _HOPELESS * self.tolerated or is_dear:
             self.gave_up = f"its L2 error has reached {error:.0%}"

@@ -125,7 +125,7 @@ class Problem:
 
 def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]:
     """The parts of a case that no grid enters."""
-    case = _for_a_moving_frame(case) if case.grid.frame == "moving" else case
+    case = _for_its_frame(case)
     field = build_field(case.model, modes_of(case.initial))
     start = _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
     return replace(field, longest_step=longest_safe_step(field, start, case.time.end)), start
@@ -146,9 +146,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
             "solver.accuracy leaves the grid to a run; use the chosen.toml that a run of this case writes, "
             "or remove solver.accuracy."
         )
-    moving = case.grid.frame == "moving"
-    if moving:
-        case = _for_a_moving_frame(case)
+    case, moving = _for_its_frame(case), case.grid.frame == "moving"
     doubts: list[str] = []
     field, start = model_of(case, doubts)
     regions, observables = questions_of(case, symbols(field.names, case.model.parameters), doubts)
@@ -176,11 +174,13 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
 
 
 def is_fitted(case: Case) -> bool:
-    return (_for_a_moving_frame(case) if case.grid.frame == "moving" else case).grid.bounds == "fit"
+    return _for_its_frame(case).grid.bounds == "fit"
 
 
-def _for_a_moving_frame(case: Case) -> Case:
-    """The paper's cube means nothing there, and the bounds of a density start can only be in its own variables."""
+def _for_its_frame(case: Case) -> Case:
+    """In a moving one the paper's cube means nothing, and a density start's bounds can only be in its own variables."""
+    if case.grid.frame != "moving":
+        return case
     fitted = case.model_copy(update={"grid": case.grid.model_copy(update={"bounds": "fit"})})
     if isinstance(case.grid.bounds, str):
         return fitted

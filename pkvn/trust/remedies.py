@@ -58,7 +58,7 @@ def widen(problem: Problem, fates: Fates, tail: float) -> str | None:
     lines = ~(problem.periodic | seeming_angles(problem))
     if not (np.ptp(spans, axis=1) < _WIDEST * np.ptp(problem.box.bounds, axis=1))[lines].all():
         return None
-    if problem.placed_by == "cube" and _fitted(problem) is not None:
+    if _fit_in_place_of_cube(problem) is not None:
         return setting("grid.bounds", "fit")
     return hold(problem, np.where(lines[:, None], spans, np.nan))
 
@@ -108,7 +108,7 @@ def stop_leak(problem: Problem, fates: Fates) -> str:
 def resolve_start(problem: Problem, factors: np.ndarray) -> str:
     """Make the cells narrower by these factors."""
     box, shape = problem.box, np.array(problem.box.shape) * np.maximum(factors, 1) ** (2 if problem.first_pose else 1)
-    fitted = _fitted(problem) if problem.placed_by == "cube" else None
+    fitted = _fit_in_place_of_cube(problem)
     if fitted is not None and (np.ptp(box.bounds, axis=1) / np.ptp(fitted, axis=1)).prod() > 4:
         return setting("grid.bounds", "fit")
     return points_setting(shape)
@@ -121,16 +121,16 @@ def refine(problem: Problem, error: float, aim: float, trusted_until: float, tic
     within = None if moving else np.where(box.layers[:, None] > 0, box.bounds, [-np.inf, np.inf])
 
     def is_hopeless(found: Forecast) -> bool:
-        return moving and math.prod(frame_needs(found, j, found.last, aim**2, 1)[0] for j in range(box.modes)) > most
+        return moving and math.prod(frame_needs(found, j, found.last, aim**2, 1) for j in range(box.modes)) > most
 
     forecast = Forecast(problem.field, problem.start, problem.clock.end, moving, is_hopeless, tick, within, _LOOKS)
     last = forecast.last
     foreseen = forecast.errors(last, box.spacing, box.order)
     share = (aim / np.clip(error / (foreseen or 1), 1, 1 if moving else 3)) ** 2 / box.modes
     if moving:
-        wanted = [frame_needs(forecast, j, last, share, n, box.order)[0] for j, n in enumerate(box.layers)]
+        wanted = [frame_needs(forecast, j, last, share, n, box.order) for j, n in enumerate(box.layers)]
     else:
-        fitted = _fitted(problem) if problem.placed_by == "cube" else None
+        fitted = _fit_in_place_of_cube(problem)
         if (
             fitted is not None
             and forecast.errors(last, np.ptp(fitted, axis=1) / shape, box.order) ** 2 < share * box.modes
@@ -153,17 +153,19 @@ def refine(problem: Problem, error: float, aim: float, trusted_until: float, tic
 
 def frame_needs(
     forecast: Forecast, axis: int, upto: int, squared_error: float, layer: int, order: int | str = "spectral"
-) -> tuple[float, np.ndarray]:
-    """The points along an axis, with its bounds, that share this error between the tails and the cells."""
+) -> float:
+    """The points along an axis that share this error between the tails and the cells."""
     span = forecast.span(axis, upto, squared_error / 4)
     if not math.isfinite(width := float(span[1] - span[0])):
-        return math.inf, span
+        return math.inf
     points, depth = forecast.points_needed(axis, upto, width, order, squared_error / 2), absorbing_depth(layer)
-    return points + 2 * depth, span + depth * width / points * np.array([-1, 1])
+    return points + 2 * depth
 
 
-def _fitted(problem: Problem) -> np.ndarray | None:
-    """None if there is no fit, or none that is quick enough to make for the sake of advice."""
+def _fit_in_place_of_cube(problem: Problem) -> np.ndarray | None:
+    """None if the box is no cube, or no fit is quick enough to make for the sake of advice."""
+    if problem.placed_by != "cube":
+        return None
     box, work = problem.box, itertools.count()
 
     def field(points: np.ndarray, time: float) -> np.ndarray:
