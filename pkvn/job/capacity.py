@@ -55,7 +55,7 @@ def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placeme
             )
         elif beyond := footprint.beyond_process_limit(needs[engine]):
             problems.append(beyond)
-        count, what = footprint.largest_index(problem, partitions[engine])
+        count, what = footprint.largest_index(box, partitions[engine])
         if count > (limit := int(np.iinfo(PETSc.IntType).max)):
             remedy = "lower grid.points" if count == box.points else "use more ranks"
             wider = ", or use a PETSc built with --with-64-bit-indices" if index_bytes == 4 else ""

@@ -102,7 +102,6 @@ class Search:
         def learn() -> None:
             assert coarse
             self._planner.learn(coarse, outcome, is_rehearsal=True)
-            coarse.outlook.longest_step = coarse.outlook.longest_step or coarse.step
             self._design = self._planner.best()
 
         self._ask(learn)

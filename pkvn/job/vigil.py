@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from pkvn.parallel.vote import CalledOff
-from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT, TOO_LARGE
+from pkvn.problem.record import FIRST_LOOK_STEPS, LARGE_LOSS, NOTHING_LEFT, TOO_LARGE
 from pkvn.solver.error_estimate import exact_values, l2_error
 from pkvn.solver.evolution import Evolution
 from pkvn.solver.sampling import Sample, take_sample
@@ -24,7 +24,6 @@ _EVERY, _FIRST, _LATER = 1 / 16, 1 / 128, 1.25  # shares of the run; and a facto
 _SOONER = 1.06  # once an error nears the accuracy
 _NARROW, _NARROWER = 2.0, 0.8  # cells; and a factor
 _GLANCE, _LEAST_GLANCE, _MANY_STEPS = 512, 64, 500
-_FIRST_STEPS = 4
 _SOME_WORK = 100.0  # |L| dt
 _POINTS_PER_PASS = 25_000  # whose step takes ten times as long as a pass does over that step
 _PASS_SECONDS, _HURRIED_SECONDS = 5e-4, 2.0
@@ -93,7 +92,7 @@ class Vigil:
             return
         # Steps get dear once a frame has lost the density; and a fixed box may hold it again after a squeeze.
         is_dearer = self._may_give_up and run.phase > (1.4 if self._accuracy else 2) * self._phase + _SOME_WORK
-        first = min(_FIRST * end, _FIRST_STEPS * run.problem.clock.step) if self._accuracy else _FIRST * end
+        first = min(_FIRST * end, FIRST_LOOK_STEPS * run.problem.clock.step) if self._accuracy else _FIRST * end
         is_near = bool(self._accuracy) and self.errors[-1][1] > self.tolerated / 4
         is_due = time >= max(
             first, min((_SOONER if is_near else _LATER) * self._looked_at, self._looked_at + _EVERY * end)

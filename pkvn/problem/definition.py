@@ -21,14 +21,13 @@ from pkvn.models.pulses import longest_safe_step
 from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
-from pkvn.problem.velocity import Velocity
+from pkvn.problem.velocity import Velocity, speed_limit
 from pkvn.space.box import Box
 from pkvn.space.frame import Pose, first_pose
 
 MAX_STEPS = 10**7
 MAX_COMPARISONS = 24
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
-_MOST_CROSSINGS = 2.0  # of a frame's box in a step; only what is already lost moves faster
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Problem:
         return self.first_pose is not None if solver.loss_is_error is None else solver.loss_is_error
 
     def velocity(self) -> Velocity:
-        fastest = _MOST_CROSSINGS * float(np.ptp(self.box.bounds, axis=1).max()) / self.clock.step
+        fastest = speed_limit(self.box, self.clock.step)
         return Velocity(self.field, self.box.shape, self.first_pose is not None, fastest)
 
     def to_first_box(self, points: np.ndarray) -> np.ndarray:
@@ -113,6 +112,14 @@ class Problem:
         moved = (self.field(here + shift, 0.0) for shift in np.diagflat(np.diff(self.box.bounds) / math.e)[:, :, None])
         varies = np.array([(velocity != self.field(here, 0.0)).any() for velocity in moved])  # a Python field may not
         return np.asarray(self.periodic | free & varies & placing.repeats(self.field, self.box.bounds, self.clock.end))
+
+    @cached_property
+    def fit_in_place_of_cube(self) -> np.ndarray | None:
+        """None if the box is no cube, or no fit is quick enough to make for the sake of advice."""
+        if self.placed_by != "cube":
+            return None
+        fitted = placing.quick_fit(self.case, self.field, self.start, self.box)
+        return None if fitted is None else np.where(self.periodic[:, None], self.box.bounds, fitted)
 
     def wrap(self, points: np.ndarray, axes: np.ndarray | None = None) -> np.ndarray:
         """Points (N, n), with their angles, or else these axes, brought back into the box."""

@@ -9,6 +9,7 @@ from pkvn.problem.norm_bound import CHANGING_BASIS, basis_size, norm_without_gri
 from pkvn.problem.partition import Partition
 from pkvn.problem.split import RowSplit
 from pkvn.problem.transposes import Transposes
+from pkvn.space.box import Box
 from pkvn.system.memory import available_memory, process_allowances
 
 PROCESS_BYTES = 182_000_000
@@ -39,6 +40,15 @@ def bytes_per_rank(problem: Problem, partition: Partition, index_bytes: int, bas
     return PROCESS_BYTES + tables + 8 * (partition.points + _diagnostic_values(problem, partition)) + engine
 
 
+def rough_bytes_per_rank(box: Box, partition: Partition, is_tabulated: bool) -> float:
+    """A little over ``bytes_per_rank``, for comparing many grids without building a problem for each."""
+    if partition.engine == "mfn":
+        point = 16 * box.nonzeros_per_row + 8 * box.modes + 150
+    else:
+        point = 38 + 16 * box.modes * is_tabulated
+    return PROCESS_BYTES + point * partition.points
+
+
 def beyond_process_limit(needed: int) -> str | None:
     """What is wrong, if ``ulimit`` keeps a process that has loaded its libraries from growing to this size."""
     growth = needed - PROCESS_BYTES + _LATER_MAPPINGS
@@ -58,9 +68,9 @@ def room_per_rank(ranks_on_node: int, already_held: int) -> int:
     return int(PROCESS_BYTES + 0.9 * (min([shared, *limits]) - PROCESS_BYTES))
 
 
-def largest_index(problem: Problem, partition: Partition) -> tuple[int, str]:
+def largest_index(box: Box, partition: Partition) -> tuple[int, str]:
     """The largest count that PETSc must hold in one of its integers, and what it counts."""
-    box, nodes = problem.box, _dmda_block(partition)
+    nodes = _dmda_block(partition)
     ghosted = partition.points // math.prod(nodes) * math.prod(n + 2 * partition.dmda_width for n in nodes)
     counts = [(box.points, "grid points"), (ghosted, "points in a rank's ghosted block")]
     if partition.engine == "mfn":

@@ -73,7 +73,7 @@ class Partition:
             return min(self.ranks - 1, 2 * sum(self.reaches[: self.split.cut_axes]))
         return 2 * sum(ranks > 1 for ranks in self.split.ranks)
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The modelled nanoseconds of a sweep, for each point of a mean share, with no credit for overlap."""
         rounds = self.transposes.rounds if self.transposes and self.engine == "stencil" else 0

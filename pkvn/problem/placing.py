@@ -1,6 +1,8 @@
 """Where a case's box lies, and which of its axes wrap or absorb."""
 
+import itertools
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,11 +12,13 @@ from pkvn.models.field import Field
 from pkvn.models.flow import Clock
 from pkvn.models.starts import Mixture, Start, per_axis
 from pkvn.models.tokens import mode_of
+from pkvn.space.box import Box
 from pkvn.space.fit import fit_bounds
 from pkvn.space.frame_fit import fit_frame_bounds
 
 MAX_SPECTRAL_POINTS = 1024
 MAX_FITTED_MODES = 24
+_QUICK_EVALUATIONS = 8000
 
 
 def declared_angles(case: Case, names: tuple[str, ...]) -> np.ndarray:
@@ -89,6 +93,21 @@ def chosen_bounds(
         bounds[mode] = around_flat(ends, shape[mode], layers[mode])
     bounds[periodic] = -np.pi, np.pi
     return bounds
+
+
+def quick_fit(case: Case, field: Field, start: Start, box: Box) -> np.ndarray | None:
+    """The fitted bounds for a fixed box's points and layers; None if there are none, or they take long to find."""
+    work, clock = itertools.count(), Clock(case.time.step, case.time.end)
+
+    def counted(points: np.ndarray, time: float) -> np.ndarray:
+        if next(work) > _QUICK_EVALUATIONS:
+            raise TimeoutError
+        return field(points, time)
+
+    if isinstance(start, Mixture) and box.modes <= MAX_FITTED_MODES:
+        with suppress(InputError, TimeoutError):
+            return fit_bounds(counted, field.longest_step, start, clock, box.shape, case.grid.margin, box.layers)
+    return None
 
 
 def around_flat(ends: np.ndarray, points: int, layer: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def make_plan(problem: Problem, ranks: int) -> dict[str, Any]:
         warnings.append(f"{refusal} This plan is for {usable} ranks.")
     partitions = {engine: choose_partition(box, usable, engine, solver.distribution) for engine in ENGINES}
     chosen, basis = partitions[solver.engine], expected_basis(problem)
-    wide = {engine: largest_index(problem, partition)[0] >= 2**31 for engine, partition in partitions.items()}
+    wide = {engine: largest_index(problem.box, each)[0] >= 2**31 for engine, each in partitions.items()}
     memory = {e: bytes_per_rank(problem, partition, 8 if wide[e] else 4, basis) for e, partition in partitions.items()}
     if beyond := beyond_process_limit(memory[solver.engine]):
         warnings.append(f"under this shell's limits, the run {beyond}.")

@@ -13,6 +13,8 @@ from pkvn.space.frame import Pose
 LARGE_LOSS = 0.01
 TOO_LARGE = 0.05
 """The L2 error beyond which a run is not trusted, unless it has an accuracy of its own."""
+FIRST_LOOK_STEPS = 4
+"""A run with an accuracy has estimated its error after this many steps."""
 NOTHING_LEFT = 1e-200
 """Below this P_ret there is no density to describe or to move."""
 

@@ -16,12 +16,14 @@ import numpy as np
 from pkvn.models.expression import Node, axis, combine, degree, to_polynomial
 from pkvn.models.field import Field
 from pkvn.models.separation import Term, separate
+from pkvn.space.box import Box
 from pkvn.space.frame import Pose
 
 Stage = Sequence[tuple[float, Pose]]
 """Weights that sum to 1, with the frame at their times. It lasts half a step."""
 _GAUSS = math.sqrt(3) / 6
 _MOST_MONOMIALS, _HIGHEST_DEGREE = 300, 5
+_MOST_CROSSINGS = 2.0  # of a frame's box in a step; only what is already lost moves faster
 
 
 def gauss_times(first: float, last: float) -> list[float]:
@@ -37,6 +39,11 @@ def is_expanded(field: Field) -> bool:
     """Whether a frame's velocity is kept as a polynomial's coefficients, and not as a table."""
     order = _order(field)
     return order <= _HIGHEST_DEGREE and math.comb(len(field.names) + order, order) <= _MOST_MONOMIALS
+
+
+def speed_limit(box: Box, step: float) -> float:
+    """For a frame's velocity, where that is a table."""
+    return _MOST_CROSSINGS * float(np.ptp(box.bounds, axis=1).max()) / step
 
 
 def _order(field: Field) -> int:

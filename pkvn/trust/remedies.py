@@ -1,27 +1,23 @@
 """One change to a case, with its number. Each ends a sentence, as "set KEY = VALUE" in TOML."""
 
-import itertools
 import json
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from pkvn.errors import InputError
 from pkvn.models.pilot import tail_edge
-from pkvn.models.starts import Mixture
 from pkvn.problem import placing
 from pkvn.problem.definition import Problem
-from pkvn.space.fit import fit_bounds, rounded_outwards
+from pkvn.space.fit import rounded_outwards
 from pkvn.space.forecast import Forecast
 from pkvn.space.frame_fit import absorbing_depth
 from pkvn.trust.fates import Fates
 
 _AIM = 0.025  # the L2 error that advice aims at
 _MOST_GROWTH, _ALWAYS_AFFORDED = 64, 2e7
-_MOST_EVALUATIONS, _LOOKS = 8000, 24
+_LOOKS = 24
 _WIDEST = 30.0  # times the present box
 
 
@@ -58,7 +54,7 @@ def widen(problem: Problem, fates: Fates, tail: float) -> str | None:
     lines = ~(problem.periodic | seeming_angles(problem))
     if not (np.ptp(spans, axis=1) < _WIDEST * np.ptp(problem.box.bounds, axis=1))[lines].all():
         return None
-    if _fit_in_place_of_cube(problem) is not None:
+    if problem.fit_in_place_of_cube is not None:
         return setting("grid.bounds", "fit")
     return hold(problem, np.where(lines[:, None], spans, np.nan))
 
@@ -108,7 +104,7 @@ def stop_leak(problem: Problem, fates: Fates) -> str:
 def resolve_start(problem: Problem, factors: np.ndarray) -> str:
     """Make the cells narrower by these factors."""
     box, shape = problem.box, np.array(problem.box.shape) * np.maximum(factors, 1) ** (2 if problem.first_pose else 1)
-    fitted = _fit_in_place_of_cube(problem)
+    fitted = problem.fit_in_place_of_cube
     if fitted is not None and (np.ptp(box.bounds, axis=1) / np.ptp(fitted, axis=1)).prod() > 4:
         return setting("grid.bounds", "fit")
     return points_setting(shape)
@@ -130,7 +126,7 @@ def refine(problem: Problem, error: float, aim: float, trusted_until: float, tic
     if moving:
         wanted = [frame_needs(forecast, j, last, share, n, box.order) for j, n in enumerate(box.layers)]
     else:
-        fitted = _fit_in_place_of_cube(problem)
+        fitted = problem.fit_in_place_of_cube
         if (
             fitted is not None
             and forecast.errors(last, np.ptp(fitted, axis=1) / shape, box.order) ** 2 < share * box.modes
@@ -160,29 +156,3 @@ def frame_needs(
         return math.inf
     points, depth = forecast.points_needed(axis, upto, width, order, squared_error / 2), absorbing_depth(layer)
     return points + 2 * depth
-
-
-def _fit_in_place_of_cube(problem: Problem) -> np.ndarray | None:
-    """None if the box is no cube, or no fit is quick enough to make for the sake of advice."""
-    if problem.placed_by != "cube":
-        return None
-    box, work = problem.box, itertools.count()
-
-    def field(points: np.ndarray, time: float) -> np.ndarray:
-        if next(work) > _MOST_EVALUATIONS:
-            raise TimeoutError
-        return problem.field(points, time)
-
-    with suppress(InputError, TimeoutError):
-        if isinstance(problem.start, Mixture) and box.modes <= placing.MAX_FITTED_MODES:
-            bounds = fit_bounds(
-                field,
-                problem.field.longest_step,
-                problem.start,
-                problem.clock,
-                box.shape,
-                problem.case.grid.margin,
-                box.layers,
-            )
-            return np.where(problem.periodic[:, None], box.bounds, bounds)
-    return None

@@ -8,10 +8,11 @@ import numpy as np
 
 from pkvn.case.schema import ENGINES
 from pkvn.errors import InputError
+from pkvn.problem import footprint
 from pkvn.problem.definition import MAX_STEPS
-from pkvn.problem.footprint import PROCESS_BYTES
-from pkvn.problem.partition import choose_partition
-from pkvn.problem.velocity import is_expanded
+from pkvn.problem.partition import Partition, choose_partition
+from pkvn.problem.record import FIRST_LOOK_STEPS
+from pkvn.problem.velocity import is_expanded, speed_limit
 from pkvn.space import derivative
 from pkvn.space.box import Box
 from pkvn.tuning.outlook import Outlook
@@ -25,7 +26,7 @@ _SWEEP_SECONDS = {"stencil": 2.5e-5, "mfn": 6e-5}
 _PASS_NANOSECONDS, _TABLE_NANOSECONDS, _FILL_NANOSECONDS = 15.0, 40.0, 25.0  # a point; a point and mode; a nonzero
 _MFN_SWEEPS, _SLOWER_IN_A_FRAME = 2.0, 1.7
 _SMOOTH_SERIES, _SPARE_SECONDS = 100, 0.5
-_STEPS_IN_LAYER, _FIRST_LOOK = 6, 4
+_STEPS_IN_LAYER = 6
 _FEW_POINTS, _PANELS = 2**18, 5
 
 
@@ -36,7 +37,7 @@ class Design:
     aim: float
     box: Box
     step: float
-    engine: str
+    partition: Partition
     sweeps: float
     seconds: float
     bytes_per_rank: float
@@ -57,7 +58,7 @@ class Design:
             "grid.layer": layers if len(set(layers)) > 1 or self.outlook.wishes.flat else layers[0],
             "grid.bounds": box.bounds.tolist(),
             "time.step": self.step,
-            "solver.engine": self.engine,
+            "solver.engine": self.partition.engine,
             "solver.loss_is_error": self.outlook.wishes.loss_is_error(frame),
             "output.every": math.ceil(steps / _PANELS) * (box.points <= _FEW_POINTS),
         }
@@ -70,10 +71,10 @@ def design(outlook: Outlook, upto: int, aim: float, order: int | str, means: Mea
         if not (box := outlook.box(upto, aim, order, least)):
             return None
         try:
-            costs = {
-                engine: choose_partition(box, means.ranks, engine, wishes.case.solver.distribution).cost
+            partitions = [
+                choose_partition(box, means.ranks, engine, wishes.case.solver.distribution)
                 for engine in ([wishes.engine] if wishes.engine else ENGINES)
-            }
+            ]
             break
         except InputError:
             least = 2.0 * max(least, box.points)
@@ -82,13 +83,12 @@ def design(outlook: Outlook, upto: int, aim: float, order: int | str, means: Mea
     crossings = outlook.crossings(box, upto)
     if not np.isfinite(crossings).all():
         return None
-    found = [_Costing(outlook, upto, box, crossings, means.ranks, *each).design(aim) for each in costs.items()]
+    found = [_Costing(outlook, upto, box, crossings, partition).design(aim) for partition in partitions]
     return min(found, key=lambda each: (not fits(each, means), each.seconds))
 
 
 def fits(found: Design, means: Means) -> bool:
-    box = found.box
-    indexed = max(box.points, box.points * box.nonzeros_per_row * (found.engine == "mfn") // means.ranks)
+    indexed, _ = footprint.largest_index(found.box, found.partition)
     return found.bytes_per_rank <= means.bytes_per_rank and indexed <= means.most_points
 
 
@@ -98,9 +98,7 @@ class _Costing:
     upto: int
     box: Box
     crossings: np.ndarray
-    ranks: int
-    engine: str
-    sweep_nanoseconds: float
+    partition: Partition
 
     def design(self, aim: float) -> Design:
         """A cheap run gets more steps than it needs, for a smooth time series."""
@@ -140,25 +138,24 @@ class _Costing:
     def _with_step(self, step: float, aim: float) -> Design:
         outlook, box, reach = self.outlook, self.box, self.outlook.times[self.upto]
         step = float(f"{max(step, 1.01 * outlook.wishes.end / MAX_STEPS):.12g}")
-        reach = max(reach, min(outlook.wishes.end, _FIRST_LOOK * step))  # no run ends before its first estimate
-        crossings, steps, share = self.crossings, reach / step, box.points / self.ranks
+        reach = max(reach, min(outlook.wishes.end, FIRST_LOOK_STEPS * step))  # no run ends before its first estimate
+        crossings, steps, share = self.crossings, reach / step, box.points / self.partition.ranks
+        engine = self.partition.engine
         if outlook.moving and self._is_tabulated:
-            crossings = np.minimum(crossings, 2 * np.ptp(box.bounds, axis=1).max() / step / box.spacing)
+            crossings = np.minimum(crossings, speed_limit(box, step) / box.spacing)
         stages = steps * (1 if self._is_steady else 2)
         phase = derivative.spectral_radius(box.order) * reach * float(crossings.sum(axis=1).mean())
         sweeps = outlook.work * _SWEEPS_PER_PHASE * phase + _SWEEPS_PER_STAGE * stages
-        by_matrix, refills = self.engine == "mfn", 1 if self._is_steady else stages
+        by_matrix, refills = engine == "mfn", 1 if self._is_steady else stages
         sweeps *= _MFN_SWEEPS if by_matrix else 1
         each = _TABLE_NANOSECONDS * box.modes * (self._is_tabulated or by_matrix)
         each += _FILL_NANOSECONDS * box.nonzeros_per_row * by_matrix
-        sweep = self.sweep_nanoseconds * (_SLOWER_IN_A_FRAME if outlook.moving and not by_matrix else 1)
+        sweep = self.partition.cost * (_SLOWER_IN_A_FRAME if outlook.moving and not by_matrix else 1)
         nanoseconds = share * (sweeps * sweep + refills * each + steps * _PASS_NANOSECONDS)
-        seconds = _SETUP_SECONDS[self.engine] + steps * _STEP_SECONDS[self._is_steady]
-        seconds += outlook.slowness * (sweeps * _SWEEP_SECONDS[self.engine] + 1e-9 * nanoseconds)
-        point = (
-            16 * box.nonzeros_per_row + 8 * box.modes + 150 if by_matrix else 38 + 16 * box.modes * self._is_tabulated
-        )
-        found = Design(outlook, self.upto, aim, box, step, self.engine, sweeps, seconds, PROCESS_BYTES + point * share)
+        seconds = _SETUP_SECONDS[engine] + steps * _STEP_SECONDS[self._is_steady]
+        seconds += outlook.slowness * (sweeps * _SWEEP_SECONDS[engine] + 1e-9 * nanoseconds)
+        memory = footprint.rough_bytes_per_rank(box, self.partition, self._is_tabulated)
+        found = Design(outlook, self.upto, aim, box, step, self.partition, sweeps, seconds, memory)
         return replace(found, seconds=math.inf) if math.isnan(seconds) else found
 
 

@@ -32,7 +32,9 @@ class Outlook:
         """The true error over the forecast one."""
         self.finer, self.wider = np.ones(wishes.modes), 1.0
         """Factors for each axis's points, and for the box, where a trial has found the forecast blind."""
+        self.is_tried = False
         self.longest_step: float | None = None
+        """By the trials' errors."""
         self.work = 1.0
         """The true count of sweeps over the modelled one."""
         self.slowness = 1.0

@@ -81,7 +81,7 @@ class Planner:
 
     def rehearsal(self, final: Design) -> Design | None:
         """A coarse run that tests the forecast and the step, for a small part of the cost."""
-        if self.wishes.shape or final.outlook.longest_step:
+        if self.wishes.shape or final.outlook.is_tried:
             return None
         found = self._furthest(final.outlook, min(0.12, 4 * final.aim), final.seconds / 4)
         return found if found and found.reach > final.reach / 8 else None
@@ -90,7 +90,8 @@ class Planner:
         outlook, accuracy = tried.outlook, self.wishes.accuracy
         self._spent += tried.seconds * min(1.0, outcome.reached / (tried.reach or 1))
         self._failures += not is_rehearsal
-        if outcome.reached >= 0.9 * tried.reach > 0 and tried.engine == "stencil":
+        outlook.is_tried = True
+        if outcome.reached >= 0.9 * tried.reach > 0 and tried.partition.engine == "stencil":
             work = outcome.sweeps / tried.sweeps
             outlook.work *= float(np.clip(work, 0.3, 4))
             if outcome.seconds > _TELLING_SECONDS:  # a faster machine changes no choice
@@ -175,7 +176,7 @@ class Planner:
 
     def _expected_seconds(self, found: Design) -> float:
         """A frame that has not been tried has its own surprises to come."""
-        return found.seconds * (1 if found.outlook.longest_step else 3)
+        return found.seconds * (1 if found.outlook.is_tried else 3)
 
     def _is_affordable(self, found: Design, seconds: float) -> bool:
         """Points that the case sets are run whatever they cost."""

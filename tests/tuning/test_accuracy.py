@@ -13,6 +13,7 @@ from scipy.stats import norm
 import pkvn
 from pkvn.case.settings import as_toml
 from pkvn.job import capacity, lifecycle, search
+from pkvn.problem.footprint import PROCESS_BYTES
 from pkvn.tuning import planner
 from pkvn.tuning.wishes import Means
 
@@ -124,6 +125,17 @@ def test_the_choice_keeps_within_the_memory_and_the_time_and_has_a_share_for_eve
     assert first_choice(LORENZ, seconds=3.0)[0].seconds < 3.0 < free.seconds
     line = {"model.equations": ["x' = -x"], "initial.mean": [1]}
     assert first_choice(VAN_DER_POL, line, ranks=64)[0].box.points >= 64
+
+
+@pytest.mark.parametrize("engine", ["mfn", "stencil"])
+@pytest.mark.parametrize("field", ["x (28 - z) - y", "x (28 - z) - sin(y)"])
+def test_the_rough_memory_of_a_choice_covers_that_of_its_plan(command, engine, field):
+    equations = [*LORENZ["model"]["equations"][::2], f"y' = {field}"]
+    settings = {"model.equations": equations, "grid.points": 60, "time.end": 0.05, "solver.engine": engine}
+    found, _ = first_choice(LORENZ, settings)
+    chosen = saved(pkvn.read_case(LORENZ, {**settings, **found.choices}).as_dict())
+    planned = json.loads(command("plan", chosen, "--json")[1])["memory_bytes_per_rank"][engine]
+    assert 1 < (found.bytes_per_rank - PROCESS_BYTES) / (planned - PROCESS_BYTES) < 2
 
 
 def test_a_run_that_misses_starts_again_on_a_finer_grid(monkeypatch):
