@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from pkvn.errors import InputError
+from pkvn.system.hdf5 import open_hdf5
 
 MOST_VALUES = 2**21
 _MOST_ARRAYS = 2000
@@ -173,9 +174,7 @@ def _matlab_sizes(path: Path) -> Iterator[int]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    import h5py
-
-    with path.open("rb") as raw, h5py.File(raw, "r") as file:  # through Python, HDF5 takes no locks
+    with path.open("rb") as raw, open_hdf5(raw, "r") as file:
         yield file
 
 

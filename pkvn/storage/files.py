@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pkvn.errors import InputError, RunError
+from pkvn.system.hdf5 import open_hdf5
 
 FORMAT_VERSION = 2
 RESULT, SUMMARY, STATE, COMPARISON = "result.h5", "summary.json", "state.h5", "compare.json"
@@ -48,7 +49,7 @@ class _WatchedReads(io.FileIO):
             while left and (count := super().readinto(left)):
                 left = left[count:]
         except OSError as failure:
-            self.failure = failure
+            self.failure = failure.with_traceback(None)
         left[:] = bytes(len(left))
         return len(whole)
 
@@ -60,12 +61,10 @@ def reading_hdf5(path: Path) -> Iterator[Any]:
     It reads through Python, so HDF5 takes no locks. Lustre and NFS may refuse them, and none is needed, as
     a file that has its final name never changes.
     """
-    import h5py
-
     try:
         with _WatchedReads(path) as raw:
             try:
-                with h5py.File(raw, "r") as file:
+                with open_hdf5(raw, "r") as file:
                     yield file
             finally:
                 if raw.failure:
@@ -84,12 +83,10 @@ def unreadable(path: Path, failure: Exception) -> Unreadable:
 
 def _hdf5_works() -> bool:
     """Whether this library reads a file that is known to be whole."""
-    import h5py
-
     try:
-        with h5py.File(memory := io.BytesIO(), "w", libver=_LIBRARY_VERSIONS) as file:
+        with open_hdf5(memory := io.BytesIO(), "w", libver=_LIBRARY_VERSIONS) as file:
             file["one"] = [1.0]
-        with h5py.File(memory, "r") as file:
+        with open_hdf5(memory, "r") as file:
             return bool(file["one"][0] == 1)
     except Exception:
         return False
@@ -106,25 +103,23 @@ class _DeferredFailure(io.FileIO):
             while left:
                 left = left[super().write(left) :]
         except OSError as failure:
-            self.failure = failure
+            self.failure = failure.with_traceback(None)
         return len(whole)
 
     def truncate(self, size: int | None = None) -> int:
         try:
             return super().truncate(size)
         except OSError as failure:
-            self.failure = failure
+            self.failure = failure.with_traceback(None)
             return 0
 
 
 @contextmanager
 def writing_hdf5(path: Path, mode: str) -> Iterator[Any]:
     """From one process, with mode "w" or "r+". A full disk is an OSError when the block ends."""
-    import h5py
-
     with _DeferredFailure(path, "w+" if mode == "w" else mode) as raw:
         try:
-            with h5py.File(raw, mode, libver=_LIBRARY_VERSIONS) as file:
+            with open_hdf5(raw, mode, libver=_LIBRARY_VERSIONS) as file:
                 yield file
         finally:
             if raw.failure:

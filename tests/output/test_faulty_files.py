@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from helpers import SMALL, final_psi, on_ranks, summary_of
+from helpers import DATA, SMALL, final_psi, finish, on_ranks, start, summary_of
 from programs import faulty_files
 
 import pkvn
@@ -36,6 +36,14 @@ def test_one_that_rank_0_cannot_read_stops_the_run_and_changes_nothing(command, 
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
     with faulty_files.FAULTS[fault](), pytest.raises(pkvn.InputError, match="cannot read"):
         pkvn.load("out")
+
+
+@pytest.mark.parametrize("call", ["load('cut.h5')", "read_case('ns-triad', {'model': {'file': 'cut.h5'}})"])
+def test_an_error_that_is_kept_to_the_end_does_not_crash_python(call):
+    Path("cut.h5").write_bytes((DATA / "format-1" / "result.h5").read_bytes()[:3000])
+    keep = "ctypes.pythonapi.Py_IncRef(ctypes.py_object(error)); print(error)"  # as a notebook or a debugger may
+    done = finish(start("-c", f"import ctypes, pkvn\ntry: pkvn.{call}\nexcept pkvn.InputError as error: {keep}"))
+    assert done.returncode == 0 and "cut.h5" in done.stdout, done.stderr
 
 
 def test_without_locks_psi_is_saved_through_rank_0():
