@@ -20,7 +20,7 @@ from pkvn.benchmark.cases import Size
 from pkvn.parallel import runtime
 from pkvn.system import launcher
 
-_POINTS_PER_TIMING = 10**6
+_POINTS_PER_TIMING, _MOST_REPEATS = 10**6, 16
 
 
 @contextmanager
@@ -57,7 +57,7 @@ def time_contenders(grid: Size, rounds: int) -> dict[str, Any] | None:
         if threads > 1:
             os.sched_setaffinity(0, processors)
         with pools.limit(limits=threads, user_api="openmp"):
-            for _ in range(max(1, _POINTS_PER_TIMING // size)):
+            for _ in range(min(max(1, _POINTS_PER_TIMING // size), _MOST_REPEATS)):
                 entry.reset()
                 entry.comm.Barrier()
                 began = time.perf_counter()

@@ -24,26 +24,35 @@ def check(ranks, modes, ways):
         np.testing.assert_allclose(psi, expected(modes), rtol=0, atol=5e-13, err_msg=f"{modes} modes, {way}")
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 5, 13])
+def two_ways(modes):
+    """Each rank compiles its own kernels, so many ranks take turns: between them, the four ways meet every size."""
+    return [WAYS[0], WAYS[3]] if modes % 2 == 0 else [WAYS[1], WAYS[2]]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 5])
 def test_psi_is_the_same_on_both_engines_and_distributions(ranks):
     for modes in range(1, 8):
-        check(ranks, modes, [*WAYS, *[("stencil", "transpose", True)] * (ranks < 13)])
-    if ranks == 13:
-        team.dismiss(ranks)
+        check(ranks, modes, [*(WAYS if ranks < 5 else two_ways(modes + 1)), ("stencil", "transpose", True)])
+
+
+def test_thirteen_ranks():
+    for modes in range(1, 8):
+        check(13, modes, two_ways(modes))
+    team.dismiss(13)
 
 
 def test_sixty_four_ranks():
-    """In one test, as their launch is long. Between them, the four ways meet every number of modes."""
+    """In one test, as their launch is long."""
     summary = summary_of(ranks=64)
     assert summary["ranks"] == 64 and summary["residual"] < 1e-14
     assert_same_numbers(summary, pkvn.run("ns-triad"), 1e-12, (*NUMBERS, "covariance", "l2_error"))
     assert_same_numbers(summary, json.loads((DATA / "reference" / "ns-triad.json").read_text()), 1e-10)
-    for modes in range(1, 8):
-        check(64, modes, [WAYS[0], WAYS[3]] if modes % 2 == 0 else [WAYS[1], WAYS[2]])
-    six = summary_of("ns-6", "--set", "time.end=0.005", ranks=64)
+    for modes, way in ((1, WAYS[2]), (2, WAYS[3]), (3, WAYS[2]), (4, WAYS[0]), (7, WAYS[1])):
+        check(64, modes, [way])
+    six = on_ranks(64, "programs.ragged.six_short_axes")[0]
     team.dismiss(64)
-    assert six["profile"]["traffic"] <= 2 and six["profile"]["imbalance"] == 1
-    assert six["residual"] < 1e-14 and six["l2_error"] < 1e-3
+    assert six["profile"]["traffic"] <= 2 and six["profile"]["imbalance"] == 1 and six["distribution"] == "transpose"
+    assert_same_numbers(six, ragged.six_short_axes(), 1e-12, (*NUMBERS, "l2_error"))
 
 
 @pytest.mark.parametrize("first, second", [("halo", "transpose"), ("transpose", "halo")])

@@ -49,8 +49,8 @@ MODELS = [
 ]
 
 
-def check_all():
-    return len([check(*model) for model in MODELS])
+def check_some(which):
+    return len([check(*MODELS[index]) for index in which])
 
 
 def check(equations, field, shape, order):

@@ -44,6 +44,11 @@ def final_psi(modes, engine, distribution, single=False):
         return psi if simulation.psi.comm.rank == 0 else None
 
 
+def six_short_axes():
+    settings = {"grid.points": 8, "grid.order": 6, "grid.layer": 1, "grid.margin": 3, "time.end": 0.005}
+    return pkvn.run(pkvn.read_case("ns-6", settings))
+
+
 def refusal_of_block():
     with pkvn.Simulation(pkvn.read_case("ns-triad", {"grid.points": 8})) as simulation:
         try:
