@@ -36,5 +36,5 @@ def draw_estimate(rows: list[dict[str, Any]], path: Path) -> None:
             guide = (1.5 if power < 1 else 0.65) * error[-1] * (queries / queries[-1]) ** -power
             ax.plot(queries[len(rows) // 3 :], guide[len(rows) // 3 :], line, label=slope, **style.GUIDE)
         style.log_scale(ax)
-        ax.set(xscale="log", xlabel="queries (noiseless simulation)", ylabel="median error of $P(A)$")
+        ax.set(xscale="log", xlabel="queries (noiseless simulation)", ylabel="median error of the probability")
         ax.legend(loc="lower left")
