@@ -61,6 +61,8 @@ def reading_hdf5(path: Path) -> Iterator[Any]:
     It reads through Python, so HDF5 takes no locks. Lustre and NFS may refuse them, and none is needed, as
     a file that has its final name never changes.
     """
+    import h5py  # noqa: F401  (a broken installation is no fault of the file)
+
     try:
         with _WatchedReads(path) as raw:
             try:

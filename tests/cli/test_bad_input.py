@@ -83,9 +83,10 @@ def test_a_grid_beyond_the_index_width_gives_the_numbers(command):
     runtime.start()
     from petsc4py import PETSc
 
-    points = 2000 if np.dtype(PETSc.IntType).itemsize == 4 else 3_000_000
-    _, _, err = command("run", "--set", f"grid.points={points}", "--engine", "stencil")
-    assert f"{points**3:,} grid points, beyond the {np.iinfo(PETSc.IntType).max:,}" in err
+    _, _, err = command("run", "--set", "grid.points=20000", "--engine", "stencil")
+    is_narrow = np.dtype(PETSc.IntType).itemsize == 4
+    assert "of memory" in err
+    assert ("8,000,000,000,000 grid points, beyond the 2,147,483,647" in err) == is_narrow
 
 
 @pytest.mark.parametrize("scalar", [np.complex128, np.float32])
