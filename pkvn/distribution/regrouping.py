@@ -75,7 +75,7 @@ class Regrouping:
             return
         comm = self._grid.comm
         sent = np.concatenate([np.zeros(0), *(values.ravel() for _, values in sources)])
-        received = np.empty(sum(values.size for _, values in targets))
+        received: np.ndarray = np.empty(sum(values.size for _, values in targets))
         counts = np.zeros((2, comm.size), dtype=int)
         for side, parts in zip(counts, (sources, targets)):
             for rank, values in parts:

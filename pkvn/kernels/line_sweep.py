@@ -233,7 +233,8 @@ class TileSweep:
         if factor not in self._tables:
             box = self._box
             inside, across = ([m for m in modes if m in factor.axes] for modes in (self._group, self._others))
-            lanes, variants = np.zeros((1, 0, 1), dtype=int), None
+            lanes: np.ndarray = np.zeros((1, 0, 1), dtype=int)
+            variants = None
             if across:
                 lanes, which = np.unique(np.stack([self._lanes[m] for m in across], 1), axis=0, return_inverse=True)
                 variants = np.ascontiguousarray(which.ravel(), dtype=np.int64)

@@ -16,7 +16,8 @@ def halton(dimensions: int, size: int, random: np.random.Generator) -> np.ndarra
     primes = (n for n in count(2) if all(n % divisor for divisor in range(2, math.isqrt(n) + 1)))
     points = np.zeros((dimensions, size))
     for row, base in zip(points, islice(primes, dimensions)):
-        index, scale = np.arange(size), 1.0
+        index: np.ndarray = np.arange(size)
+        scale = 1.0
         while scale * size > 1:
             (index, digit), scale = np.divmod(index, base), scale / base
             row += random.permutation(base)[digit] * scale
@@ -43,7 +44,8 @@ def draw_pilot(start: Start, size: int, seed: int = 0) -> tuple[np.ndarray, np.n
 def tail_edge(values: np.ndarray, weights: np.ndarray, tail: float) -> float:
     """The least of the values that no more than this weight exceeds."""
     order = np.argsort(-values)
-    return float(values[order[min(np.searchsorted(np.cumsum(weights[order]), tail, "right"), len(order) - 1)]])
+    within = int(np.searchsorted(np.cumsum(weights[order]), tail, "right"))
+    return float(values[order[min(within, len(order) - 1)]])
 
 
 def _widened(bell: Gaussian, spread: float) -> Gaussian:

@@ -19,7 +19,7 @@ class Landmarks:
         names, grid = symbols(result.variables, case["model"]["parameters"]), case["grid"]
         self._regions = {name: parse(text, names, name, conditions=True) for name, text in case["regions"].items()}
         is_angle = np.isin(result.variables, grid.get("periodic") or [])
-        layers = tuple(np.where(is_angle, 0, grid["layer"]).tolist())
+        layers = tuple(int(cells) for cells in np.where(is_angle, 0, grid["layer"]))
         self._box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], layers)
         self.keys: dict[str, Any] = {}
         """For a legend: what has been drawn so far."""

@@ -39,7 +39,7 @@ def exact_amplitude(
     taken = np.full(points.shape[1], len(times) - 1) if taken is None else taken
     tracer = Tracer.of(problem.field, _with_divergence(problem), tick)
     found, joining = np.zeros(len(taken)), set(taken.tolist())
-    cloud = np.zeros((box.modes + 4, 0))  # the points; their growth, survival, pace and number
+    cloud: np.ndarray = np.zeros((box.modes + 4, 0))  # the points; their growth, survival, pace and number
     within = territory(box, chain([first], *steps) if first else (), problem.angles)
     ruler = Ruler(box, None, _TOLERANCE, within)
     for index in range(last := max(joining, default=0), -1, -1):

@@ -72,13 +72,13 @@ def expectations(grid: Grid, psi: np.ndarray, pose: Pose, formula: Node, widths:
 def _directions(region: Node, pose: Pose) -> np.ndarray:
     """An orthonormal basis for the directions of the frame along which the condition can change."""
     modes = len(pose.centre)
-    normals = np.eye(modes)[sorted(_axes_outside_conditions(region))].tolist()
+    normals = list(np.eye(modes)[sorted(_axes_outside_conditions(region))])
     for comparison in comparisons(region):
         left, right = map(to_polynomial, comparison.args)
         if left is not None and right is not None and all(len(monomial) < 2 for monomial in (*left, *right)):
-            normals.append([left.get((j,), 0.0) - right.get((j,), 0.0) for j in range(modes)])
+            normals.append(np.array([left.get((j,), 0.0) - right.get((j,), 0.0) for j in range(modes)]))
         else:
-            normals += np.eye(modes)[sorted(comparison.axes)].tolist()
+            normals.extend(np.eye(modes)[sorted(comparison.axes)])
     rows = np.array([normal for normal in normals if any(normal)] or [np.eye(modes)[0]]) @ pose.matrix
     _, sizes, basis = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True))
     return basis[: np.count_nonzero(sizes > 1e-13)]

@@ -61,7 +61,7 @@ class Forecast:
         # Early times lie closer together, for a density that is lost long before the end.
         times = np.union1d(np.linspace(0, end, looks + 1), end * np.geomspace(1e-3, 0.1, looks // 4 + 1)[:-1])
         try:
-            for _ in self._follow(times.tolist()):
+            for _ in self._follow([float(time) for time in times]):
                 if hopeless(self):
                     break
         except FrameEnded as reason:

@@ -54,7 +54,7 @@ def _about_cells(problem: Problem, error: StartError) -> str | None:
 
 def _as_uniform(problem: Problem, error: StartError) -> str | None:
     """Only a variable that never moves is the better for it."""
-    still = [problem.field.is_still(mode) for mode in np.flatnonzero(error.jumps)]
+    still = [problem.field.is_still(int(mode)) for mode in np.flatnonzero(error.jumps)]
     if isinstance(problem.start, Mixture) or not all(still) or not error.jumps.all():
         return None
     points, weights = draw_pilot(problem.start, 2**16)
@@ -105,7 +105,8 @@ def _about_the_path(problem: Problem) -> str | None:
             raise TimeoutError
 
     with suppress(TimeoutError):  # the checks after the run will tell
-        fates = follow_pilot(problem, np.linspace(0, problem.clock.end, _LOOKS + 1).tolist(), 1, _PILOT, tick)
+        times = [float(time) for time in np.linspace(0, problem.clock.end, _LOOKS + 1)]
+        fates = follow_pilot(problem, times, 1, _PILOT, tick)
         exits = fates.exits & (problem.box.layers > 0)[:, None] & ~np.isnan(fates.points[0])
         if (leaving := fates.share(exits.any(axis=0))) > _MOST:
             change = remedies.keep(problem, fates, 1e-5)

@@ -85,12 +85,13 @@ def hosts():
 
 def test_a_run_across_two_hosts_checkpoints_resumes_and_reports_the_bytes_on_the_link(hosts):
     words = ["run", "ns-5", "--resume", "--out", "out", *(f"--set={key}={value}" for key, value in SETTINGS.items())]
-    for end, engine, distribution in ((0.06, "stencil", "transpose"), (0.12, "stencil", "halo"), (0.16, "mfn", "auto")):
+    # The link also carries the checkpoint and the matrix's indices, so each leg needs enough sweeps to dwarf those.
+    for end, engine, distribution in ((0.06, "stencil", "transpose"), (0.12, "stencil", "halo"), (0.22, "mfn", "auto")):
         before = hosts.bytes_on_the_link()
         summary = hosts.pkvn(
             *words, f"--set=time.end={end}", f"--engine={engine}", f"--set=solver.distribution={distribution}"
         )
         assert summary["profile"]["bytes_sent"] == pytest.approx(hosts.bytes_on_the_link() - before, rel=0.1)
-    expected, _ = final_psi("ns-5", {**SETTINGS, "time.end": 0.16, "solver.engine": "stencil"})
+    expected, _ = final_psi("ns-5", {**SETTINGS, "time.end": 0.22, "solver.engine": "stencil"})
     np.testing.assert_allclose(pkvn.load("out").psi, expected, rtol=0, atol=1e-12)
     assert hosts.pkvn("doctor")["findings"][0]["found"] == "2 ranks on first, second"
