@@ -1,6 +1,5 @@
 import os
 import socket
-import sys
 from pathlib import Path
 
 import pytest
@@ -32,9 +31,14 @@ def test_a_rank_that_is_done_may_leave_long_before_the_others():
 def test_a_node_that_cannot_load_a_library_is_named_with_the_cause(name, words):
     Path("broken").mkdir()
     Path(f"broken/{name}.py").write_text("raise ImportError('PETSC_DIR is not set here')")
-    path = f"PYTHONPATH={Path('broken').absolute()}:{ROOT}"
-    second = [":", "-n", "1", "env", path, sys.executable, "-m", "pkvn", words]
-    done = finish(start("-m", "pkvn", words, *second, ranks=1), timeout=60)
+    # Not by mpiexec's "a : b", on which Open MPI 5.0.7 can crash.
+    Path("launch.py").write_text(
+        "import os, sys\n"
+        "if os.environ.get('OMPI_COMM_WORLD_RANK', os.environ.get('PMI_RANK')) == '1':\n"
+        "    os.environ['PYTHONPATH'] = os.path.abspath('broken') + ':' + os.environ['PYTHONPATH']\n"
+        "os.execv(sys.executable, [sys.executable, '-m', 'pkvn', *sys.argv[1:]])\n"
+    )
+    done = finish(start("launch.py", words, ranks=2), timeout=60)
     said = done.stdout + done.stderr
     assert done.returncode == 2 and "Traceback" not in said and not os.path.exists("runs")
     assert said.count("PETSC_DIR is not set here") >= 1 and HOST in said and "rank 1" in said
