@@ -25,6 +25,19 @@ settings.load_profile("quick")
 pytest.register_assert_rewrite("helpers")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: runs only with --all, so that the rest stay under ten minutes")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("--all"):
+        pytest.skip("slow; add --all to run it")
+
+
 def pytest_sessionfinish():
     team.dismiss_all()
 

@@ -1,8 +1,10 @@
 import json
 
+import pytest
 from helpers import cli
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_every_contender_at_equal_accuracy():
     done = cli("benchmark", "--sizes", "16^3", "--sweeps", "7^5:6", "--rounds", 1, "--steps-only", "--json")
     assert done.returncode == 0, done.stderr

@@ -83,6 +83,7 @@ def hosts():
         made.remove()
 
 
+@pytest.mark.slow
 def test_a_run_across_two_hosts_checkpoints_resumes_and_reports_the_bytes_on_the_link(hosts):
     words = ["run", "ns-5", "--resume", "--out", "out", *(f"--set={key}={value}" for key, value in SETTINGS.items())]
     # The link also carries the checkpoint and the matrix's indices, so each leg needs enough sweeps to dwarf those.

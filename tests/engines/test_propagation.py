@@ -38,7 +38,10 @@ def test_a_long_step_keeps_its_digits_on_a_start_one_node_wide(engine):
     assert record.residual < 1e-13
 
 
-@pytest.mark.parametrize("ranks, models", [(1, range(7)), (2, range(7)), (3, [0, 2, 4, 6]), (4, [1, 5]), (8, [3, 4])])
+@pytest.mark.parametrize(
+    "ranks, models",
+    [(1, range(7)), (2, range(7)), (3, [0, 2, 4, 6]), (4, [1, 5]), pytest.param(8, [3, 4], marks=pytest.mark.slow)],
+)
 def test_both_engines_match_the_oracle_on_uneven_splits(ranks, models):
     assert on_ranks(ranks, "programs.against_oracle.check_some", models) == [len(models)] * ranks
     if ranks == 8:

@@ -10,8 +10,17 @@ def reference(name):
     return json.loads((DATA / "reference" / f"{name}.json").read_text())
 
 
-@pytest.mark.parametrize("engine", ["mfn", "stencil"])
-@pytest.mark.parametrize("name", ["ns-triad", "euler-triad", "hm-triad", "forced-triad", "ns-4", "ns-5"])
+TRIADS, LARGER = ("ns-triad", "euler-triad", "hm-triad"), ("forced-triad", "ns-4", "ns-5")
+
+
+@pytest.mark.parametrize(
+    "name, engine",
+    [
+        *((name, "stencil") for name in (*TRIADS, *LARGER)),
+        *((name, "mfn") for name in TRIADS),
+        *(pytest.param(name, "mfn", marks=pytest.mark.slow) for name in LARGER),
+    ],
+)
 def test_bundled_cases_match_a_separate_program(name, engine):
     summary = summary_of(name, "--engine", engine, ranks=2)
     assert_same_numbers(summary, reference(name), 1e-10)
@@ -23,7 +32,7 @@ def serial():
     return pkvn.run("ns-triad")
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4, 7])
+@pytest.mark.parametrize("ranks", [2, 3, 4, pytest.param(7, marks=pytest.mark.slow)])
 def test_the_rank_count_changes_nothing(ranks, serial):
     summary = summary_of(ranks=ranks)
     assert summary["ranks"] == ranks

@@ -41,6 +41,7 @@ def test_a_run_goes_on_to_a_later_end_on_other_ranks_and_the_other_engine(unbrok
     assert_same_run(unbroken)
 
 
+@pytest.mark.slow
 def test_killed_at_random_moments_it_ends_like_an_unbroken_run():
     done = finish(start(ROOT / "scripts" / "kill_test.py", "--kills", "3"))
     assert done.returncode == 0, done.stdout + done.stderr

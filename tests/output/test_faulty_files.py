@@ -62,6 +62,7 @@ def test_psi_is_written_in_long_pieces_however_it_is_split():
     assert sum(sizes) > 6e6 and len(sizes) < 400
 
 
+@pytest.mark.slow
 def test_checkpoints_do_not_copy_a_long_history_again_and_still_hold_all_of_it(monkeypatch):
     monkeypatch.setattr(writer, "_SHORT_HISTORY_BYTES", 0)
     words = ("--set=grid.points=24", "--set=output.every=1", "--engine=stencil", "--resume")

@@ -8,7 +8,7 @@ from PIL import Image
 import pkvn
 
 
-@pytest.mark.parametrize("modes", [1, 2, 4])
+@pytest.mark.parametrize("modes", [1, 2, pytest.param(4, marks=pytest.mark.slow)])
 def test_every_picture_is_drawn(command, modes):
     equations = ["x' = -x", "θ_long' = x", "_u' = x", "x4' = 1"][:modes]
     pkvn.run(equations_case(equations, 12, layer=0, output={"every": 1}, observables={"x 2": "x^2"}), out="out")

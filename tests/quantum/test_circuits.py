@@ -61,6 +61,7 @@ def test_the_triads_circuit_converges_to_the_solver_at_second_order(command, ord
     assert [row["rate"] for row in json.loads(out)["rows"][1:]] == pytest.approx([2, 2], abs=0.02)
 
 
+@pytest.mark.slow
 def test_openqasm_reads_back_as_the_same_run(command):
     assert command("quantum", "circuit", "quantum-triad", "--set", "time.end=0.15", "--qasm", "run.qasm")[0] == 0
     circuit = qasm3.loads(Path("run.qasm").read_text())

@@ -15,6 +15,7 @@ def test_weak_scaling_keeps_the_points_of_a_rank(factor):
     assert math.prod(weak_shape((20,) * 6, factor)) / 20**6 == pytest.approx(factor, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_study_runs_collects_and_notices_answers_that_differ(command):
     done = finish(start(ROOT / "drivers" / "scaling.py", *SMALL, "--ranks", "1,3", "--out", "out", "--json"))
     assert done.returncode == 0, done.stderr

@@ -7,6 +7,7 @@ from helpers import ROOT, finish, start
 from pkvn.studies.paper import verdicts
 
 
+@pytest.mark.slow
 def test_the_paper_is_reproduced_and_the_docs_hold_its_table():
     done = finish(start(ROOT / "drivers" / "paper.py", "--out", "out", "--json", ranks=2))
     assert done.returncode == 0, done.stderr
