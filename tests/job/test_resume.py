@@ -120,7 +120,7 @@ def test_a_signal_ends_in_a_checkpoint_and_status_75(number, ranks):
 
 
 def test_walltime_stops_and_timed_checkpoints_keep_two():
-    done = cli("run", *ENDLESS, "--walltime", "5", "--set", "checkpoint.seconds=0.05", ranks=2)
+    done = cli("run", *ENDLESS, "--walltime", "5", "--set", "checkpoint.seconds=1e-6", ranks=2)  # at every step
     assert done.returncode == 75 and "--resume" in done.stderr
     steps = pkvn.load("out").summary["steps"]
     # On a very slow machine the limit passes during set-up, and there is one step only.
