@@ -47,7 +47,7 @@ def __getattr__(name: str) -> Any:
     try:
         return getattr(import_module(f"pkvn.{_HOMES[name]}"), name)
     except Exception as failure:
-        if advice := import_module("pkvn.system.libraries").import_failure(failure):
+        if advice := import_module("pkvn.runtime.libraries").import_failure(failure):
             raise ImportError(str(advice)) from None
         raise
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,9 @@ import numpy as np
 from pkvn.case.reader import DEFAULT_CASE, CaseSource, read_case
 from pkvn.case.settings import open_keys
 from pkvn.errors import InputError, RunWarning, worded_for_python
-from pkvn.parallel import departures, runtime
-from pkvn.parallel.failures import together
-from pkvn.system.stopping import StopRequest
+from pkvn.runtime import exit_guard, messages, startup
+from pkvn.runtime.failures import freed_on_failure, together
+from pkvn.runtime.stopping import StopRequest
 
 if TYPE_CHECKING:
     from pkvn.problem.record import Record
@@ -44,7 +44,7 @@ def run(
         resume: Go on from the newest whole checkpoint in ``out``, if there is one.
         walltime: Stop before this many seconds have passed, with a checkpoint if there is an ``out``.
         accuracy: The L2 error of psi to stay within. What the case leaves unset is chosen for it.
-        progress: Show the header and the progress on standard error.
+        progress: Show the header and the progress on standard error. Otherwise they go only to the logger "pkvn".
         callback: Called on every rank after each step, with that row of the time series. Returning True stops the
             run. If the accuracy needs a finer grid, the times begin again.
 
@@ -62,10 +62,10 @@ def run(
         >>> summary["status"], round(summary["energy"], 4)
         ('complete', 0.6155)
     """
-    comm = runtime.start(comm=comm)
-    departures.roll_call(comm)
+    comm = startup.start(comm=comm)
+    exit_guard.check_all_present(comm)
     from pkvn.job.lifecycle import run_job
-    from pkvn.job.notebook import Notebook
+    from pkvn.job.log import PythonLog
     from pkvn.job.setup import Destination
 
     if (resume and out is None) or (resume and overwrite):
@@ -73,9 +73,10 @@ def run(
     with together(comm):
         case = read_case(case, None if accuracy is None else {"solver.accuracy": accuracy})
     stop, destination = StopRequest(walltime), None if out is None else Destination(out, overwrite, resume)
-    with stop if destination else nullcontext(), runtime.one_blas_thread(), closing(Notebook(progress)) as notebook:
-        summary = run_job(case, comm, destination, stop, notebook, callback)
-    if raised := comm.bcast(notebook.raised):
+    log, console = PythonLog(speaks=comm.rank == 0), messages.on_console(with_warnings=False)
+    with stop if destination else nullcontext(), startup.one_blas_thread(), console if progress else nullcontext():
+        summary = run_job(case, comm, destination, stop, log, callback)
+    if raised := comm.bcast(log.raised):
         raise raised
     return summary
 
@@ -104,26 +105,25 @@ class Simulation:
 
     @worded_for_python()
     def __init__(self, case: CaseSource = DEFAULT_CASE, *, comm: Any = None) -> None:
-        comm = runtime.start(comm=comm)
-        departures.roll_call(comm)
+        comm = startup.start(comm=comm)
+        exit_guard.check_all_present(comm)
         from pkvn.job.capacity import place, refuse_the_impossible
-        from pkvn.job.observer import JobLog
-        from pkvn.job.search import Search
-        from pkvn.job.setup import shared_problem
-        from pkvn.solver.evolution import Evolution
+        from pkvn.job.lifecycle import settle
+        from pkvn.job.setup import shared_problem, start_run
 
         with together(comm):
             case = read_case(case)
         refuse_the_impossible(case)
         if open_keys(case):
-            search = Search(case, comm, StopRequest(), JobLog(None, comm.rank))
-            case, until = search.case, search.holds_until
+            case, until = settle(case, comm)
             if until < case.time.end and comm.rank == 0:
                 message = f"solver.accuracy will hold only up to about t = {until:.3g}; watch l2_error() after that."
-                warnings.warn(message, RunWarning, stacklevel=3)
+                warnings.warn(RunWarning(message, code="accuracy-out-of-reach"), stacklevel=3)
         problem = shared_problem(case, comm)
-        self._run = Evolution(problem, place(problem, comm, stepped_by_hand=True).partition, comm.Dup())
-        departures.roll_call(self._run.comm)
+        placement, comm = place(problem, comm, stepped_by_hand=True), comm.Dup()
+        with freed_on_failure(comm.Free):
+            self._run = start_run(problem, placement, comm)
+        exit_guard.check_all_present(self._run.comm)
         self._generator: Any = None
         self._closed = False
         self.case = problem.case
@@ -159,12 +159,12 @@ class Simulation:
     @property
     def psi(self) -> Any:
         """The wavefunction: a global PETSc Vec of the DMDA."""
-        return self._open().psi
+        return self._open().basis.psi
 
     @property
     def dmda(self) -> Any:
         """The periodic PETSc DMDA that holds the grid."""
-        return self._open().grid.dmda
+        return self._open().basis.grid.dmda
 
     def generator(self) -> Any:
         """The generator L, which the stencil engine assembles on request.
@@ -179,18 +179,19 @@ class Simulation:
             ...     simulation.generator().getSize()
             (64000, 64000)
         """
-        from pkvn.engines.assembly import Generator
+        from pkvn.grid.engines.assembly import Generator
+        from pkvn.grid.velocity import Velocity
 
         run = self._open()
-        if hasattr(run.engine, "matrix") and run.velocity.is_steady:
-            return run.engine.matrix
+        if hasattr(run.basis.engine, "matrix") and run.problem.is_steady:
+            return run.basis.engine.matrix
         if self._generator is None:
-            self._velocity = self._collective().problem.velocity()
-        if not run.velocity.is_steady:
-            self._velocity.set_stage([(1.0, self._collective().frames.of_instant(run.times[-1]))])
+            self._velocity = Velocity(self._collective().problem)
+        if not run.problem.is_steady:
+            self._velocity.set_stage([(1.0, self._collective().frame.follow(run.times[-1:])[0])])
             if self._generator:
                 self._generator.fill()
-        self._generator = self._generator or Generator(run.grid, self._velocity)
+        self._generator = self._generator or Generator(run.basis.grid, self._velocity)
         return self._generator.matrix
 
     def block(self) -> tuple[tuple[slice, ...], np.ndarray]:
@@ -208,7 +209,7 @@ class Simulation:
             >>> place[0], values.shape
             (slice(0, 40, None), (40, 40, 40))
         """
-        if not self._open().grid.has_one_block_a_rank:
+        if not self._open().basis.grid.has_one_block_a_rank:
             raise InputError(f"on {self._run.comm.size} ranks, some hold several blocks of this grid; use blocks().")
         return self.blocks()[0]
 
@@ -223,7 +224,7 @@ class Simulation:
             ...     sum(values.size for place, values in simulation.blocks())
             64000
         """
-        return [(place, values.copy()) for place, values in self._open().grid.views(self.psi.array_r)]
+        return [(place, values.copy()) for place, values in self._open().basis.grid.views(self.psi.array_r)]
 
     def marginal(self, *variables: str) -> np.ndarray:
         """The density of one or two variables now. It integrates to p_ret.
@@ -276,7 +277,7 @@ class Simulation:
             ...     simulation.l2_error() < 1e-3
             True
         """
-        from pkvn.solver.error_estimate import error_now
+        from pkvn.accuracy.error_estimate import error_now
 
         return error_now(self._collective())
 
@@ -290,11 +291,11 @@ class Simulation:
             0.0
         """
         if not self._closed:
-            departures.roll_call(self._run.comm)
+            exit_guard.check_all_present(self._run.comm)
             self._closed = True
             if self._generator is not None:
                 self._generator.matrix.destroy()
-            self._run.destroy()
+            self._run.basis.destroy()
             self._run.comm.Free()
 
     def __enter__(self) -> "Simulation":
@@ -304,27 +305,23 @@ class Simulation:
         if kind is None:  # closing is collective, and an exception may be this rank's alone
             self.close()
         elif isinstance(error, SystemExit):
-            departures.note_exit(error.code)
+            exit_guard.note_exit(error.code)
 
     def _marginal(self, variables: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The points of the first of its modes, and the density."""
         from pkvn.problem.definition import mode_indices
-        from pkvn.solver import marginals, projection
 
         run = self._collective()
         modes = mode_indices(variables, run.problem.field.names)
-        grid, psi, ascending = run.grid, run.psi.array_r, tuple(sorted(modes))
-        if pose := run.frames.now:
-            wanted = list(dict.fromkeys([*((mode,) for mode in ascending), ascending]))
-            _, (nodes, *_), density = run.comm.bcast(list(projection.marginals(grid, psi, pose, wanted)))[-1]
-        else:
-            bands = [band for _, band in marginals.marginal_bands(grid, psi, [ascending], everywhere=True)]
-            density = np.concatenate(bands).reshape([grid.box.shape[j] for j in ascending])
-            nodes = grid.box.nodes(ascending[0])
-        return nodes, density if list(ascending) == modes else density.T
+        wanted = list(dict.fromkeys([*((mode,) for mode in sorted(modes)), tuple(sorted(modes))]))
+        pieces = run.comm.bcast(list(run.basis.marginals(run.coordinates, wanted)))
+        axes = [np.concatenate([piece.axis for piece in pieces if piece.modes == (mode,)]) for mode in sorted(modes)]
+        density = np.concatenate([piece.density for piece in pieces if piece.modes == wanted[-1]])
+        density = density.reshape([len(axis) for axis in axes])
+        return axes[0], density if modes == sorted(modes) else density.T
 
     def _collective(self) -> Any:
-        departures.roll_call(self._open().comm)
+        exit_guard.check_all_present(self._open().comm)
         return self._run
 
     def _open(self) -> Any:

@@ -4,6 +4,49 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from typing import Literal
+
+WarningCode = Literal[
+    # The input
+    "ambiguous-input",
+    "uncoupled-modes",
+    "start-narrow",
+    "start-rough",
+    "start-jumps",
+    "start-cut-off",
+    "start-in-layer",
+    "will-leave-box",
+    # The whole density
+    "under-resolved",
+    "step-too-long",
+    "wrong-from-start",
+    "probability-lost",
+    "layer-leaks",
+    "wraps",
+    "undeclared-angle",
+    "box-nearly-empty",
+    "inexact-steps",
+    "untrusted",
+    "abandoned",
+    "accuracy-out-of-reach",
+    # Single numbers
+    "moment-off",
+    "moment-shifted-by-loss",
+    "region-off",
+    "region-shifted-by-loss",
+    "region-empty",
+    "loss-spurious",
+    # The checks, the files and the machine
+    "no-error-estimate",
+    "not-audited",
+    "damaged-checkpoint",
+    "no-checkpoint",
+    "function-unverified",
+    "comparison-not-stored",
+    "rank-count-unusable",
+    "memory-limit",
+]
+"""docs/checking.md says what each means. Programs test for them, so none may change."""
 
 ASK_THE_DOCTOR = "'pkvn doctor', started in the same way, says what to install or set."
 _IN_PYTHON: dict[str, str | Callable[[re.Match[str]], str]] = {
@@ -40,6 +83,13 @@ class RunError(RuntimeError):
 class RunWarning(UserWarning):
     """A reason to doubt a result, with the change that would help. The summary's "warnings" has the same words.
 
+    Args:
+        args: The sentence.
+        code: What kind of warning it is.
+
+    Attributes:
+        code: As in the summary's "warning_codes". The words may change between releases, and the code does not.
+
     Example:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True) as caught:
@@ -47,7 +97,18 @@ class RunWarning(UserWarning):
         ...     summary = pkvn.run(pkvn.read_case("ns-triad", {"grid.points": 12, "time.end": 0}))
         >>> print(caught[0].message)
         the start is narrower than a cell...
+        >>> caught[0].message.code
+        'start-narrow'
     """
+
+    def __init__(self, *args: object, code: WarningCode | None = None) -> None:
+        super().__init__(*args)
+        self.code = code
+
+
+def as_plain_data(warnings: Iterable[RunWarning]) -> dict[str, list[str | None]]:
+    found = list(warnings)
+    return {"warnings": [str(each) for each in found], "warning_codes": [each.code for each in found]}
 
 
 def for_python(message: str) -> str:

@@ -22,11 +22,12 @@ class Result(StoredResult):
         regions, regions_nodes, observables: Dictionaries of series, by name.
         error_time, l2_error: The times at which the L2 error of psi was estimated, and those estimates.
         trusted_until: The last time up to which that error stayed under 5%, or within the accuracy.
-        frame_time: The times of the stored marginals.
+        snapshot_time: The times of the stored marginals.
         variables: The names of the modes.
         equations, field_at_mean: The model as it was read, and its value at the start's mean; None in format 1.
         axes: By variable, the points of its last marginal. In a fixed box, these are the grid's nodes.
-        frame_axes: The same for each of ``frame_time``. They differ only in a moving frame.
+        snapshot_axes: The same for each of ``snapshot_time``. They differ only in a moving frame.
+        frame_time, frame_axes: Other names for ``snapshot_time`` and ``snapshot_axes``.
         frame_centre, frame_matrix: The series c and A of a moving frame, in which a = c + A u; otherwise None.
         case: The case as resolved, as a dictionary.
         versions: Those of pkvn and its libraries.

@@ -45,8 +45,8 @@ def records(rows: Sequence[dict[str, object]], digits: int = 6) -> str:
     return table([list(rows[0]), *(list(row.values()) for row in rows)], digits)
 
 
-def traffic(engine: str, distribution: str, values: float, imbalance: float) -> str:
-    how = "by PETSc" if engine == "mfn" else f"by {distribution}s"
+def traffic(has_matrix: bool, distribution: str, values: float, imbalance: float) -> str:
+    how = "by PETSc" if has_matrix else f"by {distribution}s"
     return f"{values:.3g} values a point and sweep, {how}; the largest share is {imbalance - 1:.1%} over the mean"
 
 

@@ -19,7 +19,7 @@ done
 
 source "$root/scripts/env.sh"
 ((ranks > 1)) || exec python "$root/drivers/run.py" "${arguments[@]}"
-cores=$(python -c 'from pkvn.system.launcher import usable_cores; print(usable_cores())')
+cores=$(python -c 'from pkvn.runtime.launcher import usable_cores; print(usable_cores())')
 if ((ranks <= cores)) && [[ ${PRTE_MCA_rmaps_default_mapping_policy:-} == :oversubscribe ]]; then
     unset PRTE_MCA_rmaps_default_mapping_policy  # so that Open MPI 5 binds the ranks
 fi

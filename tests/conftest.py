@@ -4,7 +4,7 @@ import pytest
 import team
 from hypothesis import HealthCheck, settings
 
-from pkvn.system import launcher
+from pkvn.runtime import launcher
 
 launcher.default_to_one_thread()
 # Tests run side by side, so a waiting rank must give up its core, and no rank may be tied to one.

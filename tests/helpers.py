@@ -99,6 +99,12 @@ def assert_same_numbers(first, second, tolerance, keys=NUMBERS):
         np.testing.assert_allclose(first[key], second[key], rtol=0, atol=tolerance, err_msg=key)
 
 
+def warning_of(summary, code):
+    """The sentence of the first warning with this code, which must be there."""
+    assert code in summary["warning_codes"], summary["warnings"]
+    return summary["warnings"][summary["warning_codes"].index(code)]
+
+
 def advice_in(warning):
     """The change with which a warning ends, as an override."""
     match = re.search(r"set ([\w.]+) = (.+)\.$", warning)

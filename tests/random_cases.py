@@ -12,6 +12,15 @@ from scipy.stats import qmc
 import pkvn
 
 SAMPLES = 2**14
+ABOUT_ALL_NUMBERS = {
+    *("start-narrow", "start-rough", "start-jumps", "start-cut-off", "wrong-from-start"),
+    *("under-resolved", "step-too-long", "untrusted", "abandoned"),
+    *("layer-leaks", "wraps", "undeclared-angle", "box-nearly-empty"),
+}
+ABOUT = {
+    "moments": ABOUT_ALL_NUMBERS | {"probability-lost", "moment-off", "moment-shifted-by-loss"},
+    "region": ABOUT_ALL_NUMBERS | {"region-off", "region-shifted-by-loss", "region-empty"},
+}
 MODELS = [
     (["x' = a x + b"], lambda t, a, b, x: [a * x + b]),
     (["x' = a x - x^3"], lambda t, a, b, x: [a * x - x**3]),
@@ -65,6 +74,13 @@ def draw_grid(random, first, last):
     return {"grid": {**grid, "bounds": bounds, "layer": int(random.choice([0, 3, 3, 6]))}}
 
 
+def verdict(wrong, codes):
+    """A wrong answer is flagged only if each of its wrong numbers has a warning that is about that number."""
+    if not wrong:
+        return "right", "flagged" if codes else "quiet"
+    return "wrong", "flagged" if all(ABOUT[kind] & set(codes) for kind in wrong) else "quiet"
+
+
 def outcome(seed):
     """Whether it is "right" or "wrong", and "quiet" or "flagged"; with the case and the summary."""
     random = np.random.default_rng(seed)
@@ -89,15 +105,13 @@ def outcome(seed):
     except pkvn.InputError as refusal:
         return "refused", "flagged", case, str(refusal)
     found = np.array([summary["mean"], summary["std"]], dtype=float)
-    is_right = (np.abs(found - [mean, std]) < 0.05 * std).all()
-    is_right &= abs(summary["regions"]["r"] - chance) < 0.1 * chance + 3 * np.sqrt((chance + 1 / SAMPLES) / SAMPLES)
-    truth = {"mean": mean, "std": std, "region": chance}
-    return (
-        "right" if is_right else "wrong",
-        "flagged" if summary["warnings"] else "quiet",
-        case,
-        {**summary, "truth": truth},
-    )
+    noise = 3 * np.sqrt((chance + 1 / SAMPLES) / SAMPLES)
+    is_right = {
+        "moments": (np.abs(found - [mean, std]) < 0.05 * std).all(),
+        "region": abs(summary["regions"]["r"] - chance) < 0.1 * chance + noise,
+    }
+    wrong, truth = [kind for kind in ABOUT if not is_right[kind]], {"mean": mean, "std": std, "region": chance}
+    return *verdict(wrong, summary["warning_codes"]), case, {**summary, "truth": truth}
 
 
 if __name__ == "__main__":
@@ -105,6 +119,8 @@ if __name__ == "__main__":
     tally = Counter()
     for number in range(int(sys.argv[1])):
         *kind, _, result = outcome(number)
+        if kind == ["wrong", "quiet"]:
+            print(f"seed {number}: {result['warning_codes']}")
         is_resolved = kind == ["right", "flagged"] and result["l2_error_max"] <= 0.05
         tally[" and ".join(kind) + ", with psi resolved" * is_resolved] += 1
     print(*(f"{count:5} {kind}" for kind, count in tally.most_common()), sep="\n")

@@ -86,9 +86,9 @@ def has_parallel_hdf5():
 
 
 def serve(address):
-    from pkvn.parallel import runtime
+    from pkvn.runtime import startup
 
-    rank = runtime.start().rank
+    rank = startup.start().rank
     with Client(address) as line, contextlib.suppress(EOFError):
         while True:
             folder, env, function, arguments = line.recv()

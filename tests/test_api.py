@@ -29,7 +29,8 @@ def test_stepping_by_hand_on_a_periodic_dmda_with_an_aij_matrix():
         assert set(simulation.dmda.getBoundaryType()) == {simulation.dmda.BoundaryType.PERIODIC}
         assert simulation.generator().getType() == "seqaij"
         assert [simulation.step().time for _ in range(3)] == [0.02, 0.04, 0.05]
-        assert simulation.finished and simulation.marginal("a4", "a1").shape == (11, 8)
+        assert simulation.finished
+        assert simulation.marginal("a4", "a1").shape == (11, 8)
         summary = pkvn.run(case)
         assert_same_numbers(vars(simulation.record), summary, 1e-15)
         assert simulation.l2_error() == summary["l2_error"]
@@ -41,7 +42,8 @@ def test_stepping_by_hand_on_a_periodic_dmda_with_an_aij_matrix():
 
 def test_two_teams_run_side_by_side_on_their_own_communicators():
     summaries = on_ranks(3, "programs.two_teams.run")
-    assert [summary["ranks"] for summary in summaries] == [2, 2, 1] and summaries[0] == summaries[1]
+    assert [summary["ranks"] for summary in summaries] == [2, 2, 1]
+    assert summaries[0] == summaries[1]
     for summary in summaries:
         assert_same_numbers(summary, json.loads((DATA / "reference" / f"{summary['case']}.json").read_text()), 1e-10)
 

@@ -41,4 +41,5 @@ def test_every_argument_is_documented_and_the_example_runs(name, example):
     shutil.copytree(example, "runs/example")
     test = doctest.DocTestParser().get_doctest(text, {"pkvn": pkvn}, name, None, None)
     failed, attempted = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(test)
-    assert not failed and (attempted or isinstance(item, property))
+    assert not failed
+    assert attempted or isinstance(item, property)

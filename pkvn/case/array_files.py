@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from pkvn.errors import InputError
-from pkvn.system.hdf5 import open_hdf5
+from pkvn.runtime.hdf5 import open_hdf5
 
 MOST_VALUES = 2**21
 _MOST_ARRAYS = 2000

@@ -9,9 +9,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from pkvn.case.complaints import complaint
 from pkvn.case.operators import inline_arrays
 from pkvn.case.schema import Case, kind_of
+from pkvn.case.validation_errors import complaint
 from pkvn.errors import InputError, suggest
 
 if sys.version_info >= (3, 11):

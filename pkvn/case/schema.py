@@ -1,6 +1,6 @@
 """What a case may contain. Rules that need the number of modes are in ``pkvn.problem.definition``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Annotated, Any, Literal
 
@@ -14,10 +14,10 @@ from pydantic import (
     model_validator,
 )
 
+from pkvn.case.engines import ENGINES
 from pkvn.errors import suggest
 
 GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
-ENGINES = ("mfn", "stencil")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
@@ -66,7 +66,7 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-def _one_of(*words: str) -> BeforeValidator:
+def _one_of(words: Collection[str]) -> BeforeValidator:
     def check(value: Any) -> str:
         word = str(value).strip().lower().replace("_", "-")
         if word not in words:
@@ -152,7 +152,7 @@ class Section(BaseModel):
 
 
 class Model(Section):
-    kind: Annotated[str, _one_of(*_KEYS_OF_KIND)]
+    kind: Annotated[str, _one_of(_KEYS_OF_KIND)]
     wavevectors: Annotated[list[Pair], _at_most(MOST_MODES, "modes"), Field(min_length=1)] | None = None
     damping: Annotated[Number, Field(ge=0)] | None = None
     forcing: Annotated[list[NumberOrText], BeforeValidator(_as_list), Field(min_length=1)] | None = None
@@ -236,7 +236,7 @@ class Grid(Section):
     layer: Annotated[int | list[int], BeforeValidator(_layer)] = 3
     periodic: Annotated[list[str], BeforeValidator(_as_list)] | None = None
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
-    frame: Annotated[str, _one_of("fixed", "moving")] = "fixed"
+    frame: Annotated[str, _one_of(("fixed", "moving"))] = "fixed"
 
     @model_validator(mode="after")
     def _defaults_of_a_moving_frame(self) -> "Grid":
@@ -252,9 +252,9 @@ class Time(Section):
 
 
 class Solver(Section):
-    engine: Annotated[str, _one_of(*ENGINES)] = "mfn"
+    engine: Annotated[str, _one_of(ENGINES)] = "mfn"
     tolerance: Annotated[Positive, Field(lt=1)] = 1e-14
-    distribution: Annotated[str, _one_of(*DISTRIBUTIONS)] = "auto"
+    distribution: Annotated[str, _one_of(DISTRIBUTIONS)] = "auto"
     accuracy: Annotated[Number, Field(ge=1e-6, le=0.5)] | None = None
     loss_is_error: bool | None = None
 

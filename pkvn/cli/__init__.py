@@ -9,9 +9,8 @@ from typing import Any
 
 import pkvn
 from pkvn.errors import InputError, RunError, suggest
-from pkvn.parallel import departures
-from pkvn.system import launcher
-from pkvn.system.libraries import import_failure
+from pkvn.runtime import exit_guard, launcher, messages
+from pkvn.runtime.libraries import import_failure
 
 COMMANDS = {
     "run": "evolve a case, on one rank or under mpiexec",
@@ -52,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         elif command not in COMMANDS:
             raise InputError(f"there is no command '{command}'; {suggest(command, COMMANDS)}")
         else:
-            status = import_module(f"pkvn.cli.{command}").main(rest)
+            with messages.on_console():
+                status = import_module(f"pkvn.cli.{command}").main(rest)
             sys.stdout.flush()
             return int(status or 0)
     except InputError as error:
@@ -80,7 +80,7 @@ def _world() -> Any:
 def _report(error: Exception, status: int) -> int:
     """Print an error once, however many processes met it."""
     world, rank = _world(), launcher.launched()[1]
-    if world and departures.has_company(world):
+    if world and exit_guard.all_ranks_arrive(world):
         if world.rank == 0:
             print(f"pkvn: error: {error}", file=sys.stderr, flush=True)
         return status

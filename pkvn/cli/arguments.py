@@ -3,12 +3,11 @@
 import argparse
 import os
 import re
-import sys
 from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 from pkvn.errors import InputError, suggest
-from pkvn.system import launcher
+from pkvn.runtime import launcher
 
 if TYPE_CHECKING:
     from pkvn.case.schema import Case
@@ -176,7 +175,3 @@ def add_list(parser: Parser, flag: str, item: Any, help: str, default: Sequence[
 
     shown = f" (default: {' '.join(map(str, default))})" if default else ""
     parser.add_argument(flag, nargs="+", action=Flatten, default=default, metavar="X", help=help + shown)
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)

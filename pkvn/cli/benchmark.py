@@ -5,14 +5,15 @@ import re
 from collections.abc import Sequence
 
 from pkvn import text
-from pkvn.benchmark.cases import MOST_MODES, Size
-from pkvn.benchmark.report import time_steps, whole_runs
 from pkvn.case.schema import ORDERS
-from pkvn.cli.arguments import Parser, add_list, count, say
+from pkvn.cli.arguments import Parser, add_list, count
 from pkvn.errors import InputError
+from pkvn.runtime import launcher
+from pkvn.runtime.memory import room_for_one_process
+from pkvn.runtime.messages import logger
 from pkvn.storage.files import as_json
-from pkvn.system import launcher
-from pkvn.system.memory import room_for_one_process
+from pkvn.studies.benchmark.cases import MOST_MODES, Size
+from pkvn.studies.benchmark.report import time_steps, whole_runs
 
 _SIZES = ("40^3", "32^4", "24^5")
 _SWEEPS = ("16^6:10", "7^8:6")
@@ -64,11 +65,11 @@ def main(words: Sequence[str]) -> None:
                 f"{size} needs {text.size(needed)} here, of {text.size(room)} available; choose smaller grids."
             )
     if args.cores > len(launcher.usable_processors()):
-        say("warning: there are more ranks than cores, so the parallel figures mean little.")
-    found = time_steps(sizes, args.cores, args.rounds, args.launcher, say)
+        logger.warning("there are more ranks than cores, so the parallel figures mean little.")
+    found = time_steps(sizes, args.cores, args.rounds, args.launcher)
     with_matrices = [size for size in sizes if not size.order]
     if with_matrices and not args.steps_only:
-        say("measuring memory and growth")
+        logger.info("measuring memory and growth")
         largest = max(with_matrices, key=lambda size: size.total)
         found["whole_runs"] = list(whole_runs(largest, args.cores, args.rounds, args.launcher))
     if args.json:

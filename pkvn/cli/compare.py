@@ -4,19 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 from pkvn import text
-from pkvn.cli.arguments import Parser, count, say, seed
-from pkvn.parallel import runtime
-from pkvn.parallel.failures import on_root
+from pkvn.accuracy.statistics import shown
+from pkvn.cli.arguments import Parser, count, seed
 from pkvn.result import load
+from pkvn.runtime import startup
+from pkvn.runtime.failures import on_root
+from pkvn.runtime.messages import logger
 from pkvn.storage import files
 from pkvn.studies.compare import compare_with, store
-from pkvn.studies.ensemble import shown
 
 
 def main(words: Sequence[str]) -> None:
     parser = Parser(
         "pkvn compare",
-        "Follow an ensemble of trajectories with RK4 and set its statistics beside a run's.\n"
+        "Follow an ensemble of trajectories and set its statistics beside a run's.\n"
         "The answer goes to RUN/compare.json, where 'pkvn plot' finds it.",
         "example:\n  mpiexec -n 2 pkvn compare runs/first --samples 1e6",
     )
@@ -25,13 +26,13 @@ def main(words: Sequence[str]) -> None:
     parser.add_argument("--seed", type=seed, default=0, help="of the random start (default: 0)")
     parser.add_json()
     args = parser.parse_args(words)
-    comm = runtime.start().Dup()
+    comm = startup.start().Dup()
     result = on_root(comm, lambda: load(args.run))
     found = compare_with(result, result.case, args.samples, args.seed, comm)
     if comm.rank:
         return
     if failure := store(result, found):
-        say(f"warning: {failure}")
+        logger.warning(str(failure))
     if args.json:
         print(files.as_json(found))
         return

@@ -4,10 +4,9 @@ import json
 from collections.abc import Sequence
 
 from pkvn.cli.arguments import Parser
-from pkvn.doctor.findings import examine
-from pkvn.doctor.nodes import examine_nodes
-from pkvn.parallel import runtime
-from pkvn.system import launcher
+from pkvn.cli.diagnostics.findings import examine
+from pkvn.cli.diagnostics.nodes import examine_nodes
+from pkvn.runtime import launcher, startup
 
 
 def main(words: Sequence[str]) -> int:
@@ -22,7 +21,7 @@ def main(words: Sequence[str]) -> int:
     args = parser.parse_args(words)
     processes, rank = launcher.launched()
     findings = []
-    for finding in examine_nodes(runtime.join_world()) if processes > 1 else examine(args.launcher):
+    for finding in examine_nodes(startup.join_world()) if processes > 1 else examine(args.launcher):
         findings.append(finding)
         if rank == 0 and not args.json:
             print(f"{'PROBLEM' if finding.is_problem else 'ok':8}{finding.topic:20}{finding.found}", flush=True)

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from pkvn import text
+from pkvn.accuracy.choice.preview import preview
+from pkvn.accuracy.diagnosis.before_run import warnings_before
+from pkvn.case.engines import ENGINES
 from pkvn.case.settings import open_keys
-from pkvn.cli.arguments import Parser, case_from, count, duration, say
+from pkvn.cli.arguments import Parser, case_from, count, duration
+from pkvn.grid.plan import make_plan
 from pkvn.problem.definition import build_problem
-from pkvn.problem.plan import make_plan
+from pkvn.runtime.messages import logger
 from pkvn.storage.files import as_json
-from pkvn.trust.before import cautions
-from pkvn.tuning.estimate import foresee
 
 _LONGEST_LINE = 400
 
@@ -31,14 +33,13 @@ def main(words: Sequence[str]) -> None:
     args = parser.parse_args(words)
     case, estimate = case_from(args), None
     if open_keys(case):
-        case, estimate = foresee(case, args.ranks, args.walltime)
+        case, estimate = preview(case, args.ranks, args.walltime)
     problem = build_problem(case)
-    plan = {**make_plan(problem, args.ranks), "estimate": estimate}
-    plan["warnings"][:0] = cautions(problem)
+    plan = {**make_plan(problem, args.ranks, warnings_before(problem)), "estimate": estimate}
     if args.json:
         print(as_json(plan))
         return
-    ranks = plan["usable_ranks"]
+    ranks, has_matrix = plan["usable_ranks"], ENGINES[plan["engine"]].has_matrix
     asked = "" if ranks == args.ranks else f" (not the {args.ranks:,} asked for)"
     rows = [
         ("case", f"{plan['case']}, {plan['steps']} steps"),
@@ -46,7 +47,7 @@ def main(words: Sequence[str]) -> None:
         ("box", text.box(plan["bounds"], plan["frame"])),
         ("ranks", f"{ranks:,}{asked}, of at most {plan['most_ranks']:,}"),
         ("split", plan["shares"]),
-        ("traffic", text.traffic(*(plan[key] for key in ("engine", "distribution", "traffic", "imbalance")))),
+        ("traffic", text.traffic(has_matrix, plan["distribution"], plan["traffic"], plan["imbalance"])),
     ]
     for engine, each in plan["memory_bytes_per_rank"].items():
         indices = "needs 64-bit indices" if plan["needs_64_bit_indices"][engine] else "32-bit indices suffice"
@@ -59,7 +60,7 @@ def main(words: Sequence[str]) -> None:
     rows += [("the layer", _confinement(plan["confinement"]))] * (not estimate)
     print(text.table(rows), _equations(plan), *([_estimate(estimate)] if estimate else []), sep="\n\n")
     for warning in plan["warnings"]:
-        say(f"warning: {warning}")
+        logger.warning(warning)
 
 
 def _equations(plan: dict[str, Any]) -> str:
@@ -77,7 +78,7 @@ def _estimate(found: dict[str, Any]) -> str:
     outcome = f"It should reach the end in {cost}."
     if found["shortfall"]:
         outcome = f"It should hold up to about t = {found['reach']:.2g}, in {cost}.\nBut {found['shortfall']}"
-    caveat = "This is a forecast from a pilot, and the run's own trials may change these settings:"
+    caveat = "This is a forecast, and a run that misses will change these settings:"
     return f"{outcome}\n{caveat}\n\n{found['chosen']}"
 
 

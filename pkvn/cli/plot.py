@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from pkvn.cli.arguments import Parser, add_list, say
+from pkvn.cli.arguments import Parser, add_list
 from pkvn.result import load
+from pkvn.runtime.messages import logger
 from pkvn.storage.folder import writable_folder
 
 
@@ -30,7 +31,7 @@ def main(words: Sequence[str]) -> None:
         style.save(figure, path := folder / f"{prefix * (name != 'evolution')}{name}.{args.format}")
         print(path)
     if "evolution" not in figures:
-        say("note: the run stored no marginals; see output.marginals.")
+        logger.info("note: the run stored no marginals; see output.marginals.")
         return
     if args.animate:
         marginals.draw_animation(
@@ -38,4 +39,4 @@ def main(words: Sequence[str]) -> None:
         )
         print(folder / "evolution.gif")
     if not first.case["output"]["every"]:
-        say("note: the run kept only its first and last marginals; set output.every for those between.")
+        logger.info("note: the run kept only its first and last marginals; set output.every for those between.")

@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from pkvn import text
-from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, say, seed
+from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, seed
 from pkvn.cli.study import publish
 from pkvn.errors import InputError, suggest
-from pkvn.parallel import runtime
 from pkvn.problem.definition import build_problem
 from pkvn.quantum import eligibility, export, resources
 from pkvn.result import load
+from pkvn.runtime import launcher, startup
+from pkvn.runtime.messages import logger
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
-from pkvn.system import launcher
 
 _TASKS = {
     "resources": "Qubits, storage, the norm of H and queries, for a case of any size or a finished run.",
@@ -99,7 +99,7 @@ def _export(parser: Parser, words: Sequence[str]) -> None:
     problem = build_problem(case_from(args))
     eligibility.check_steady(problem, "an export is of")
     export.check_fits(problem)
-    comm = runtime.start()
+    comm = startup.start()
     folder = study_folder(args.out, f"{problem.case.name}-export", args.overwrite)
     print(*export.export(problem, folder, comm), sep="\n")
 
@@ -125,7 +125,7 @@ def _circuit(parser: Parser, words: Sequence[str]) -> None:
     if args.qasm:
         with files.replacing(args.qasm) as temporary:
             temporary.write_text(circuits.qasm())
-        say(f"wrote {args.qasm}")
+        logger.info(f"wrote {args.qasm}")
     if args.json:
         print(files.as_json({"qubits": circuits.qubits, "ancillas": ancillas, "substeps": args.substeps, **costs}))
         return
@@ -149,7 +149,7 @@ def _verify(parser: Parser, words: Sequence[str]) -> None:
     folder = study_folder(args.out, f"{problem.case.name}-verify", args.overwrite)
     from pkvn.quantum import figures, verify
 
-    rows = verify.convergence(problem, args.substeps, runtime.start())
+    rows = verify.convergence(problem, args.substeps, startup.start())
     figures.draw_verify(rows, folder / f"verify.{args.format}")
     publish(
         "verify",
@@ -183,9 +183,9 @@ def _estimate(parser: Parser, words: Sequence[str]) -> None:
     folder = study_folder(args.out, f"{problem.case.name}-estimate", args.overwrite)
     from pkvn.quantum import circuits, estimation, figures, verify
 
-    truth = verify.solver_state(problem, runtime.start())[1].regions_nodes[name]
+    truth = verify.solver_state(problem, startup.start())[1].regions_nodes[name]
     powers, region = estimation.schedule(args.rounds), problem.regions[name].at(problem.clock.end)
-    say(f"simulating up to {powers[-1]} Grover iterations")
+    logger.info(f"simulating up to {powers[-1]} Grover iterations")
     chances = estimation.hit_chances(circuits.Circuits(problem, args.substeps), region, powers)
     rows = estimation.experiment(chances, truth, args.shots, args.repeats, args.seed)
     figures.draw_estimate(rows, folder / f"estimate.{args.format}")

@@ -4,15 +4,14 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any, TextIO
 
-from pkvn.cli.arguments import Parser, case_from, duration, say
+from pkvn.cli.arguments import Parser, case_from, duration
 from pkvn.errors import InputError
-from pkvn.parallel import runtime
-from pkvn.parallel.failures import on_root
-from pkvn.system.stopping import StopRequest
+from pkvn.runtime import startup
+from pkvn.runtime.failures import on_root
+from pkvn.runtime.stopping import StopRequest
 
 STOPPED = 75  # EX_TEMPFAIL: try again later
 
@@ -51,20 +50,20 @@ def main(words: Sequence[str]) -> int:
         stop.walltime = args.walltime
         petsc_may_print = petsc_options or os.environ.get("PETSC_OPTIONS")
         stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
-        comm = runtime.start(petsc_options).Dup()
+        comm = startup.start(petsc_options).Dup()
         from pkvn.cli.closing import closing_table
         from pkvn.job.lifecycle import run_job
+        from pkvn.job.log import JobLog
         from pkvn.job.setup import Destination
-        from pkvn.job.terminal import Terminal
         from pkvn.storage.files import as_json
 
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))
-        with closing(Terminal()) as terminal:
-            summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, terminal)
+        log = JobLog(speaks=comm.rank == 0)
+        summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, log)
         if comm.rank == 0:
             print(as_json(summary) if args.json else closing_table(summary), file=stdout, flush=True)
             if summary["status"] == "stopped":
-                say(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
+                log.note(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
         return {"complete": 0, "abandoned": 1, "inaccurate": 1, "stopped": STOPPED}[summary["status"]]
 
 

@@ -1,20 +1,20 @@
 """``pkvn study convergence | domain | scaling | paper``."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from pkvn import text
+from pkvn.case.engines import ENGINES
 from pkvn.case.reader import read_case
-from pkvn.case.schema import ENGINES, SPECTRAL
-from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, say
+from pkvn.case.schema import SPECTRAL
+from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive
 from pkvn.errors import RunError
-from pkvn.parallel import runtime
-from pkvn.parallel.failures import on_root
 from pkvn.problem.definition import build_problem
+from pkvn.runtime import launcher, startup
+from pkvn.runtime.failures import on_root
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
-from pkvn.system import launcher
 
 _STUDIES = {
     "convergence": "Refine the grid, and measure the order against trajectories and by Richardson's method.",
@@ -37,10 +37,6 @@ def _order(word: str) -> int | str:
     return SPECTRAL if word.lower() == SPECTRAL else count(word)
 
 
-def _speaker(comm: Any) -> Callable[[str], None]:
-    return say if comm.rank == 0 else lambda message: None
-
-
 def publish(name: str, study: dict[str, Any], folder: Path, shown: str, as_json: bool) -> None:
     files.write_json(folder / f"{name}.json", study)
     files.write_csv(folder / f"{name}.csv", study["rows"])
@@ -56,17 +52,18 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     else:
         add_list(parser, "--margins", positive, "values of grid.margin", range(2, 9))
     args, petsc_options = parser.parse_with_petsc(words)
-    comm = runtime.start(petsc_options).Dup()
-    from pkvn.studies import ensemble, refinement
+    comm = startup.start(petsc_options).Dup()
+    from pkvn.accuracy import statistics
+    from pkvn.studies import refinement
 
     case = on_root(comm, lambda: case_from(args))
     refinement.choose_quantity(build_problem(case), args.quantity)
     case = read_case(case, {"solver.accuracy": None, "solver.loss_is_error": None})  # coarse grids are the point
     folder = on_root(comm, lambda: study_folder(args.out, f"{case.name}-{name}", args.overwrite))
     if name == "convergence":
-        study = refinement.convergence(case, args.points, args.orders, args.quantity, comm, _speaker(comm))
+        study = refinement.convergence(case, args.points, args.orders, args.quantity, comm)
     else:
-        study = refinement.domain(case, args.margins, args.quantity, comm, _speaker(comm))
+        study = refinement.domain(case, args.margins, args.quantity, comm)
     if comm.rank == 0:
         from pkvn.studies import figures
 
@@ -76,7 +73,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
             for row in study["rows"]
         ]
         shown = (
-            f"{text.records(rows, digits=3)}\n\nreference {ensemble.shown(study['quantity'])}: {exact['value']:.8g} "
+            f"{text.records(rows, digits=3)}\n\nreference {statistics.shown(study['quantity'])}: {exact['value']:.8g} "
             f"+- {exact['uncertainty']:.1g}, from {exact['method']}"
         )
         getattr(figures, f"draw_{name}")(study, folder / f"{name}.{args.format}")
@@ -109,7 +106,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
         folder = study_folder(args.out, name, args.overwrite)
     else:
         case = case_from(args)
-        engines = [case.solver.engine] if args.engine else ENGINES
+        engines = [case.solver.engine] if args.engine else list(ENGINES)
         modes = scaling.MODES if args.mode == "both" else [args.mode]
         trials = scaling.trials(build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes)
         launcher.launch_of(args.launcher, 1)
@@ -119,7 +116,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
             *(f"--set={setting}" for setting in args.set),
             *petsc_options,
         ]
-        rows = scaling.tabulate(scaling.launch(trials, run_words, args.launcher, folder, say))
+        rows = scaling.tabulate(scaling.launch(trials, run_words, args.launcher, folder))
     from pkvn.studies.figures import draw_scaling
 
     draw_scaling(rows, folder / f"{name}.{args.format}")
@@ -136,11 +133,11 @@ def _paper(name: str, parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--engine", default="mfn", metavar="mfn|stencil", help="(default: mfn)")
     args, petsc_options = parser.parse_with_petsc(words)
     engine = read_case(overrides={"solver.engine": args.engine}).solver.engine
-    comm = runtime.start(petsc_options).Dup()
+    comm = startup.start(petsc_options).Dup()
     from pkvn.studies.paper import reproduction, verdicts
 
     folder = on_root(comm, lambda: study_folder(args.out, name, args.overwrite))
-    found = reproduction.reproduce(folder, engine, comm, _speaker(comm))
+    found = reproduction.reproduce(folder, engine, comm)
     judged = verdicts.judge(found)
 
     def write_up() -> None:

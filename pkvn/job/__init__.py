@@ -1,1 +1,1 @@
-"""A whole run: its folder, capacity, resuming, the cadence of output and the summary."""
+"""One run: its folder, its attempts at an accuracy, signals, resuming, output and the summary."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,21 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pkvn import text
-from pkvn.case.schema import ENGINES, Case
+from pkvn.accuracy.choice.constraints import Resources
+from pkvn.case.schema import Case
 from pkvn.case.settings import open_keys
 from pkvn.errors import InputError
+from pkvn.grid import memory
+from pkvn.grid.partition import Partition
+from pkvn.grid.partitioner import partitions_by_engine
 from pkvn.models.starts import modes_of
-from pkvn.parallel.failures import on_root, together
-from pkvn.problem import footprint
 from pkvn.problem.definition import Problem
-from pkvn.problem.footprint import PROCESS_BYTES, SHARED_BYTES
-from pkvn.problem.partition import Partition, choose_partition
-from pkvn.system.launcher import usable_processors
-from pkvn.system.memory import available_memory
-from pkvn.tuning.wishes import Means
+from pkvn.runtime.failures import on_root, together
+from pkvn.runtime.launcher import usable_processors
+from pkvn.runtime.memory import available_memory
+from pkvn.runtime.stopping import StopRequest
 
-_BEYOND_ANY_MACHINE = 10**16
+_BEYOND_ANY_MACHINE = 10**16  # points
 
 
 @dataclass(frozen=True)
@@ -38,24 +40,19 @@ def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placeme
     box, engine = problem.box, problem.case.solver.engine
     index_bytes = np.dtype(PETSc.IntType).itemsize
     partitions, needs = on_root(comm, lambda: _plan(problem, comm.size, index_bytes, stepped_by_hand))
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours, processors = node.size, set().union(*node.allgather(usable_processors()))
-    node.Free()
-
-    def on_node(each: int) -> int:
-        return int(neighbours * (each - SHARED_BYTES) + SHARED_BYTES)
-
+    neighbours, processors = _node(comm)
+    on_node = partial(memory.on_node, neighbours)
     with together(comm):
         problems = []
-        room = available_memory(on_node(PROCESS_BYTES))
+        room = available_memory(on_node(memory.PROCESS_BYTES))
         if on_node(needs[engine]) > room:
             problems.append(
                 f"needs {text.size(on_node(needs[engine]))} of memory on a node that has {text.size(room)} "
                 "available (lower grid.points or use more nodes)"
             )
-        elif beyond := footprint.beyond_process_limit(needs[engine]):
+        elif beyond := memory.beyond_process_limit(needs[engine]):
             problems.append(beyond)
-        count, what = footprint.largest_index(box, partitions[engine])
+        count, what = memory.largest_index(box, partitions[engine])
         if count > (limit := int(np.iinfo(PETSc.IntType).max)):
             remedy = "lower grid.points" if count == box.points else "use more ranks"
             wider = ", or use a PETSc built with --with-64-bit-indices" if index_bytes == 4 else ""
@@ -64,20 +61,17 @@ def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placeme
                 f"({remedy}{wider})"
             )
         if problems:
-            hint = f" --engine stencil would need {text.size(on_node(needs['stencil']))}."
-            raise InputError(
-                f"a grid of {text.product(box.shape)} {' and '.join(problems)}.{hint if engine == 'mfn' else ''}"
-            )
-    return Placement(partitions[engine], needs, comm.allreduce(neighbours > len(processors), op=max))
+            message = f"a grid of {text.product(box.shape)} {' and '.join(problems)}."
+            if partitions[engine].has_matrix and "stencil" in needs:
+                message += f" --engine stencil would need {text.size(on_node(needs['stencil']))}."
+            raise InputError(message)
+    return Placement(partitions[engine], needs, comm.allreduce(neighbours > processors, op=max))
 
 
-def means(comm: Any, seconds: float | None) -> Means:
+def resources(comm: Any, stop: StopRequest) -> Resources:
     """What the poorest node can give each of its ranks."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.size
-    node.Free()
-    each = footprint.room_per_rank(neighbours, neighbours * (PROCESS_BYTES - SHARED_BYTES) + SHARED_BYTES)
-    return Means(comm.size, comm.allreduce(each, op=min), int(np.iinfo(PETSc.IntType).max), seconds)
+    each = comm.allreduce(memory.room_per_rank(_node(comm)[0]), op=min)
+    return Resources(comm.size, each, int(np.iinfo(PETSc.IntType).max), lambda: stop.seconds_left)
 
 
 def refuse_the_impossible(case: Case) -> None:
@@ -95,17 +89,25 @@ def refuse_the_impossible(case: Case) -> None:
 
 def _plan(problem: Problem, ranks: int, index_bytes: int, by_hand: bool) -> tuple[dict[str, Partition], dict[str, int]]:
     """Each engine's partition, and the bytes that a rank needs with it."""
-    fixed = [_whole_option(f"da_processors_{axis}", 0) for axis in "xyz"]
-    distribution, basis = problem.case.solver.distribution, _whole_option("mfn_ncv", footprint.expected_basis(problem))
-    partitions = {name: choose_partition(problem.box, ranks, name, distribution, fixed, by_hand) for name in ENGINES}
-    needs = {name: footprint.bytes_per_rank(problem, each, index_bytes, basis) for name, each in partitions.items()}
+    fixed = [_whole_option(f"da_processors_{axis}") for axis in "xyz"]
+    partitions, vectors = partitions_by_engine(problem, ranks, fixed, by_hand), _whole_option("mfn_ncv")
+    needs = {name: memory.bytes_per_rank(problem, each, index_bytes, vectors) for name, each in partitions.items()}
     return partitions, needs
 
 
-def _whole_option(name: str, default: int) -> int:
-    value = PETSc.Options().getString(name, str(default))
+def _node(comm: Any) -> tuple[int, int]:
+    """The ranks on this one's node, and the processors that they may use."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    found = node.size, len(set().union(*node.allgather(usable_processors())))
+    node.Free()
+    return found
+
+
+def _whole_option(name: str) -> int:
+    """0 if it is not given."""
+    value = PETSc.Options().getString(name, "0")
     if value == "-1":  # PETSC_DECIDE
-        return default
+        return 0
     if not value.isdigit():
         raise InputError(f"-{name} needs a whole number, not '{value}'.")
     return int(value)

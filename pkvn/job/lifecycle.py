@@ -1,18 +1,22 @@
-"""A whole run: set it up or resume it, step to the end or to a stop, and finish it."""
+"""A whole run: set it up or resume it, step to the end or to a stop, try again if an accuracy is missed, and finish."""
 
+import math
 from contextlib import ExitStack
 from typing import Any
 
 from pkvn.case.schema import Case
 from pkvn.case.settings import choices_in, open_keys, settled
-from pkvn.job.cadence import advance
 from pkvn.job.capacity import refuse_the_impossible
-from pkvn.job.finishing import examine, finish
-from pkvn.job.observer import JobLog, Observer, StepCallback
+from pkvn.job.finishing import finish
+from pkvn.job.log import JobLog
+from pkvn.job.review import Review, estimate_errors
 from pkvn.job.search import Search
-from pkvn.job.setup import Destination, claim, set_up
-from pkvn.parallel.failures import together
-from pkvn.system.stopping import StopRequest
+from pkvn.job.setup import NO_FOLDER, ClaimedFolder, Destination, Job, claim, set_up
+from pkvn.job.stepping import StepCallback, advance
+from pkvn.runtime.failures import freed_on_failure, together
+from pkvn.runtime.stopping import StopRequest
+
+_CHEAP_SECONDS = 2.5  # of the cost model; a run to step by hand is first tried if it takes no longer
 
 
 def run_job(
@@ -20,32 +24,60 @@ def run_job(
     comm: Any,
     destination: Destination | None = None,
     stop: StopRequest | None = None,
-    observer: Observer | None = None,
+    log: JobLog | None = None,
     callback: StepCallback | None = None,
 ) -> dict[str, Any]:
     """Returns the summary. Without a destination, nothing is written."""
-    comm, stop, log, search = comm.Dup(), stop or StopRequest(), JobLog(observer, comm.rank), None
+    stop, log, search = stop or StopRequest(), log or JobLog(), None
     refuse_the_impossible(case)
-    with ExitStack() as local_cleanup:
-        site = claim(destination, case.name, comm, local_cleanup)
-        if open_keys(case) and (earlier := site.found.earlier):
+    comm = comm.Dup()
+    with freed_on_failure(comm.Free), ExitStack() as cleanup:
+        claimed = claim(destination, case.name, comm, cleanup)
+        if open_keys(case) and (earlier := claimed.found.earlier):
             with together(comm):
                 case = settled(case, choices_in(earlier.case))
         elif open_keys(case):
-            search = Search(case, comm, stop, log)
-        while True:
-            job = set_up(search.case if search else case, comm, site, stop, log, local_cleanup)
-            if search:
-                job.vigil.horizon = search.horizon
-            advance(job, callback)
-            found = examine(job)
-            missed = job.has_ended and not job.vigil.held
-            if not (search and missed and search.improves_on(job.run, job.vigil)):
-                break
-            log.start_again(f"the accuracy held only to t = {job.vigil.trusted_until:.4g}; starting again, finer")
-            job.run.destroy()
-        summary = finish(job, found, search.shortfall() if search and missed else None, search.seconds if search else 0)
-    # Collective, so not to be reached by a rank that is failing alone.
-    job.run.destroy()
+            log.note(f"choosing a grid for an L2 error of {case.solver.accuracy:g}")
+            search = Search(case, comm, stop)
+        while not (ended := _attempt(case, search, comm, claimed, stop, log, cleanup, callback)):
+            log.warnings.clear()
+        job, review = ended
+        with freed_on_failure(job.run.basis.destroy):
+            summary = finish(job, review, search)
+    job.run.basis.destroy()
     comm.Free()
     return summary
+
+
+def settle(case: Case, comm: Any) -> tuple[Case, float]:
+    """The settings for an accuracy, and the time up to which they hold: as tried if that is cheap, or as forecast."""
+    stop = StopRequest()
+    search = Search(case, comm, stop)
+    while search.modelled_seconds <= _CHEAP_SECONDS:
+        if ended := _attempt(case, search, comm, NO_FOLDER, stop, JobLog(), ExitStack(), None):
+            ended[0].run.basis.destroy()
+            return search.case, ended[0].monitor.trusted_until
+    return search.case, search.reach
+
+
+def _attempt(
+    case: Case,
+    search: Search | None,
+    comm: Any,
+    claimed: ClaimedFolder,
+    stop: StopRequest,
+    log: JobLog,
+    cleanup: ExitStack,
+    callback: StepCallback | None,
+) -> tuple[Job, Review] | None:
+    """None if it has missed its accuracy, and the search has another grid to try."""
+    case, horizon = (search.case, search.horizon) if search else (case, math.inf)
+    job = set_up(case, comm, claimed, stop, log, cleanup, horizon)
+    with freed_on_failure(job.run.basis.destroy):
+        advance(job, callback)
+        review = estimate_errors(job)
+        if not (search and job.has_ended and not job.monitor.held and search.tries_again(job, review)):
+            return job, review
+    log.note(f"the accuracy held only to t = {job.monitor.trusted_until:.4g}; starting again on another grid")
+    job.run.basis.destroy()
+    return None

@@ -4,14 +4,12 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from pkvn.output.writer import Marginals, Writer
-from pkvn.solver import projection
 from pkvn.solver.evolution import Evolution
-from pkvn.solver.marginals import marginal_bands
 from pkvn.storage import files
 from pkvn.storage.folder import RunFolder
 from pkvn.storage.layout import marginal_name, nodes_name
 from pkvn.storage.resume import StoredRun
+from pkvn.storage.writer import Marginals, Writer
 
 _SLOW_DISK_BYTES_PER_SECOND = 100e6
 
@@ -22,11 +20,11 @@ class Recorder:
         self._run, self._errors, self._errors_kept = run, errors, 0
         self._saved_step: int | None = None
         self.history_is_long = False
-        self.frame_seconds = 0.0
+        self.snapshot_seconds = 0.0
         self.saving_seconds: float | None = None
-        """What the last checkpoint took, if this leg has written one."""
+        """What the last checkpoint took, if this job has written one."""
         with self._timed():
-            self.writer = Writer(run.problem, run.grid, path, folder)
+            self.writer = Writer(run.basis, path, folder)
 
     @property
     def is_saved(self) -> bool:
@@ -35,23 +33,23 @@ class Recorder:
     @property
     def likely_saving_seconds(self) -> float:
         """Until a checkpoint has been timed, that of a slow disk."""
-        return self.saving_seconds or 8 * self._run.grid.box.points / _SLOW_DISK_BYTES_PER_SECOND
+        return self.saving_seconds or 8 * self._run.basis.psi.getSize() / _SLOW_DISK_BYTES_PER_SECOND
 
     def begin(self, checkpoint: StoredRun | None) -> None:
         """Start the history from a checkpoint's, or else with the present."""
         if checkpoint:
             with self._timed():
-                self.writer.restore(checkpoint.path, checkpoint.framed_at)
+                self.writer.restore(checkpoint.path, checkpoint.snapshot_time)
             self._saved_step, self._errors_kept = self._run.steps, len(checkpoint.errors)
         else:
-            self.keep_step(with_frame=True)
+            self.keep_step(with_snapshot=True)
         self.publish()
 
-    def keep_step(self, with_frame: bool) -> None:
+    def keep_step(self, with_snapshot: bool) -> None:
         with self._timed():
-            self.writer.add_record(self._run.record)
-            if with_frame:
-                self.writer.add_frame(self._run.record.time, self._marginals())
+            self.writer.add_record(self._run.record, self._run.ledger.sink_losses)
+            if with_snapshot:
+                self.writer.add_snapshot(self._run.record.time, self._marginals())
 
     def publish(self) -> None:
         with self._timed():
@@ -64,12 +62,12 @@ class Recorder:
             began = perf_counter()
             with self._timed():
                 self._keep_errors()
-                self.history_is_long = self.writer.write_checkpoint(self._run.steps, self._run.psi.array_r)
+                self.history_is_long = self.writer.write_checkpoint(self._run.steps)
             self._saved_step, self.saving_seconds = self._run.steps, perf_counter() - began
 
     def save_state(self) -> None:
         with self._timed():
-            self.writer.write_state(files.STATE, self._run.psi.array_r)
+            self.writer.write_state(files.STATE)
 
     def close(self) -> None:
         """Local."""
@@ -81,16 +79,12 @@ class Recorder:
 
     def _marginals(self) -> Marginals:
         run, began = self._run, perf_counter()
-        grid, psi, names, wanted = run.grid, run.psi.array_r, run.problem.field.names, run.problem.marginals
-        if pose := run.frames.now:
-            for modes, nodes, density in projection.marginals(grid, psi, pose, wanted):
-                if len(modes) == 1:
-                    yield nodes_name(names[modes[0]]), nodes[0]
-                yield marginal_name([names[j] for j in modes]), density
-        else:
-            for modes, band in marginal_bands(grid, psi, wanted):
-                yield marginal_name([names[j] for j in modes]), band
-        self.frame_seconds = perf_counter() - began
+        for modes, axis, density in run.basis.marginals(run.coordinates, run.problem.marginals):
+            variables = [run.problem.field.names[j] for j in modes]
+            if len(modes) == 1:
+                yield nodes_name(variables[0]), axis
+            yield marginal_name(variables), density
+        self.snapshot_seconds = perf_counter() - began
 
     def _timed(self) -> Any:
-        return self._run.watch("output", self._run.stages["Output"])
+        return self._run.watch("output")

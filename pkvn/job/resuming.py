@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from pkvn.errors import InputError, RunError
-from pkvn.job.observer import JobLog
-from pkvn.output import psi_file
-from pkvn.parallel.failures import on_root
+from pkvn.errors import InputError, RunError, RunWarning
+from pkvn.job.log import JobLog
 from pkvn.problem.definition import Problem
+from pkvn.runtime.failures import on_root
 from pkvn.solver.evolution import Evolution
-from pkvn.storage import resume
+from pkvn.storage import psi_file, resume
 from pkvn.storage.files import Damaged
 from pkvn.storage.resume import FolderSurvey, StoredRun
 
@@ -34,22 +33,21 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
         if damage := _read_psi(run, stored, log):
             damaged[stored.path] = damage
             continue
-        run.times, run.p_lost, run.worst_residual = stored.times, stored.p_lost, stored.worst_residual
-        run.losses = stored.losses
-        if not run.velocity.is_steady:
-            run.frames.resume(stored.times, stored.pose)
-        run.measure()
+        run.resume(stored.series, stored.coordinates)
         for path, reason in damaged.items():
-            log.warn(f"{path.name} is damaged ({reason}); going on from {stored.path.name}.")
+            message = f"{path.name} is damaged ({reason}); going on from {stored.path.name}."
+            log.warn(RunWarning(message, code="damaged-checkpoint"))
         on_root(run.comm, lambda: [path.replace(f"{path}.damaged") for path in damaged])
         if resume.unverifiable(run.problem):
-            log.warn("a Python function cannot be compared with the stored run's; it is taken to be the same.")
-        log.observer.note(f"resuming from {stored.path.name} at t = {stored.times[-1]:g}")
+            message = "a Python function cannot be compared with the stored run's; it is taken to be the same."
+            log.warn(RunWarning(message, code="function-unverified"))
+        log.note(f"resuming from {stored.path.name} at t = {stored.times[-1]:g}")
         return stored
     if damaged:
         raise resume.try_again(found.unreadable) if found.unreadable else _nothing_whole(damaged)
     if found.result and len(found.result.times) > 1:
-        log.warn(f"the earlier run reached t = {found.result.times[-1]:g} but left no checkpoint; starting afresh.")
+        message = f"the earlier run reached t = {found.result.times[-1]:g} but left no checkpoint; starting afresh."
+        log.warn(RunWarning(message, code="no-checkpoint"))
     return None
 
 
@@ -57,16 +55,15 @@ def _read_psi(run: Evolution, stored: StoredRun, log: JobLog) -> str | None:
     """Returns the damage, if there is any. Only what rank 0 reads counts as that: another node may be at fault."""
 
     def read(through_root: bool) -> str | None:
-        with run.psi as psi:
-            psi_file.read_psi(stored.path, run.grid, psi, through_root)
-            return None if psi_file.checksum(run.grid, psi) == stored.psi_checksum else "its checksum does not match"
+        psi_file.read_psi(stored.path, run.basis, through_root)
+        return None if run.basis.checksum() == stored.psi_checksum else "its checksum does not match"
 
     if run.comm.size > 1:
         try:
             if not read(through_root=False):
                 return None
         except (Damaged, RunError) as failure:
-            log.observer.note(f"{failure}; reading it through rank 0 instead")
+            log.note(f"{failure}; reading it through rank 0 instead")
     try:
         return read(through_root=True)
     except Damaged as failure:

@@ -1,80 +1,107 @@
-"""The checks at the end of a run, within a time limit: the errors, and the pilot's audit. Collective."""
+"""The checks at the end of a run, each within a time limit: the errors, and then the audit. Collective."""
 
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field
+from time import perf_counter
 
-from pkvn.job.vigil import Vigil
-from pkvn.parallel.vote import CalledOff
-from pkvn.problem.record import NOTHING_LEFT
-from pkvn.solver import error_estimate
-from pkvn.solver.evolution import Evolution
-from pkvn.solver.sampling import sample_inside
-from pkvn.solver.time_limit import Stop, TimeLimit
-from pkvn.trust.after import Evidence, Verdict
-from pkvn.trust.fates import follow_pilot
+import numpy as np
 
-_IN_A_REGION = 256
-_GROUPS, _GROUP, _LEAST_GROUP, _MANY_STEPS = 8, 1024, 128, 200
-_TELLING = 0.01  # an L2 error under this explains no wrong number
+from pkvn.accuracy import error_estimate
+from pkvn.accuracy.diagnosis.after_run import Diagnosis, Evidence
+from pkvn.accuracy.diagnosis.box_exits import BoxExits
+from pkvn.errors import RunWarning
+from pkvn.job.setup import Job
+from pkvn.runtime.cancellation import Cancelled
+from pkvn.runtime.time_limit import Stop, TimeLimit
+
+_REGION_SAMPLE = 256  # points, which give a region's error to about a quarter
+_TELLING_ERROR = 0.01  # a smaller one explains no wrong number, so its cause is not looked for
+_AUDIT_GROUPS = 8  # enough for a standard error
+_AUDIT_GROUP = 1024  # trajectories
+_LONG_RUN = 200  # steps; a longer run gets smaller groups
+_MOST_THINNING = 8
+_WORTH_KEEPING_SECONDS = 10.0  # a longer run publishes its results first, in case it is killed during its checks
 
 
 @dataclass
 class Review:
     l2_error: float | None = None
+    step_error: float = 0.0
+    region_parts: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Each region's errors: of its edges, and of psi in it."""
     region_errors: dict[str, float] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
     stopped: Stop = Stop.NO
 
 
-def review(run: Evolution, vigil: Vigil, limit: TimeLimit) -> Review:
-    found, parts = Review(), dict[str, tuple[float, float]]()
-    try:
-        if run.record.p_ret > NOTHING_LEFT:
-            parts = _estimate(run, vigil, limit, found)
-        else:
-            vigil.settle(limit)
-            found.warnings.append("l2_error is null: no probability is left in the box.")
-    except CalledOff as call:
-        return Review(stopped=Stop(call.reason))
-    found.region_errors = {name: math.hypot(*pair) for name, pair in parts.items()}
-    worst = max((pair for pair in vigil.errors if not math.isnan(pair[1])), key=lambda pair: pair[1])
-    with suppress(CalledOff):
-        of_steps = 0.0
-        if vigil.worst and worst[1] > min(_TELLING, vigil.tolerated):
-            of_steps = error_estimate.error_of_steps(run, *vigil.worst[1:], limit)
-        final, start, trusted = found.l2_error or 0.0, run.start_error.l2, vigil.trusted_until
-        evidence = Evidence(run.record, vigil.tolerated, worst, final, start, of_steps, trusted, parts)
-        found.region_errors, warnings = _verdict(run, evidence, limit)
-        found.warnings += warnings
-        return found
-    size = f"the L2 error of psi reached about {worst[1]:.0%}, and " * bool(worst[1] > vigil.tolerated)
-    found.warnings.append(f"{size}there was no time to check the numbers against a pilot; 'pkvn compare' does that.")
-    return found
+def no_estimate(why: str) -> RunWarning:
+    return RunWarning(f"l2_error is null: {why}.", code="no-error-estimate")
 
 
-def _estimate(run: Evolution, vigil: Vigil, limit: TimeLimit, found: Review) -> dict[str, tuple[float, float]]:
-    """Sets the L2 error, and returns each region's errors: of its edges, and of psi in it."""
-    regions, last = run.problem.regions, error_estimate.full_sample(run)
-    samples = [sample_inside(run, region, _IN_A_REGION) for region in regions.values()]
-    vigil.forget_last_look()
-    exact, *inside = vigil.settle(limit, last, samples)
-    if math.isnan(error := error_estimate.l2_error(run, last, exact)):
-        found.warnings.append("l2_error is null: the trajectories are too stiff or blow up too fast to follow.")
-        return {}
-    found.l2_error, edges = error, run.observables.edge_errors(run.psi.array_r, run.frames.now)
-    return {
+def estimate_errors(job: Job) -> Review:
+    run, monitor = job.run, job.monitor
+    if np.isnan([*run.record.regions.values(), *run.record.observables.values()]).any():
+        run.measure()
+    if not job.has_ended:
+        return Review(warnings=[no_estimate("the run stopped before its end")])
+    if job.recorder and run.comm.bcast(perf_counter() - job.stop.began > _WORTH_KEEPING_SECONDS):
+        job.recorder.publish()
+    with run.watch("estimate"):
+        try:
+            review = _final_errors(job, limit := job.time_limit())
+        except Cancelled as cancelled:
+            return Review(stopped=Stop(cancelled.reason))
+        if monitor.worst and monitor.worst[0] > min(_TELLING_ERROR, monitor.tolerated / 2):
+            with suppress(Cancelled):
+                review.step_error = error_estimate.error_of_steps(run, *monitor.worst[1:], limit)
+    return review
+
+
+def _final_errors(job: Job, limit: TimeLimit) -> Review:
+    run, regions = job.run, job.run.problem.regions
+    if run.is_empty:
+        job.monitor.evaluate(limit)
+        return Review(warnings=[no_estimate("no probability is left in the box")])
+    final = error_estimate.take_sample(run)
+    samples = [run.basis.sample_inside(each, run.coordinates, _REGION_SAMPLE, run.record) for each in regions.values()]
+    exact, *inside = job.monitor.evaluate(limit, final, samples)
+    if math.isnan(error := error_estimate.l2_error(run, final, exact)):
+        return Review(warnings=[no_estimate("the trajectories are too stiff or blow up too fast to follow")])
+    parts = {
         name: (edge, error_estimate.error_in_region(run, sample, values, run.record.regions[name], error))
-        for name, edge, sample, values in zip(regions, edges, samples, inside)
+        for name, edge, sample, values in zip(regions, run.basis.edge_errors(run.coordinates), samples, inside)
     }
+    return Review(error, region_parts=parts, region_errors={name: math.hypot(*pair) for name, pair in parts.items()})
 
 
-def _verdict(run: Evolution, evidence: Evidence, limit: TimeLimit) -> tuple[dict[str, float], list[str]]:
-    found, size = None, min(_GROUP, max(_LEAST_GROUP, _GROUP * _MANY_STEPS // max(1, run.steps)))
-    with limit.task(run.comm, "checking the numbers against a pilot") as tick:
-        if run.comm.rank == 0:
-            fates = follow_pilot(run.problem, run.times, _GROUPS, size, tick, [end for *_, end in run.frames.steps])
-            verdict = Verdict(run.problem, evidence, fates, lambda: tick(0.0))
-            found = verdict.region_errors, verdict.warnings()
-    errors, warnings = run.comm.bcast(found)
-    return errors, warnings
+def audit(job: Job, review: Review) -> None:
+    """Check the numbers against an ensemble on rank 0, and add what it finds to the review."""
+    run, monitor, found = job.run, job.monitor, None
+    time, error = max(monitor.known_errors, key=lambda pair: pair[1])
+    evidence = Evidence(
+        record=run.record,
+        box_loss=run.ledger.box_losses[-1],
+        tolerated=monitor.tolerated,
+        worst_time=time,
+        worst_error=error,
+        final_error=review.l2_error or 0.0,
+        start_error=run.basis.start_error.l2,
+        step_error=review.step_error,
+        trusted_until=monitor.trusted_until,
+        region_errors=review.region_parts,
+    )
+    size, limit = int(_AUDIT_GROUP / np.clip(run.steps / _LONG_RUN, 1, _MOST_THINNING)), job.time_limit(decides=False)
+    try:
+        with run.watch("estimate"), limit.task(run.comm, "checking the numbers against trajectories") as poll:
+            if run.comm.rank == 0:
+                exits = BoxExits(run.problem, run.frame, run.times, _AUDIT_GROUPS, size, poll)
+                diagnosis = Diagnosis(run.problem, evidence, exits, lambda share=None: poll(0.0))
+                found = diagnosis.region_errors, diagnosis.warnings()
+    except Cancelled:
+        large = f"the L2 error of psi reached about {error:.0%}, and " * bool(error > monitor.tolerated)
+        message = f"{large}there was no time to check the numbers against trajectories; 'pkvn compare' does that."
+        review.warnings.append(RunWarning(message, code="not-audited"))
+    else:
+        review.region_errors, warnings = run.comm.bcast(found)
+        review.warnings += warnings

@@ -1,178 +1,97 @@
-"""Finding the settings that give an accuracy. Rank 0 plans, and every rank takes part in the trial runs."""
+"""The planner's side of a job. Rank 0 plans, and every method is collective."""
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from time import perf_counter
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pkvn import text
-from pkvn.case.reader import read_case
+from pkvn.accuracy.choice.candidate import GridCandidate
+from pkvn.accuracy.choice.correction import Miss
+from pkvn.accuracy.choice.planner import Planner
 from pkvn.case.schema import Case
 from pkvn.case.settings import settled
 from pkvn.job import capacity
-from pkvn.job.observer import JobLog
-from pkvn.job.vigil import Vigil
-from pkvn.parallel.failures import on_root, together
-from pkvn.parallel.vote import CalledOff
-from pkvn.problem.definition import build_problem
-from pkvn.problem.record import NOTHING_LEFT
-from pkvn.solver import error_estimate
-from pkvn.solver.evolution import Evolution
-from pkvn.solver.roughness import roughness
-from pkvn.solver.time_limit import TimeLimit
-from pkvn.space.frame import FrameEnded
-from pkvn.system.stopping import StopRequest
-from pkvn.tuning.design import Design
-from pkvn.tuning.planner import Outcome, Planner
+from pkvn.job.review import Review
+from pkvn.job.setup import Job
+from pkvn.runtime.failures import on_root, together
+from pkvn.runtime.stopping import StopRequest
 
 T = TypeVar("T")
-_CHEAP = 2.5  # seconds; such a run is tried in silence and then repeated
-_ESTIMATE_SECONDS = 10.0
-_SHARE_OF_LIMIT = 0.3  # of the time limit, for the whole search
+_WORTH_REPEATING = 1.1  # times as far, for an earlier attempt to be run again as the last
 
 
 class Search:
-    """Every method is collective."""
+    case: Case
+    """With every open key settled, for the present attempt."""
+    horizon: float
+    reach: float
+    modelled_seconds: float
+    seconds: float
+    """Spent before the present attempt."""
 
-    def __init__(self, case: Case, comm: Any, stop: StopRequest, log: JobLog) -> None:
-        self._case, self._comm, self._stop, self._log = case, comm, stop, log
-        self._planner: Planner
-        self._design: Design
-        self._tried_until: float | None = None
-        self.seconds, began = 0.0, perf_counter()
-        means = capacity.means(comm, stop.seconds_left)
+    def __init__(self, case: Case, comm: Any, stop: StopRequest) -> None:
+        self._given, self._comm, self._stop, self._began = case, comm, stop, perf_counter()
+        self._furthest: tuple[float, GridCandidate] | None = None
+        self._is_last = False
+        resources = capacity.resources(comm, stop)
 
-        def begin() -> None:
-            self._planner = Planner(case, means)
-            self._design = self._planner.best()
+        def first() -> GridCandidate:
+            self._planner = Planner(case, resources)
+            return self._planner.best()
 
-        log.observer.note(f"choosing a grid for an L2 error of {case.solver.accuracy:g}")
-        self._ask(begin)
-        self._try_cheap_ones()
-        self.seconds = perf_counter() - began
+        self._move_to(first)
 
-    @property
-    def case(self) -> Case:
-        return self._settle(lambda: self._design)
-
-    @property
-    def horizon(self) -> float:
-        return self._ask(lambda: self._planner.horizon(self._design))
-
-    def improves_on(self, run: Evolution, vigil: Vigil) -> bool:
-        """After a run that missed the accuracy: whether `case` is now one that should do better."""
-        if self._tried_until is not None or self._is_out_of_time():
+    def tries_again(self, job: Job, review: Review) -> bool:
+        """After an attempt that missed the accuracy: whether `case` is now one that should do better."""
+        if self._is_last or self._comm.allreduce(self._stop.due(reserve=0), op=max):
             return False
-        return self._move_on(_outcome(run, vigil))
+        miss = _miss(job, review)
+
+        def following() -> GridCandidate | None:
+            if not self._furthest or miss.trusted_until > self._furthest[0]:
+                self._furthest = miss.trusted_until, self._candidate
+            found = self._planner.after(self._candidate, miss)
+            self._is_last = found is None
+            return found or (self._furthest[1] if self._furthest[0] > _WORTH_REPEATING * miss.trusted_until else None)
+
+        has_another, self._is_last = self._move_to(following), self._comm.bcast(self._is_last)
+        return has_another
 
     def shortfall(self) -> str | None:
-        return self._ask(lambda: self._planner.shortfall())
+        return self._on_root(lambda: self._planner.shortfall())
 
-    @property
-    def holds_until(self) -> float:
-        """As tried, or else as forecast."""
-        return self._ask(lambda: self._design.reach if self._tried_until is None else self._tried_until)
+    def _move_to(self, choose: Callable[[], GridCandidate | None]) -> bool:
+        def describe() -> tuple[dict[str, Any], float, float, float] | None:
+            if not (found := choose()):
+                return None
+            self._candidate = found
+            return found.choices, self._planner.horizon(found), found.reach, found.seconds
 
-    def _try_cheap_ones(self) -> None:
-        furthest, best = -1.0, None
-        while not self._is_out_of_time():
-            if self._ask(lambda: self._design.seconds > _CHEAP):
-                if not self._rehearse():
-                    return
-                continue
-            outcome = self._trial(self.case)
-            if outcome.trusted_until > furthest:
-                furthest, best = outcome.trusted_until, None if self._comm.rank else self._design
-            if outcome.held or not self._move_on(outcome):
-                self._tried_until = furthest
-                if best:
-                    self._design = best
-                return
-
-    def _rehearse(self) -> bool:
-        coarse = self._planner.rehearsal(self._design) if self._comm.rank == 0 else None
-        if not (aim := self._ask(lambda: coarse and coarse.aim)):
+        if not (chosen := self._on_root(describe)):
             return False
-        changes = {"solver.accuracy": min(0.5, 3 * aim), "time.end": self._ask(lambda: coarse and coarse.reach)}
-        outcome = self._trial(read_case(self._settle(lambda: coarse or self._design), changes))
-
-        def learn() -> None:
-            assert coarse
-            self._planner.learn(coarse, outcome, is_rehearsal=True)
-            self._design = self._planner.best()
-
-        self._ask(learn)
+        choices, self.horizon, self.reach, self.modelled_seconds = chosen
+        with together(self._comm):  # a case may hold a function, which cannot be sent
+            self.case = settled(self._given, choices)
+        self.seconds = perf_counter() - self._began
         return True
 
-    def _move_on(self, outcome: Outcome) -> bool:
-        def choose() -> bool:
-            found = self._planner.another(self._design, outcome)
-            self._design = found or self._design
-            return found is not None
-
-        return self._ask(choose)
-
-    def _trial(self, case: Case) -> Outcome:
-        comm, began = self._comm, perf_counter()
-        with together(comm):
-            problem = build_problem(case)
-        run = Evolution(problem, capacity.place(problem, comm).partition, comm)
-        run.takes_regions, vigil = False, Vigil(run)
-        vigil.horizon = self.horizon
-        try:
-            while not (run.finished or vigil.gave_up):
-                if run.step(lambda: [self._is_late()])[0]:
-                    break
-                vigil.look(TimeLimit(_ESTIMATE_SECONDS))
-        except FrameEnded as reason:
-            vigil.frame_ended(str(reason))
-        with suppress(CalledOff):
-            vigil.forget_last_look()
-            is_left = run.record.p_ret > NOTHING_LEFT
-            vigil.settle(TimeLimit(_ESTIMATE_SECONDS), error_estimate.full_sample(run) if is_left else None)
-        outcome = _outcome(run, vigil)
-        run.destroy()
-        self._log.observer.note(
-            f"  tried {text.product(problem.box.shape)} points, {case.grid.frame}, in {perf_counter() - began:.1f} s: "
-            f"an error of {outcome.error:.2g} at t = {outcome.time:.4g}"
-        )
-        return outcome
-
-    def _settle(self, design: Callable[[], Design]) -> Case:
-        choices = self._ask(lambda: design().choices)  # a case may hold a function that cannot be sent
-        with together(self._comm):
-            return settled(self._case, choices)
-
-    def _ask(self, question: Callable[[], T]) -> T:
+    def _on_root(self, action: Callable[[], T]) -> T:
         with np.errstate(all="ignore"):
-            return on_root(self._comm, question)
-
-    def _is_late(self) -> bool:
-        return self._stop.due(reserve=(1 - _SHARE_OF_LIMIT) * (self._stop.walltime or 0))
-
-    def _is_out_of_time(self) -> bool:
-        return bool(self._comm.allreduce(self._is_late(), op=max))
+            return on_root(self._comm, action)
 
 
-def _outcome(run: Evolution, vigil: Vigil) -> Outcome:
-    (time, error), of_steps = vigil.largest, 0.0
-    if vigil.worst and time:
-        with suppress(CalledOff):
-            of_steps = error_estimate.error_of_steps(run, *vigil.worst[1:], TimeLimit(_ESTIMATE_SECONDS))
-    is_the_start = run.start_error.l2 > 0.7 * error
-    return Outcome(
-        held=run.finished and vigil.held,
-        trusted_until=vigil.trusted_until,
-        time=0.0 if is_the_start else time,
+def _miss(job: Job, review: Review) -> Miss:
+    (time, error), basis = job.monitor.largest, job.run.basis
+    return Miss(
+        time=time,
         error=error,
-        step_error=min(error, of_steps) if math.isfinite(of_steps) else 0.0,
-        lost=vigil.lost_by(time) + run.start_error.cut,
-        roughness=run.start_error.between_nodes if is_the_start else roughness(run.grid, run.psi.array_r),
-        sweeps=run.engine.sweeps,
-        seconds=run.watch.seconds["propagate"],
-        reached=run.times[-1],
-        ending=vigil.ending,
+        step_error=min(error, review.step_error),
+        start_error=basis.start_error.l2,
+        lost=job.monitor.lost_by(time) + basis.start_error.cut,
+        unresolved=basis.unresolved(),
+        start_unresolved=basis.start_error.between_nodes,
+        trusted_until=job.monitor.trusted_until,
+        reached=job.run.times[-1],
+        frame_ending=job.frame_ending,
     )

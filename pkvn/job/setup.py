@@ -1,31 +1,38 @@
 """From a case to a job that is ready to step. Whatever can be refused is refused before a file changes."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
 
+from pkvn.accuracy.diagnosis.before_run import warnings_before
+from pkvn.accuracy.monitor import ErrorMonitor
 from pkvn.case.schema import Case
 from pkvn.case.settings import as_toml
+from pkvn.grid.basis import GridBasis
 from pkvn.job import resuming
 from pkvn.job.capacity import Placement, place
-from pkvn.job.observer import JobLog
+from pkvn.job.log import JobLog
+from pkvn.job.progress import header
 from pkvn.job.recorder import Recorder
-from pkvn.job.vigil import Vigil
-from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import Problem, build_problem, is_fitted
+from pkvn.runtime.failures import freed_on_failure, on_root, together
+from pkvn.runtime.stopping import StopRequest
+from pkvn.runtime.stopwatch import Stopwatch
+from pkvn.runtime.time_limit import Stop, TimeLimit
+from pkvn.solver.basis import Basis
 from pkvn.solver.evolution import Evolution
-from pkvn.solver.time_limit import Stop, TimeLimit
 from pkvn.storage import resume
 from pkvn.storage.folder import Place, RunFolder
 from pkvn.storage.layout import dimensions
-from pkvn.system.stopping import StopRequest
-from pkvn.trust.before import cautions
-from pkvn.trust.start_error import StartError
 
-_LEAST_ESTIMATE_SECONDS = 20.0
+TIME_MARGIN = 1.5
+"""Times what something took before, that is kept for it within a time limit."""
+_LEAST_CHECK_SECONDS = 20.0  # that a check may take, however short the run
+_LEAVING_SECONDS = 0.5  # for the summary, and for MPI to end
 
 
 @dataclass(frozen=True)
@@ -36,9 +43,7 @@ class Destination:
     resume: bool = False
 
 
-class Site(NamedTuple):
-    """A claimed folder, and what it held."""
-
+class ClaimedFolder(NamedTuple):
     folder: RunFolder | None
     """On rank 0."""
     out: Path | None
@@ -49,39 +54,47 @@ class Site(NamedTuple):
     found: resume.FolderSurvey
 
 
-@dataclass(frozen=True)
+NO_FOLDER = ClaimedFolder(None, None, None, False, resume.FolderSurvey([], {}, None))
+
+
+@dataclass
 class Job:
     run: Evolution
     placement: Placement
     recorder: Recorder | None
     """None if nothing is to be written."""
-    out: Path | None
-    resuming: bool
+    claimed: ClaimedFolder
     first_step: int
     stop: StopRequest
     log: JobLog
-    vigil: Vigil
+    monitor: ErrorMonitor
+    frame_ending: str | None = None
 
     @property
     def has_ended(self) -> bool:
         """As opposed to being stopped, to go on later."""
-        return self.run.finished or self.vigil.gave_up is not None
+        return self.run.finished or self.monitor.abandoned is not None
 
-    def time_limit(self) -> TimeLimit:
-        """For an estimate of the error: as long as the steps took. A leg with no steps was started for the estimate."""
+    def time_limit(self, decides: bool = True) -> TimeLimit:
+        """For a check: as long as the steps took. A job that took no steps was started for its checks.
+
+        A check that ``decides`` whether an accuracy is met has no limit of its own, or a busy machine would get
+        another grid.
+        """
         run, recorder, stop, steps = self.run, self.recorder, self.stop, self.run.steps - self.first_step
-        stepping = (
-            (run.watch.seconds["propagate"] + run.watch.seconds["layer"]) * run.steps / steps if steps else math.inf
-        )
-        reserve = 1.5 * recorder.likely_saving_seconds if recorder and not recorder.is_saved else 0.0
+        seconds = math.inf
+        if steps and not (decides and run.problem.case.solver.accuracy):
+            stepping = (run.watch.seconds["propagate"] + run.watch.seconds["layer"]) * run.steps / steps
+            seconds = max(_LEAST_CHECK_SECONDS, stepping)
+        reserve = TIME_MARGIN * recorder.likely_saving_seconds if recorder and not recorder.is_saved else 0.0
 
         def requested() -> Stop:
-            return Stop.SIGNAL if stop.signalled else Stop.WALLTIME if stop.due(reserve + 0.5) else Stop.NO
+            return Stop.SIGNAL if stop.signalled else Stop.WALLTIME if stop.due(reserve + _LEAVING_SECONDS) else Stop.NO
 
         def report(task: str, share: float | None) -> None:
-            self.log.observer.note(f"estimating l2_error: {task}" + ("" if share is None else f", {share:.0%} done"))
+            self.log.note(f"estimating l2_error: {task}" + ("" if share is None else f", {share:.0%} done"))
 
-        return TimeLimit(max(_LEAST_ESTIMATE_SECONDS, stepping), requested, report)
+        return TimeLimit(seconds, requested, report)
 
 
 def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | None = None) -> Problem:
@@ -92,43 +105,55 @@ def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | Non
         return build_problem(case, fitted_bounds)
 
 
-def set_up(case: Case, comm: Any, site: Site, stop: StopRequest, log: JobLog, cleanup: ExitStack) -> Job:
+def start_run(problem: Problem, placement: Placement, comm: Any, accepted: Callable[[Basis], object] = id) -> Evolution:
+    """``accepted`` is called once the input has passed its last check, before the heavy work."""
+    with (watch := Stopwatch())("setup"):
+        basis = GridBasis(problem, placement.partition, comm)
+        with freed_on_failure(basis.destroy):
+            accepted(basis)
+            return Evolution(basis, watch)
+
+
+def set_up(
+    case: Case, comm: Any, claimed: ClaimedFolder, stop: StopRequest, log: JobLog, cleanup: ExitStack, horizon: float
+) -> Job:
     """``cleanup`` gets what this rank must release, however the job ends."""
-    folder, out, path, resumes, found = site
+    folder, _, path, resumes, found = claimed
     problem = shared_problem(case, comm, resuming.kept_box(found))
     resuming.check_resumable(found, problem)
     dimensions(problem)  # refuses names that would clash in the files
     placement = place(problem, comm)
 
-    def announce(error: StartError) -> None:
-        log.observer.begin(problem, placement, out)
-        log.warn(*on_root(comm, lambda: cautions(problem, error)))
+    def announce(basis: Basis) -> None:
+        log.note(header(problem, placement))
+        log.warn(*on_root(comm, lambda: warnings_before(problem, basis.start_error)))
 
-    run = Evolution(problem, placement.partition, comm, announce)
-    checkpoint = resuming.restore(run, found, log)
-    vigil, recorder = Vigil(run, checkpoint.errors if checkpoint else ()), None
-    if path:
-        # Only now, when nothing more can be refused, does an earlier run lose anything.
-        on_root(comm, lambda: folder.clear(everything=not (resumes and found.earlier)) if folder else None)
-        recorder = Recorder(run, vigil.errors, path, folder)
-        cleanup.callback(recorder.close)
-        if fault := recorder.writer.access_fault:
-            log.observer.note(f"{fault}, so psi is saved through rank 0")
-        if case.solver.accuracy:
-            recorder.writer.write_case(as_toml(problem.case.as_dict()))
-        recorder.begin(checkpoint)
+    run, recorder = start_run(problem, placement, comm, announce), None
+    with freed_on_failure(run.basis.destroy):
+        checkpoint = resuming.restore(run, found, log)
+        monitor = ErrorMonitor(run, checkpoint.errors if checkpoint else (), horizon)
+        if path:
+            # Only now, when nothing more can be refused, does an earlier run lose anything.
+            on_root(comm, lambda: folder.clear(everything=not (resumes and found.earlier)) if folder else None)
+            recorder = Recorder(run, monitor.errors, path, folder)
+            cleanup.callback(recorder.close)
+            if fault := recorder.writer.access_fault:
+                log.note(f"{fault}, so psi is saved through rank 0")
+            if case.solver.accuracy:
+                recorder.writer.write_case(as_toml(problem.case.as_dict()))
+            recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
-    return Job(run, placement, recorder, out, resumes, run.steps, stop, log, vigil)
+    return Job(run, placement, recorder, claimed, run.steps, stop, log, monitor)
 
 
-def claim(wanted: Destination | None, name: str, comm: Any, cleanup: ExitStack) -> Site:
-    folder, nothing = None, resume.FolderSurvey([], {}, None)
+def claim(wanted: Destination | None, name: str, comm: Any, cleanup: ExitStack) -> ClaimedFolder:
     if wanted is None:
-        return Site(None, None, None, False, nothing)
+        return NO_FOLDER
+    folder = None
     with together(comm):
         if comm.rank == 0:
             folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume)
             cleanup.callback(folder.release)
     given, full = comm.bcast(folder and (folder.path, folder.path.absolute()))
-    found = on_root(comm, lambda: resume.survey(full)) if wanted.resume else nothing
-    return Site(folder, given, full, wanted.resume, found)
+    found = on_root(comm, lambda: resume.survey(full)) if wanted.resume else NO_FOLDER.found
+    return ClaimedFolder(folder, given, full, wanted.resume, found)

@@ -1,57 +1,74 @@
 """The summary of a run: what ``--json`` prints and summary.json holds."""
 
+from time import perf_counter
 from typing import Any
 
+from pkvn.case.settings import choices_as_toml
+from pkvn.errors import as_plain_data
+from pkvn.job.review import Review
+from pkvn.job.setup import Job
+from pkvn.runtime.memory import peak_memory
 from pkvn.solver.evolution import Evolution
 from pkvn.storage.files import FORMAT_VERSION, plain
-from pkvn.system.memory import peak_memory
 
 
-def summarise(run: Evolution, l2_error: float | None, warnings: list[str], total: float) -> dict[str, Any]:
+def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]:
     """Collective, and the same on every rank. Times are rank 0's, but for the profile's means over ranks."""
-    problem, comm, seconds = run.problem, run.comm, run.watch.seconds
-    traffic, reductions = run.engine.communication()
-    halo, sweeps = traffic.seconds, run.engine.sweeps
-    profile = {
-        "sweeps": seconds["propagate"] + seconds["layer"] - halo - reductions - seconds["reduction"],
-        "halo": halo,
-        "reductions": reductions + seconds["reduction"],
-        "output": seconds["output"],
-    }
+    run, monitor, problem, seconds = job.run, job.monitor, job.run.problem, job.run.watch.seconds
     summary = {
-        "status": "complete" if run.finished else "stopped",
+        "status": _status(job),
         "case": problem.case.name,
         "variables": problem.field.names,
         **problem.reading,
         "steps": run.steps,
         **vars(run.record),
-        "residual": run.worst_residual,
-        "l2_error": l2_error,
-        "shape": problem.box.shape,
-        "bounds": problem.box.bounds,
-        "frame": problem.case.grid.frame,
-        "order": problem.box.order,
-        "engine": problem.case.solver.engine,
-        "ranks": comm.size,
-        "split": run.grid.split.ranks,
-        "distribution": run.grid.partition.distribution,
-        "warnings": warnings,
+        "residual": run.ledger.worst_residual,
+        "l2_error": review.l2_error,
+        "l2_error_max": max(error for _, error in monitor.known_errors),
+        "trusted_until": monitor.trusted_until,
+        "region_errors": {name: review.region_errors.get(name) for name in problem.regions},
+        **as_plain_data(job.log.warnings),
+        "frame": problem.frame.name,
+        **run.basis.describe(),
+        "ranks": run.comm.size,
+        "oversubscribed": job.placement.oversubscribed,
+        "accuracy": problem.case.solver.accuracy,
+        "chosen": choices_as_toml(problem.case) if problem.case.solver.accuracy else None,
         "seconds": {
             "setup": seconds["setup"],
             "propagate": seconds["propagate"],
             "diagnostics": seconds["layer"] + seconds["estimate"],
             "output": seconds["output"],
-            "total": total,
+            "total": perf_counter() - job.stop.began,
         },
-        "profile": {
-            **{name: comm.allreduce(value) / comm.size for name, value in profile.items()},
-            "error_estimate": seconds["estimate"],
-            "sweep_count": sweeps,
-            "bytes_sent": comm.allreduce(traffic.bytes),
-            "traffic": comm.allreduce(traffic.values) / (max(1, sweeps) * problem.box.points),
-            "imbalance": comm.allreduce(run.grid.points, op=max) * comm.size / problem.box.points,
-        },
-        "peak_memory_bytes": comm.allreduce(peak_memory()),
+        "profile": {**_profile(run), "search": search_seconds},
+        "peak_memory_bytes": run.comm.allreduce(peak_memory()),
+        "out": job.claimed.out and str(job.claimed.out),
         "format_version": FORMAT_VERSION,
     }
-    return dict(comm.bcast(plain(summary)))
+    return dict(run.comm.bcast(plain(summary)))
+
+
+def _status(job: Job) -> str:
+    if job.run.finished:
+        return "inaccurate" if job.run.problem.case.solver.accuracy and not job.monitor.held else "complete"
+    return "abandoned" if job.monitor.abandoned else "stopped"
+
+
+def _profile(run: Evolution) -> dict[str, float]:
+    comm, seconds, basis, sent = run.comm, run.watch.seconds, run.basis, run.basis.communication()
+    reductions = sent.reduction_seconds + seconds["reduction"]
+    parts = {
+        "sweeps": seconds["propagate"] + seconds["layer"] - sent.message_seconds - reductions,
+        "halo": sent.message_seconds,
+        "reductions": reductions,
+        "output": seconds["output"],
+    }
+    return {
+        **{name: comm.allreduce(value) / comm.size for name, value in parts.items()},
+        "error_estimate": seconds["estimate"],
+        "sweep_count": basis.sweeps,
+        "bytes_sent": comm.allreduce(sent.bytes),
+        "traffic": comm.allreduce(sent.values) / (max(1, basis.sweeps) * basis.psi.getSize()),
+        "imbalance": comm.allreduce(basis.psi.getLocalSize(), op=max) * comm.size / basis.psi.getSize(),
+    }

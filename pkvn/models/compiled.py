@@ -9,7 +9,7 @@ import numpy as np
 from pkvn.models.expression import COMPARISONS, RECIPROCALS, Node
 
 if TYPE_CHECKING:
-    from pkvn.jit.builder import Kernel, Value
+    from pkvn.runtime.jit.builder import Kernel, Value
 
 Rates = Callable[[np.ndarray, float | np.ndarray], np.ndarray]
 """From points (N, n), and one time or a time for each, to values (K, n)."""
@@ -44,7 +44,7 @@ def evaluator(formulas: tuple[Node, ...]) -> Rates:
 
 
 def _compile(formulas: tuple[Node, ...]) -> Callable[..., float]:
-    from pkvn.jit.builder import Kernel
+    from pkvn.runtime.jit.builder import Kernel
 
     k = Kernel("ptr", "ptr", "ptr", "i64", lanes=_LANES)
     points, times, values, count = k.parameters
@@ -71,6 +71,8 @@ def _operation(k: "Kernel", node: Node, args: list["Value"]) -> "Value":
     op, first, one = {"ln": "log"}.get(node.op, node.op.replace("arc", "a")), args[0], k.splat(1.0)
     if op in ("+", "*", "/"):
         return reduce({"+": k.add, "*": k.mul, "/": k.div}[op], args)
+    if op == "chain":
+        return k.select("==", args[1], k.zero, k.zero, k.mul(*args))
     if op == "^":
         power = node.whole_power
         return reduce(k.mul, [first] * power) if power and power <= 8 else k.library("pow", *args)

@@ -46,6 +46,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "*": np.multiply,
     "/": np.divide,
+    "chain": lambda outer, inner: np.where(inner == 0, 0.0, outer * inner),
     **FUNCTIONS,
     **COMPARISONS,
     **LOGIC,
@@ -59,7 +60,8 @@ Polynomial = dict[tuple[int, ...], float]
 class Node:
     """An operation on ``args``; or "time"; or "number", "axis" or "python", whose number or index is ``value``.
 
-    A "staged" node is a function of its axes that changes from one stage of a step to the next.
+    A "staged" node is a function of its axes that changes from one stage of a step to the next. A "chain" is the
+    product in the chain rule, which is 0 wherever its second factor is, as for sqrt(max(x, 0)) at negative x.
     """
 
     op: str
@@ -95,20 +97,6 @@ class Node:
         if self.op == "time":
             return number(time)
         return replace(self, args=tuple(arg.at(time) for arg in self.args)) if self.has_time else self
-
-    def slope(self, mode: int, nudge: float) -> "Node":
-        """The derivative along a mode, as a central difference."""
-        if self.op == "+":  # the other terms would only add their rounding
-            return combine("+", [arg.slope(mode, nudge) for arg in self.args if mode in arg.axes])
-        ahead, behind = (self._moved(mode, distance) for distance in (nudge, -nudge))
-        return Node("*", (number(0.5 / nudge), Node("+", (ahead, Node("*", (number(-1), behind))))))
-
-    def _moved(self, mode: int, distance: float) -> "Node":
-        if mode not in self.axes:
-            return self
-        if self.op == "axis":
-            return Node("+", (self, number(distance)))
-        return replace(self, args=tuple(arg._moved(mode, distance) for arg in self.args))
 
     @property
     def is_condition(self) -> bool:

@@ -13,6 +13,7 @@ from pkvn.case.tensors import DEGREES, shapes_of
 from pkvn.errors import InputError
 from pkvn.models import galerkin
 from pkvn.models.compiled import Rates, evaluator
+from pkvn.models.differentiation import derivative
 from pkvn.models.equations import check_comments, read_equations
 from pkvn.models.expression import (
     TIME,
@@ -32,7 +33,8 @@ from pkvn.models.parser import parse
 from pkvn.models.printing import show
 from pkvn.models.tokens import NAME, normal
 
-_WORST_CONDITION = 1e12
+_WORST_CONDITION = 1e12  # of a mass matrix; four digits are left
+_DIFFERENCE = 1e-4  # of a width, which balances a central difference's rounding against its truncation
 
 
 @dataclass(frozen=True)
@@ -64,25 +66,28 @@ class Field:
         """f at points of shape (N, n)."""
         return self.function(points, float(np.max(time))) if self.function else self._rates(points, time)
 
-    def with_divergence(self, nudge: np.ndarray) -> Rates:
-        """f, and div f as a last row, by central differences over ``nudge[j]`` along axis j."""
-        slopes = [f.slope(j, float(nudge[j])) for j, f in enumerate(self.components) if j in f.axes]
+    def with_divergence(self, widths: np.ndarray) -> Rates:
+        """f, and div f as a last row. ``widths`` are lengths over which a Python function is smooth."""
+        divergence = combine("+", [self._slope(j, j, widths) for j, f in enumerate(self.components) if j in f.axes])
         if not self.function:
-            return evaluator((*self.components, combine("+", slopes)))
-        modes, divergence = len(self.names), evaluator((combine("+", slopes),))
-        return lambda points, time: np.vstack([self(points[:modes], time), divergence(points, time)])
+            return evaluator((*self.components, divergence))
+        modes, last_row = len(self.names), evaluator((divergence,))
+        return lambda points, time: np.vstack([self(points[:modes], time), last_row(points, time)])
 
-    def with_waves(self, nudge: np.ndarray) -> Rates:
+    def with_waves(self, widths: np.ndarray) -> Rates:
         """For a state of N coordinates and N wavenumbers: f, and -(Df)^T k."""
         modes, turns = len(self.names), []
         for j in range(modes):
-            slopes = [(i, f.slope(j, float(nudge[j]))) for i, f in enumerate(self.components) if j in f.axes]
+            slopes = [(i, self._slope(i, j, widths)) for i, f in enumerate(self.components) if j in f.axes]
             turns.append(combine("+", [Node("*", (number(-1), axis(modes + i), slope)) for i, slope in slopes]))
         return evaluator((*self.components, *turns))
 
     def is_still(self, mode: int) -> bool:
         """Whether a variable never changes, as an uncertain parameter does not."""
         return degree(component := self.components[mode]) in (0, 1) and to_polynomial(component) in ({}, {(): 0.0})
+
+    def _slope(self, component: int, mode: int, widths: np.ndarray) -> Node:
+        return derivative(self.components[component], mode, _DIFFERENCE * float(widths[mode]))
 
     @cached_property
     def _rates(self) -> Rates:

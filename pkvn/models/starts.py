@@ -14,6 +14,9 @@ from pkvn.models.parser import parse
 from pkvn.models.tokens import mode_of
 
 T = TypeVar("T")
+_NOTHING_BEYOND = 9.0  # deviations, where a Gaussian is below rounding
+_UNIFORM_SHARE = 0.1  # of a proposal, so that no part of the bounds is missed
+_OVERSPREAD = 1.25  # a proposal that is too narrow gives wild weights
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,11 @@ class Mixture:
     @property
     def mean(self) -> np.ndarray:
         return np.asarray(self.weights @ [part.mean for part in self.parts])
+
+    @property
+    def covariance(self) -> np.ndarray:
+        about_mean = [part.covariance + np.outer(*[part.mean - self.mean] * 2) for part in self.parts]
+        return np.tensordot(self.weights, about_mean, 1)
 
     @property
     def bounds(self) -> np.ndarray:
@@ -163,9 +171,6 @@ class Density:
         return bell
 
 
-_NOTHING_BEYOND = 9.0
-_UNIFORM_SHARE = 0.1
-_OVERSPREAD = 1.25
 Start = Mixture | Density
 
 

@@ -9,19 +9,19 @@ from matplotlib.animation import PillowWriter
 from matplotlib.ticker import MaxNLocator
 
 from pkvn.plots import style
-from pkvn.plots.landmarks import Landmarks
+from pkvn.plots.overlays import Overlays
 from pkvn.storage.reader import StoredResult
 
 _MOST_PANELS = 6
 _MOST_FRAMES = 120
-_SMALLEST_VIEW = 0.15  # of the range that all frames cover
+_SMALLEST_VIEW = 0.15  # of the range that all snapshots cover
 _HIDDEN_TAIL = 2e-4
 
 
-def _limits(result: StoredResult, name: str, frames: Any) -> tuple[float, float]:
-    """The part of an axis that holds the density in these frames; the box is often mostly empty."""
+def _limits(result: StoredResult, name: str, snapshots: Any) -> tuple[float, float]:
+    """The part of an axis that holds the density in these snapshots; the box is often mostly empty."""
     spans = []
-    for nodes, held in zip(result.frame_axes[name][frames], np.cumsum(result.marginal(name)[frames], axis=1)):
+    for nodes, held in zip(result.snapshot_axes[name][snapshots], np.cumsum(result.marginal(name)[snapshots], axis=1)):
         inside = np.flatnonzero((held > _HIDDEN_TAIL * held[-1]) & (held < (1 - _HIDDEN_TAIL) * held[-1]))
         if len(inside):
             spans.append((nodes[max(inside[0] - 1, 0)], nodes[min(inside[-1] + 2, len(nodes) - 1)]))
@@ -30,15 +30,17 @@ def _limits(result: StoredResult, name: str, frames: Any) -> tuple[float, float]
 
 
 def _smooth(
-    result: StoredResult, names: tuple[str, ...], frame: int, limits: list[tuple[float, float]]
+    result: StoredResult, names: tuple[str, ...], snapshot: int, limits: list[tuple[float, float]]
 ) -> tuple[list[Any], Any]:
     """Splines through the root of the density, which is as smooth as psi, so the picture stays positive."""
     from scipy.interpolate import CubicSpline
 
-    root = np.sqrt(result.marginal(*names)[frame])
+    root = np.sqrt(result.marginal(*names)[snapshot])
     fine = [np.linspace(*span, 200) for span in limits]
     for axis, name in enumerate(names):
-        root = np.nan_to_num(CubicSpline(result.frame_axes[name][frame], root, axis, extrapolate=False)(fine[axis]))
+        root = np.nan_to_num(
+            CubicSpline(result.snapshot_axes[name][snapshot], root, axis, extrapolate=False)(fine[axis])
+        )
     return fine, root**2
 
 
@@ -62,7 +64,7 @@ def _image(ax: Any, fine: list[Any], density: Any, peak: float) -> Any:
 
 def draw_corner(runs: Sequence[StoredResult]) -> Any:
     """The first run's densities, with the others' as lines."""
-    first, marks = runs[0], Landmarks(runs[0])
+    first, marks = runs[0], Overlays(runs[0])
     names = [name for name in first.variables if first.has_marginal(name)]
     spans = [[_limits(run, name, [-1]) for run in runs if run.has_marginal(name)] for name in names]
     limits = {name: (np.min(each), np.max(each)) for name, each in zip(names, spans)}
@@ -93,19 +95,19 @@ def draw_corner(runs: Sequence[StoredResult]) -> Any:
             bar = figure.colorbar(image, cax=place, label="density over the panel's peak")
             bar.ax.axhline(0.01, color="0.35", linewidth=0.8)
             place.set_in_layout(False)
-        times = " and ".join(dict.fromkeys(f"{run.frame_time[-1]:g}" for run in runs))
+        times = " and ".join(dict.fromkeys(f"{run.snapshot_time[-1]:g}" for run in runs))
         note = "; contours at 1% " + "and 50% " * (len(runs) > 1) + "of each peak" if image else ""
         figure.suptitle(f"Marginal densities at $t$ = {times}{note}", fontsize=11)
         keys = zip(style.run_keys(runs).items(), runs)
         named = {
-            name + " (not trusted)" * bool(run.trusted_until < run.frame_time[-1]): key for (name, key), run in keys
+            name + " (not trusted)" * bool(run.trusted_until < run.snapshot_time[-1]): key for (name, key), run in keys
         }
         style.legend_below(figure, {**named, **marks.keys})
     return figure
 
 
 def _corner_panel(
-    ax: Any, runs: Sequence[StoredResult], names: tuple[str, ...], limits: list[tuple[float, float]], marks: Landmarks
+    ax: Any, runs: Sequence[StoredResult], names: tuple[str, ...], limits: list[tuple[float, float]], marks: Overlays
 ) -> Any:
     """Returns its image, if it has one."""
     image = None
@@ -131,18 +133,20 @@ def _corner_panel(
 
 
 def _frames(result: StoredResult, most: int) -> list[int]:
-    count = len(result.frame_time)
+    count = len(result.snapshot_time)
     return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int)).tolist()
 
 
 def _through_time(
-    result: StoredResult, names: tuple[str, ...], frames: list[int]
+    result: StoredResult, names: tuple[str, ...], snapshots: list[int]
 ) -> tuple[list[Any], list[Any], list[float]]:
-    """Each frame's axes, density and peak. They are shared, unless the density would then be too small to see."""
-    shared = [_limits(result, name, frames) for name in names]
-    own = [[_limits(result, name, [frame]) for name in names] for frame in frames]
+    """Each snapshot's axes, density and peak. They are shared, unless the density would then be too small to see."""
+    shared = [_limits(result, name, snapshots) for name in names]
+    own = [[_limits(result, name, [snapshot]) for name in names] for snapshot in snapshots]
     follows = result.frame_centre is not None and (np.diff(own) < _SMALLEST_VIEW * np.diff(shared)).any()
-    meshes, densities = zip(*(_smooth(result, names, f, mine if follows else shared) for f, mine in zip(frames, own)))
+    meshes, densities = zip(
+        *(_smooth(result, names, f, mine if follows else shared) for f, mine in zip(snapshots, own))
+    )
     peaks = [density.max() for density in densities]
     return list(meshes), list(densities), peaks if follows else [max(peaks)] * len(peaks)
 
@@ -152,14 +156,14 @@ def _density_label(names: tuple[str, ...]) -> str:
 
 
 def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
-    frames, marks = _frames(result, _MOST_PANELS), Landmarks(result)
-    meshes, densities, peaks = _through_time(result, names, frames)
+    snapshots, marks = _frames(result, _MOST_PANELS), Overlays(result)
+    meshes, densities, peaks = _through_time(result, names, snapshots)
     shared = all(np.array_equal(mesh, meshes[0]) for mesh in meshes)
-    times = [f"$t$ = {result.frame_time[frame]:.4g}" for frame in frames]
+    times = [f"$t$ = {result.snapshot_time[snapshot]:.4g}" for snapshot in snapshots]
     if len(names) == 1 and shared:
         with style.panels(None, 1, 1, (5.0, 3.4)) as (ax,):
-            for density, time, frame in zip(densities, times, frames):
-                is_trusted = result.frame_time[frame] <= result.trusted_until
+            for density, time, snapshot in zip(densities, times, snapshots):
+                is_trusted = result.snapshot_time[snapshot] <= result.trusted_until
                 ax.plot(
                     meshes[0][0], density, "-" if is_trusted else ":", label=time + ", not trusted" * (not is_trusted)
                 )
@@ -168,9 +172,9 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
             ax.figure.legend(loc="outside right center")
             style.legend_below(ax.figure, marks.keys)
         return ax.figure
-    columns = 2 if len(frames) == 4 else min(3, len(frames))
-    size = (2.3 + 1.2 / columns + 0.6 * (not shared), 2.5 if len(frames) > columns else 2.9)
-    with style.panels(None, len(frames), columns, size, sharex=shared, sharey=shared) as axes:
+    columns = 2 if len(snapshots) == 4 else min(3, len(snapshots))
+    size = (2.3 + 1.2 / columns + 0.6 * (not shared), 2.5 if len(snapshots) > columns else 2.9)
+    with style.panels(None, len(snapshots), columns, size, sharex=shared, sharey=shared) as axes:
         for index, (ax, fine, density, time) in enumerate(zip(axes, meshes, densities, times)):
             if len(names) == 1:
                 ax.plot(fine[0], density)
@@ -180,7 +184,7 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
                     ax, fine, density if shared else density / (peaks[index] or 1), peaks[0] if shared else 1
                 )
             ax.set_title(time)
-            marks.mark(ax, names, fine, frames[index])
+            marks.mark(ax, names, fine, snapshots[index])
             if index >= len(axes) - columns:
                 ax.set_xlabel(style.symbol(names[0]))
                 ax.tick_params(labelbottom=True)
@@ -195,15 +199,15 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
 
 
 def draw_animation(result: StoredResult, names: tuple[str, ...], path: Path) -> None:
-    frames, marks = _frames(result, _MOST_FRAMES), Landmarks(result)
-    meshes, densities, peaks = _through_time(result, names, frames)
+    snapshots, marks = _frames(result, _MOST_FRAMES), Overlays(result)
+    meshes, densities, peaks = _through_time(result, names, snapshots)
     scales, label = [1.0] * len(peaks), _density_label(names)
     if len(set(peaks)) > 1 and len(names) > 1:
         scales, peaks, label = peaks, scales, f"{label}, over its peak"
     with style.canvas(5.0, 4.0) as figure:
-        ax, writer = figure.subplots(), PillowWriter(fps=min(12, max(2, len(frames) // 4)))
+        ax, writer = figure.subplots(), PillowWriter(fps=min(12, max(2, len(snapshots) // 4)))
         with writer.saving(figure, path, dpi=110):
-            for frame, fine, density, scale, peak in zip(frames, meshes, densities, scales, peaks):
+            for snapshot, fine, density, scale, peak in zip(snapshots, meshes, densities, scales, peaks):
                 ax.clear()
                 if len(names) == 1:
                     ax.plot(fine[0], density)
@@ -211,9 +215,9 @@ def draw_animation(result: StoredResult, names: tuple[str, ...], path: Path) -> 
                 else:
                     image = _image(ax, fine, density / (scale or 1), peak)
                     ax.set_ylabel(style.symbol(names[1]))
-                    if frame == frames[0]:
+                    if snapshot == snapshots[0]:
                         figure.colorbar(image, ax=ax, label=label)
-                ax.set(xlabel=style.symbol(names[0]), title=f"$t$ = {result.frame_time[frame]:.4g}")
-                marks.mark(ax, names, fine, frame)
+                ax.set(xlabel=style.symbol(names[0]), title=f"$t$ = {result.snapshot_time[snapshot]:.4g}")
+                marks.mark(ax, names, fine, snapshot)
                 writer.grab_frame()
                 figure.set_layout_engine("none")  # or the axes would jitter with the title

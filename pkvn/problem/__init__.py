@@ -1,1 +1,1 @@
-"""A case made concrete, and what it would take: its split, memory and warnings. No MPI."""
+"""A case made concrete: its field, start, frame, box and clock, and the sizing of that box. No MPI."""

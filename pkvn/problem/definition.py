@@ -11,21 +11,19 @@ import numpy as np
 
 from pkvn.case.schema import Case
 from pkvn.case.settings import open_keys
+from pkvn.ensemble.frame import Frame, frame_named
 from pkvn.errors import InputError
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
 from pkvn.models.field import Field, build_field
-from pkvn.models.flow import Clock
 from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.pulses import longest_safe_step
 from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
-from pkvn.problem.velocity import Velocity, speed_limit
-from pkvn.space.box import Box
-from pkvn.space.frame import Pose, first_pose
+from pkvn.problem.box import Box
+from pkvn.problem.clock import MAX_STEPS, Clock
 
-MAX_STEPS = 10**7
 MAX_COMPARISONS = 24
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
 
@@ -44,8 +42,8 @@ class Problem:
     observables: dict[str, Node]
     marginals: list[tuple[int, ...]]
     """The modes of each one to be stored; those of one mode come first."""
-    first_pose: Pose | None
-    """Of a moving frame, in whose coordinates the box then lies."""
+    frame: Frame
+    """In whose coordinates the box lies. Whoever follows it takes a `restarted` one."""
     periodic: np.ndarray
     """Which variables are declared to be angles."""
     doubts: tuple[str, ...] = ()
@@ -66,26 +64,26 @@ class Problem:
     def loss_is_error(self) -> bool:
         """Whether what leaves the box counts against the trust in a run. A frame's box is not the user's choice."""
         solver = self.case.solver
-        return self.first_pose is not None if solver.loss_is_error is None else solver.loss_is_error
+        return self.frame.moves if solver.loss_is_error is None else solver.loss_is_error
 
-    def velocity(self) -> Velocity:
-        fastest = speed_limit(self.box, self.clock.step)
-        return Velocity(self.field, self.box.shape, self.first_pose is not None, fastest)
+    @property
+    def is_steady(self) -> bool:
+        """Whether the generator is the same at all times."""
+        return not (self.frame.moves or self.field.has_time)
 
     def to_first_box(self, points: np.ndarray) -> np.ndarray:
         """Points of the start."""
-        return self.first_pose.to_frame(points) if self.first_pose else self.wrap(points, self.periodic)
+        return self.wrap(self.frame.first.to_frame(points), self.periodic)
 
     def first_density(self, nodes: Any, sharp: bool = False) -> np.ndarray:
         """The start, up to a constant factor, at broadcastable coordinates of the box.
 
         Unless ``sharp``, the ends of a uniform variable are spread over a cell.
         """
-        pose, start, box = self.first_pose, self.start, self.box
-        place = pose.mesh(nodes) if pose else nodes
+        start, box, place = self.start, self.box, self.frame.first.mesh(nodes)
         if not (self.case.initial.bounds or isinstance(start, Mixture)):
             return start.density(place)
-        cells = None if sharp else box.spacing * (pose.matrix.diagonal() if pose else 1)
+        cells = None if sharp else box.spacing * self.frame.first.matrix.diagonal()
         if not self.periodic.any():
             return start.cut_density(place, cells)
         periods = np.ptp(box.bounds, axis=1)
@@ -96,17 +94,18 @@ class Problem:
     @property
     def start_in_cells(self) -> np.ndarray:
         """The start's narrowest standard deviation along each axis of the box."""
-        if not self.first_pose:
-            return self.start.widths / self.box.spacing
-        parts = self.start.parts if isinstance(self.start, Mixture) else ()
-        cuts = [1 / np.linalg.norm(np.linalg.solve(part.root, self.first_pose.matrix), axis=0) for part in parts]
-        return np.min(cuts or [np.ones(self.box.modes)], axis=0) / self.box.spacing
+        if not isinstance(self.start, Mixture):
+            return (1 if self.frame.moves else self.start.widths) / self.box.spacing
+        cuts = [
+            np.linalg.norm(np.linalg.solve(part.root, self.frame.first.matrix), axis=0) for part in self.start.parts
+        ]
+        return 1 / np.max(cuts, axis=0) / self.box.spacing
 
     @cached_property
     def angles(self) -> np.ndarray:
         """The declared ones, and those axes without a layer on which the field depends periodically."""
         felt = np.isin(np.arange(self.box.modes), [j for f in self.field.components for j in f.axes])
-        if self.first_pose or not (free := felt & (self.box.layers == 0) & ~self.periodic).any():
+        if self.frame.moves or not (free := felt & (self.box.layers == 0) & ~self.periodic).any():
             return self.periodic
         here = self.box.bounds.mean(axis=1, keepdims=True) + np.diff(self.box.bounds) * np.linspace(-0.4, 0.3, 8)
         moved = (self.field(here + shift, 0.0) for shift in np.diagflat(np.diff(self.box.bounds) / math.e)[:, :, None])
@@ -153,7 +152,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
             "solver.accuracy leaves the grid to a run; use the chosen.toml that a run of this case writes, "
             "or remove solver.accuracy."
         )
-    case, moving = _for_its_frame(case), case.grid.frame == "moving"
+    case = _for_its_frame(case)
     doubts: list[str] = []
     field, start = model_of(case, doubts)
     regions, observables = questions_of(case, symbols(field.names, case.model.parameters), doubts)
@@ -164,19 +163,19 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     layers = placing.layers_of(case, field, start, periodic)
     shape = placing.shape_of(case, field.names, layers)
     marginals = _marginals(case, field.names, math.prod(shape))
+    frame = frame_named(case.grid.frame, field, start)
     placed_by = case.grid.bounds if isinstance(case.grid.bounds, str) else "hand"
     if not isinstance(case.grid.bounds, str):
         bounds = bounds_of(case.grid.bounds, "grid.bounds", field.names)
     elif placed_by == "fit" and fitted_bounds is not None and len(fitted_bounds) == len(shape):
         bounds = np.array(fitted_bounds)
     else:
-        bounds = placing.chosen_bounds(case, field, start, shape, layers, periodic)
+        bounds = placing.chosen_bounds(case, field, start, frame, shape, layers, periodic)
     placing.check_bounds(case, field, start, bounds, periodic)
     grid = case.grid.model_copy(update={"points": list(shape), "bounds": bounds.tolist()})
     resolved, box = case.model_copy(update={"grid": grid}), Box(shape, bounds, grid.order, tuple(layers.tolist()))
-    pose = first_pose(start) if moving else None
     return Problem(
-        resolved, placed_by, field, start, box, clock, regions, observables, marginals, pose, periodic, tuple(doubts)
+        resolved, placed_by, field, start, box, clock, regions, observables, marginals, frame, periodic, tuple(doubts)
     )
 
 

@@ -1,24 +1,24 @@
 """Where a case's box lies, and which of its axes wrap or absorb."""
 
-import itertools
 import math
 from contextlib import suppress
 
 import numpy as np
 
 from pkvn.case.schema import Case
+from pkvn.ensemble.frame import Frame
+from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.errors import InputError
 from pkvn.models.field import Field
-from pkvn.models.flow import Clock
 from pkvn.models.starts import Mixture, Start, per_axis
 from pkvn.models.tokens import mode_of
-from pkvn.space.box import Box
-from pkvn.space.fit import fit_bounds
-from pkvn.space.frame_fit import fit_frame_bounds
+from pkvn.problem.box import Box
+from pkvn.problem.clock import Clock
+from pkvn.problem.derivative import derivative_of
+from pkvn.problem.fitting import fit_fixed_box, fit_frame_box
 
-MAX_SPECTRAL_POINTS = 1024
-MAX_FITTED_MODES = 24
-_QUICK_EVALUATIONS = 8000
+MAX_FITTED_MODES = 24  # even three points an axis are then beyond any machine
+_QUICK_ATTEMPTS = 4000  # of a trajectory's step: about two seconds
 
 
 def declared_angles(case: Case, names: tuple[str, ...]) -> np.ndarray:
@@ -47,37 +47,41 @@ def layers_of(case: Case, field: Field, start: Start, periodic: np.ndarray) -> n
 
 
 def shape_of(case: Case, names: tuple[str, ...], layers: np.ndarray) -> tuple[int, ...]:
-    shape, order = tuple(per_axis(case.grid.points, len(names), "grid.points")), case.grid.order
+    shape, derivative = tuple(per_axis(case.grid.points, len(names), "grid.points")), derivative_of(case.grid.order)
     for name, points, layer in zip(names, shape, layers.tolist()):
-        for key, value, fewest in (
-            ("order", order, 3 if isinstance(order, str) else order + 1),
-            ("layer", layer, 2 * layer + 1),
-        ):
+        needs = ("order", derivative.order, derivative.fewest_points), ("layer", layer, 2 * layer + 1)
+        for key, value, fewest in needs:
             if points < fewest:
                 raise InputError(
                     f"grid.points is {points} along {name}, but grid.{key} = {value} needs at least {fewest}; "
                     f"raise grid.points or lower grid.{key}."
                 )
-        if isinstance(order, str) and points > MAX_SPECTRAL_POINTS:
+        if points > derivative.most_points:
             raise InputError(
                 f"grid.points is {points} along {name}, and a spectral derivative couples them all; "
-                f"use at most {MAX_SPECTRAL_POINTS}, or grid.order = 12."
+                f"use at most {derivative.most_points}, or grid.order = 12."
             )
     return shape
 
 
 def chosen_bounds(
-    case: Case, field: Field, start: Start, shape: tuple[int, ...], layers: np.ndarray, periodic: np.ndarray
+    case: Case,
+    field: Field,
+    start: Start,
+    frame: Frame,
+    shape: tuple[int, ...],
+    layers: np.ndarray,
+    periodic: np.ndarray,
 ) -> np.ndarray:
     """For "cube" or "fit"."""
-    grid, moving = case.grid, case.grid.frame == "moving"
+    grid = case.grid
     if grid.bounds == "fit" and len(shape) > MAX_FITTED_MODES:
         raise InputError(
             f"a box is fitted for at most {MAX_FITTED_MODES} modes, and no grid of {len(shape)} can be run; "
             "use fewer modes, or give grid.bounds to plan or count qubits."
         )
-    if moving:
-        bounds = fit_frame_bounds(field, start, case.time.end, shape, layers)
+    if frame.moves:
+        bounds = fit_frame_box(field, start, frame, case.time.end, shape, layers)
     elif not isinstance(start, Mixture):
         raise InputError("initial.density does not say where it lives; give grid.bounds as [low, high] pairs.")
     elif grid.bounds == "cube":
@@ -85,29 +89,25 @@ def chosen_bounds(
         half = max(np.abs(part.mean[lines]).max() + grid.margin * part.sigma[lines].max() for part in start.parts)
         bounds = np.array([[-half, half]] * len(shape))
     else:
-        bounds = fit_bounds(
-            field, field.longest_step, start, Clock(case.time.step, case.time.end), shape, grid.margin, layers
-        )
+        bounds = fit_fixed_box(field, start, Clock(case.time.step, case.time.end), shape, grid.margin, layers)
     for mode in still_and_flat(field, start):
-        ends = np.sqrt(3) * np.array([-1, 1]) if moving else start.bounds[mode]
-        bounds[mode] = around_flat(ends, shape[mode], layers[mode])
+        bounds[mode] = around_flat(flat_span(start, frame, mode), shape[mode], layers[mode])
     bounds[periodic] = -np.pi, np.pi
     return bounds
 
 
 def quick_fit(case: Case, field: Field, start: Start, box: Box) -> np.ndarray | None:
     """The fitted bounds for a fixed box's points and layers; None if there are none, or they take long to find."""
-    work, clock = itertools.count(), Clock(case.time.step, case.time.end)
-
-    def counted(points: np.ndarray, time: float) -> np.ndarray:
-        if next(work) > _QUICK_EVALUATIONS:
-            raise TimeoutError
-        return field(points, time)
-
+    clock, limit = Clock(case.time.step, case.time.end), WorkLimit(_QUICK_ATTEMPTS)
     if isinstance(start, Mixture) and box.modes <= MAX_FITTED_MODES:
-        with suppress(InputError, TimeoutError):
-            return fit_bounds(counted, field.longest_step, start, clock, box.shape, case.grid.margin, box.layers)
+        with suppress(InputError, TooMuchWork):
+            return fit_fixed_box(field, start, clock, box.shape, case.grid.margin, box.layers, limit)
     return None
+
+
+def flat_span(start: Start, frame: Frame, mode: int) -> np.ndarray:
+    """The ends of a uniform variable, in the frame."""
+    return (start.bounds[mode] - frame.first.centre[mode]) / frame.first.matrix[mode, mode]
 
 
 def around_flat(ends: np.ndarray, points: int, layer: int) -> np.ndarray:

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.ensemble.affine import AffineMap
+from pkvn.problem import angles
 from pkvn.problem.definition import Problem
-from pkvn.space import angles
-from pkvn.space.frame import Pose
 
 LARGE_LOSS = 0.01
+"""The loss at the edges of the box beyond which the moments need a warning."""
 TOO_LARGE = 0.05
 """The L2 error beyond which a run is not trusted, unless it has an accuracy of its own."""
-FIRST_LOOK_STEPS = 4
-"""A run with an accuracy has estimated its error after this many steps."""
 NOTHING_LEFT = 1e-200
 """Below this P_ret there is no density to describe or to move."""
 
@@ -41,21 +40,19 @@ class Record:
 
 def make_record(
     problem: Problem,
-    time: float,
+    coordinates: AffineMap,
     p_lost: float,
     moments: np.ndarray,
     centre: np.ndarray,
     answers: np.ndarray,
-    pose: Pose | None,
 ) -> Record:
-    """From the sums over all ranks of ``KrausLayer.apply``, and of the observables followed by any angles' features."""
+    """From the sums over all ranks of ``Basis.moments``, which are about ``centre``, and ``Basis.integrals``."""
     p_ret = float(moments[0, 0])
     scale = 1 / p_ret if p_ret > NOTHING_LEFT else math.nan
     offset = moments[0, 1:] * scale
     covariance = (moments[1:, 1:] + moments[1:, 1:].T) * (scale / 2) - offset[:, None] * offset
-    mean = centre + offset
-    if pose:
-        mean, covariance = pose.centre + pose.matrix @ mean, pose.matrix @ covariance @ pose.matrix.T
+    mean = coordinates.centre + coordinates.matrix @ (centre + offset)
+    covariance = coordinates.matrix @ covariance @ coordinates.matrix.T
     halved_squares = (np.maximum(covariance.diagonal(), 0) + mean * mean) / 2
     if problem.periodic.any():
         count = 2 * problem.box.modes
@@ -64,7 +61,7 @@ def make_record(
         mean, covariance = angles.moments(products, means, problem.box.bounds, problem.periodic)
     weights, count, values = problem.field.energy_weights, len(problem.regions), answers.tolist()
     return Record(
-        time=time,
+        time=coordinates.time,
         p_ret=p_ret,
         p_lost=p_lost,
         residual=abs(p_ret + p_lost - 1),
@@ -77,8 +74,8 @@ def make_record(
         regions={name: min(max(value, 0.0), p_ret) for name, value in zip(problem.regions, values)},
         regions_nodes=dict(zip(problem.regions, values[count:])),
         observables={name: value * scale for name, value in zip(problem.observables, values[2 * count :])},
-        frame_centre=pose.centre if pose else None,
-        frame_matrix=pose.matrix if pose else None,
+        frame_centre=coordinates.centre if problem.frame.moves else None,
+        frame_matrix=coordinates.matrix if problem.frame.moves else None,
     )
 
 

@@ -33,8 +33,8 @@ def product_gaussian(problem: Problem) -> Gaussian:
 
 
 def check_steady(problem: Problem, subject: str) -> None:
-    if problem.first_pose or problem.field.has_time:
-        cause, fix = ("a moving frame", 'set grid.frame = "fixed"') if problem.first_pose else ("t", "remove t")
+    if not problem.is_steady:
+        cause, fix = ("a moving frame", 'set grid.frame = "fixed"') if problem.frame.moves else ("t", "remove t")
         raise InputError(
             f"{subject} one fixed Hamiltonian, and {cause} makes it change with time; {fix}. "
             "'pkvn quantum resources' takes this case as it is."

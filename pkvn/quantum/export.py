@@ -12,8 +12,8 @@ from pkvn import text
 from pkvn.errors import InputError
 from pkvn.problem.definition import Problem
 from pkvn.quantum.resources import register_sizes
+from pkvn.runtime.memory import room_for_one_process
 from pkvn.storage import files
-from pkvn.system.memory import room_for_one_process
 
 _BYTES_PER_NONZERO = 72  # the MatAIJ, its copy, and the complex matrix with its indices
 

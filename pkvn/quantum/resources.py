@@ -4,10 +4,10 @@ import math
 from statistics import NormalDist
 from typing import Any
 
+from pkvn.grid.norm_bound import norm_without_grid
+from pkvn.problem.box import Box
 from pkvn.problem.definition import Problem
-from pkvn.problem.norm_bound import norm_without_grid
 from pkvn.result import Result
-from pkvn.space.box import Box
 
 CONFIDENCE = 8 / math.pi**2
 """That of one round of canonical amplitude estimation; the samples are counted for the same."""
@@ -33,7 +33,7 @@ def resources(problem: Problem, accuracy: float, probability: float = 0.5) -> di
     return {
         "shape": box.shape,
         "frame": problem.case.grid.frame,
-        "time_dependent": bool(problem.first_pose or problem.field.has_time),
+        "time_dependent": not problem.is_steady,
         "qubits": sum(register_sizes(box)),
         "ancillas": ancillas,
         "reversible_ancillas": ancillas + counter_size(problem),

@@ -1,1 +1,1 @@
-"""The step loop, the absorbing layer, what is read off psi, and the error estimate."""
+"""A step as a list of operators on psi, and the interface of the basis that holds psi."""

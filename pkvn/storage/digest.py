@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from pkvn.space.windows import slabs
+from pkvn.problem.windows import slabs
 from pkvn.storage.files import Damaged
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pkvn.errors import InputError, RunError
-from pkvn.system.hdf5 import open_hdf5
+from pkvn.runtime.hdf5 import open_hdf5
 
 FORMAT_VERSION = 2
 RESULT, SUMMARY, STATE, COMPARISON = "result.h5", "summary.json", "state.h5", "compare.json"

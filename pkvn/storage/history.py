@@ -17,11 +17,11 @@ from typing import IO, Any
 import numpy as np
 
 from pkvn.problem.definition import Problem
-from pkvn.problem.record import Record
-from pkvn.space.windows import covering, extents, size, slabs, slabs_of
+from pkvn.problem.windows import covering, extents, size, slabs, slabs_of
+from pkvn.solver.basis import MARGINAL_POINTS
 from pkvn.storage import digest
 from pkvn.storage.files import FORMAT_VERSION, plain, reading_hdf5
-from pkvn.storage.layout import MARGINAL_POINTS, axis_name, dimensions, nodes_name, psi_axes
+from pkvn.storage.layout import axis_name, dimensions, nodes_name, psi_axes
 
 _CHUNK_VALUES = 2**11
 
@@ -39,7 +39,7 @@ class History:
             "mode_2": names,
             "region": tuple(problem.regions),
             "observable": tuple(problem.observables),
-            **{axis_name(name): np.arange(float(MARGINAL_POINTS)) for name in names if problem.first_pose},
+            **{axis_name(name): np.arange(float(MARGINAL_POINTS)) for name in names if problem.frame.moves},
             **{axis: box.nodes(j) for j, axis in enumerate(psi_axes(problem))},
         }
         self._texts = {
@@ -65,8 +65,8 @@ class History:
             except OSError as failure:
                 self.failure = failure
 
-    def append_record(self, record: Record) -> None:
-        for name, value in vars(record).items():
+    def append_row(self, row: Mapping[str, Any]) -> None:
+        for name, value in row.items():
             self.append(name, list(value.values()) if isinstance(value, dict) else value)
 
     @contextmanager

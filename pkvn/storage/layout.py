@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from pkvn.errors import InputError
 from pkvn.problem.definition import Problem
-
-MARGINAL_POINTS = 96
-"""Along each axis of a marginal, in a moving frame."""
+from pkvn.solver.ledger import series_names
+from pkvn.solver.operators import operators_of
 
 
 def axis_name(variable: str) -> str:
@@ -26,12 +25,13 @@ def nodes_name(variable: str) -> str:
 def psi_axes(problem: Problem) -> tuple[str, ...]:
     names = problem.field.names
     return (
-        tuple(f"frame_axis_{j + 1}" for j in range(len(names))) if problem.first_pose else tuple(map(axis_name, names))
+        tuple(f"frame_axis_{j + 1}" for j in range(len(names))) if problem.frame.moves else tuple(map(axis_name, names))
     )
 
 
 def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
     dims: dict[str, tuple[str, ...]] = dict.fromkeys(("time", "p_ret", "p_lost", "residual", "z"), ("time",))
+    dims.update(dict.fromkeys(series_names(operators_of(problem)), ("time",)))
     dims.update(mean=("time", "mode"), std=("time", "mode"), covariance=("time", "mode", "mode_2"))
     if problem.field.energy_weights is not None:
         dims["energy"] = ("time",)
@@ -40,11 +40,11 @@ def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
     if problem.observables:
         dims["observables"] = ("time", "observable")
     dims.update(frame_time=("frame_time",), error_time=("error_time",), l2_error=("error_time",))
-    if problem.first_pose:
+    if problem.frame.moves:
         dims.update(frame_centre=("time", "mode"), frame_matrix=("time", "mode", "mode_2"))
     for modes in problem.marginals:
         variables = [problem.field.names[j] for j in modes]
-        if problem.first_pose and len(modes) == 1:
+        if problem.frame.moves and len(modes) == 1:
             dims[nodes_name(variables[0])] = ("frame_time", axis_name(variables[0]))
         if (name := marginal_name(variables)) in dims:
             raise InputError(f"two outputs would both be called {name}; rename a variable that contains '_'.")

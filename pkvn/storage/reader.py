@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pkvn.ensemble.affine import AffineMap
+from pkvn.ensemble.frame import FixedFrame, Frame, StoredFrame
 from pkvn.errors import InputError
+from pkvn.grid.readout.interpolation import interpolate
+from pkvn.problem.box import Box
 from pkvn.problem.definition import mode_indices
 from pkvn.problem.record import TOO_LARGE
-from pkvn.space.box import Box
-from pkvn.space.frame import Pose
-from pkvn.space.interpolation import interpolate
 from pkvn.storage import files
 from pkvn.storage.folder import checkpoints
 from pkvn.storage.layout import axis_name, marginal_name, nodes_name
@@ -64,7 +65,7 @@ class StoredResult:
             }
             self._state = path if "psi" in file else None
         self._data = data
-        self.time, self.frame_time = data["time"], data["frame_time"]
+        self.time, self.snapshot_time = data["time"], data["frame_time"]
         self.p_ret, self.p_lost, self.residual = data["p_ret"], data["p_lost"], data["residual"]
         self.mean, self.std, self.covariance = data["mean"], data["std"], data["covariance"]
         self.error_time, self.l2_error = (data.get(name, np.zeros(0)) for name in ("error_time", "l2_error"))
@@ -73,14 +74,15 @@ class StoredResult:
         self.regions_nodes = self._named("regions_nodes", "regions")
         self.observables = self._named("observables", "observables")
         self.frame_centre, self.frame_matrix = data.get("frame_centre"), data.get("frame_matrix")
-        self.frame_axes: dict[str, np.ndarray] = {}
+        self.snapshot_axes: dict[str, np.ndarray] = {}
         for name in self.variables:
             if self.frame_centre is None:
                 nodes = data[axis_name(name)]
-                self.frame_axes[name] = np.broadcast_to(nodes, (len(self.frame_time), len(nodes)))
+                self.snapshot_axes[name] = np.broadcast_to(nodes, (len(self.snapshot_time), len(nodes)))
             elif nodes_name(name) in data:
-                self.frame_axes[name] = data[nodes_name(name)]
-        self.axes: dict[str, np.ndarray] = {name: nodes[-1].copy() for name, nodes in self.frame_axes.items()}
+                self.snapshot_axes[name] = data[nodes_name(name)]
+        self.axes: dict[str, np.ndarray] = {name: nodes[-1].copy() for name, nodes in self.snapshot_axes.items()}
+        self.frame_time, self.frame_axes = self.snapshot_time, self.snapshot_axes
         self.summary = files.read_json(self.folder / files.SUMMARY)
         self.trusted_until = self._trusted_until()
 
@@ -91,7 +93,7 @@ class StoredResult:
             variables: Their names.
 
         Returns:
-            An array whose first axis is `frame_time`, and whose others are the `frame_axes` of ``variables``.
+            An array whose first axis is `snapshot_time`, and whose others are the `snapshot_axes` of ``variables``.
 
         Raises:
             InputError: These are not one or two different variables of the model, or the marginal was not stored.
@@ -139,18 +141,16 @@ class StoredResult:
             >>> round(float(result.density(result.mean[-1])))
             28
         """
-        where, grid, swelling = np.asarray(points, dtype=float), self.case["grid"], 1.0
+        where, grid = np.asarray(points, dtype=float), self.case["grid"]
         if where.shape[:1] != (len(self.variables),):
             raise InputError(f"points needs the shape ({len(self.variables)}, ...), not {where.shape}; transpose it.")
-        box, flat = (
+        box, coordinates = (
             Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], 0),
-            where.reshape(len(where), -1),
+            frame_of(self).at(self.time[-1]),
         )
-        if self.frame_centre is not None and self.frame_matrix is not None:
-            flat = Pose.at_rest(self.time[-1], self.frame_centre[-1], self.frame_matrix[-1]).to_frame(flat)
-            swelling = abs(np.linalg.det(self.frame_matrix[-1]))
+        flat = coordinates.to_frame(where.reshape(len(where), -1))
         inside, found = box.contains(flat), np.zeros(flat.shape[1])
-        found[inside] = interpolate(self.psi, box, flat[:, inside]) ** 2 / swelling
+        found[inside] = interpolate(self.psi, box, flat[:, inside]) ** 2 / np.exp(coordinates.log_volume)
         return found.reshape(where.shape[1:])
 
     @property
@@ -194,6 +194,12 @@ class StoredResult:
 
     def _named(self, dataset: str, section: str) -> dict[str, np.ndarray]:
         return {name: self._data[dataset][:, index] for index, name in enumerate(self.case[section])}
+
+
+def frame_of(result: StoredResult) -> Frame:
+    if result.frame_centre is None or result.frame_matrix is None:
+        return FixedFrame(len(result.variables))
+    return StoredFrame(map(AffineMap.at_rest, result.time.tolist(), result.frame_centre, result.frame_matrix))
 
 
 def open_run(run: str | os.PathLike[str], kind: type[Kind]) -> Kind:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pkvn.case.schema import PYTHON_FUNCTION
+from pkvn.ensemble.affine import AffineMap
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
-from pkvn.space.frame import Pose
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
 from pkvn.storage.folder import checkpoints
@@ -23,15 +25,18 @@ class StoredRun:
     path: Path
     case: dict[str, Any]
     fitted: bool
-    times: list[float]
-    p_lost: float
-    worst_residual: float
-    framed_at: float
+    series: dict[str, np.ndarray]
+    """The times, and the ledger."""
+    snapshot_time: float
     psi_checksum: int | None
-    pose: Pose | None
+    coordinates: AffineMap | None
+    """Of a moving frame, at the last time."""
     errors: list[tuple[float, float]]
     """The estimates that were made on the way, with their times."""
-    losses: list[float]
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.series["time"]
 
 
 @dataclass(frozen=True)
@@ -101,19 +106,16 @@ def _read(path: Path) -> StoredRun:
     with files.reading_hdf5(path) as file:
         files.check_version(int(file.attrs["format_version"]), path)
         check_digest(file)
-        moving = "frame_centre" in file
+        of_frame = "time", "frame_centre", "frame_matrix"
         return StoredRun(
             path,
             files.stored_case(file),
             json.loads(file.attrs["fitted"]),
-            file["time"][()].tolist(),
-            float(file["p_lost"][-1]),
-            float(file["residual"][()].max()),
+            {name: file[name][()] for name in file if name in ("time", "residual") or name.startswith("p_lost")},
             float(file["frame_time"][-1]),
             None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
-            Pose.at_rest(file["time"][-1], file["frame_centre"][-1], file["frame_matrix"][-1]) if moving else None,
+            AffineMap.at_rest(*(file[name][-1] for name in of_frame)) if "frame_centre" in file else None,
             list(zip(file["error_time"][()].tolist(), file["l2_error"][()].tolist())) if "l2_error" in file else [],
-            file["p_lost"][()].tolist(),
         )
 
 

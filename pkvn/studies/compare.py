@@ -4,16 +4,15 @@ import os
 import warnings
 from typing import Any
 
+from pkvn.accuracy.statistics import random_batches, statistics
 from pkvn.case.reader import CaseSource, read_case
 from pkvn.errors import InputError, RunWarning
-from pkvn.parallel import departures, runtime
-from pkvn.parallel.failures import on_root, together
 from pkvn.problem.definition import build_problem
 from pkvn.problem.record import quantities
-from pkvn.space.frame import Pose
+from pkvn.runtime import exit_guard, startup
+from pkvn.runtime.failures import on_root, together
 from pkvn.storage import files
-from pkvn.storage.reader import StoredResult, open_run
-from pkvn.studies.ensemble import random_batches, statistics
+from pkvn.storage.reader import StoredResult, frame_of, open_run
 from pkvn.studies.verdict import judge
 
 
@@ -46,8 +45,8 @@ def compare(
         >>> found["agrees"], round(found["final"]["energy"]["ensemble"], 2)
         (True, 0.62)
     """
-    comm = runtime.start(comm=comm)
-    departures.roll_call(comm)
+    comm = startup.start(comm=comm)
+    exit_guard.check_all_present(comm)
     if not (1 <= samples < 1e15 and samples == int(samples) and seed >= 0):
         raise InputError("samples must be a positive whole number, and seed one from 0 up.")
     result = run if isinstance(run, StoredResult) else on_root(comm, lambda: open_run(run, StoredResult))
@@ -59,33 +58,36 @@ def compare(
         stored = read_case(result.case, {key: value for key, value in functions.items() if callable(value)})
     found = compare_with(result, stored, int(samples), seed, comm)
     if comm.rank == 0 and (failure := store(result, found)):
-        warnings.warn(failure, RunWarning, stacklevel=2)
+        warnings.warn(failure, stacklevel=2)
     return found
 
 
 def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int, comm: Any) -> dict[str, Any]:
-    problem, poses = build_problem(read_case(case)), None
-    if result.frame_centre is not None and result.frame_matrix is not None:
-        poses = list(map(Pose.at_rest, result.time, result.frame_centre, result.frame_matrix))
-    ensemble = statistics(problem, result.time, random_batches(problem.start, samples, seed), comm, poses=poses)
-    grid = quantities(vars(result))
-    final = {
-        label: {
-            "grid": grid[label][-1],
-            "ensemble": values[-1],
-            "standard_error": ensemble.error[label][-1],
-        }
-        for label, values in ensemble.value.items()
+    problem, grid = build_problem(read_case(case)), quantities(vars(result))
+    ensemble = statistics(
+        problem, result.time, random_batches(problem.start, samples, seed), comm, frame=frame_of(result)
+    )
+    estimates = ensemble.estimates.items()
+    found = {
+        "samples": samples,
+        "seed": seed,
+        **judge(result, ensemble, samples),
+        "final": {
+            label: {"grid": grid[label][-1], "ensemble": each.value[-1], "standard_error": each.error[-1]}
+            for label, each in estimates
+        },
+        "time": result.time[ensemble.rows],
+        "series": {label: each.value for label, each in estimates},
+        "standard_errors": {label: each.error for label, each in estimates},
     }
-    found = {"samples": samples, "seed": seed, **judge(result, ensemble, samples), "final": final}
-    found.update(time=result.time[ensemble.rows], series=ensemble.value, standard_errors=ensemble.error)
     return dict(files.plain(found))
 
 
-def store(result: StoredResult, found: dict[str, Any]) -> str | None:
+def store(result: StoredResult, found: dict[str, Any]) -> RunWarning | None:
     """Returns a warning if it cannot."""
     try:
         files.write_json(result.folder / files.COMPARISON, found)
     except OSError as failure:
-        return f"the comparison is not stored, so plots will not show it: {failure.strerror}."
+        message = f"the comparison is not stored, so plots will not show it: {failure.strerror}."
+        return RunWarning(message, code="comparison-not-stored")
     return None

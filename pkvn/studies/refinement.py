@@ -1,12 +1,13 @@
 """Convergence and domain studies: one case on a family of grids, against references that use no grid."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pkvn.accuracy import statistics
 from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
 from pkvn.errors import InputError, suggest
@@ -15,12 +16,12 @@ from pkvn.job.lifecycle import run_job
 from pkvn.job.setup import shared_problem
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
+from pkvn.problem.derivative import derivative_of
 from pkvn.problem.record import quantities
-from pkvn.studies import ensemble
+from pkvn.runtime.messages import note
 from pkvn.text import product
 
 Row = dict[str, Any]
-Report = Callable[[str], None]
 _TRAJECTORIES = 2**17
 _ACTIVE_LOSS = 1e-3
 
@@ -52,15 +53,15 @@ def choose_quantity(problem: Problem, name: str | None) -> str:
 def reference(problem: Problem, label: str, comm: Any, absorb: bool) -> Reference:
     """By Gauss-Hermite quadrature where the answer is smooth in the start, and by sampling elsewhere."""
 
-    def final(batches: ensemble.Batches) -> tuple[float, float]:
-        found = ensemble.statistics(problem, problem.clock.times(), batches, comm, absorb)
-        return float(found.value[label][-1]), float(found.error[label][-1])
+    def final(batches: statistics.Batches) -> tuple[float, float]:
+        found = statistics.statistics(problem, problem.clock.times(), batches, comm, absorb).estimates[label]
+        return float(found.value[-1]), float(found.error[-1])
 
     nodes = min(32, int(_TRAJECTORIES ** (1 / problem.box.modes)))
-    sampled = Reference(*final(ensemble.random_batches(problem.start, _TRAJECTORIES, 0)), "random trajectories")
+    sampled = Reference(*final(statistics.random_batches(problem.start, _TRAJECTORIES, 0)), "random trajectories")
     if not isinstance(problem.start, Mixture) or nodes < 4:
         return sampled
-    fine, *coarse = (final(ensemble.hermite_batches(problem.start, nodes - fewer))[0] for fewer in (0, 1, 2))
+    fine, *coarse = (final(statistics.hermite_batches(problem.start, nodes - fewer))[0] for fewer in (0, 1, 2))
     doubt = max(abs(fine - other) for other in coarse)
     agrees = abs(fine - sampled.value) < 5 * sampled.uncertainty
     return Reference(fine, doubt, "Gauss-Hermite trajectories") if agrees and doubt < sampled.uncertainty else sampled
@@ -72,15 +73,14 @@ def convergence(
     orders: Sequence[int | str] | None,
     quantity: str | None,
     comm: Any,
-    say: Report,
 ) -> dict[str, Any]:
     """``points`` are along the longest axis; the others keep their proportions, and a fixed box stays put."""
     base = shared_problem(case, comm)
     label, longest = choose_quantity(base, quantity), max(base.box.shape)
     # A layer that really absorbs is part of the problem, so it keeps its width rather than its cell count.
-    pilot = ensemble.statistics(base, base.clock.times(), ensemble.random_batches(base.start, 8192, 0), comm)
-    active = not base.first_pose and bool(pilot.value["p_lost"][-1] > _ACTIVE_LOSS)
-    refits = base.fitted and base.first_pose is not None
+    sampled = statistics.statistics(base, base.clock.times(), statistics.random_batches(base.start, 8192, 0), comm)
+    active = not base.frame.moves and bool(sampled.estimates["p_lost"].value[-1] > _ACTIVE_LOSS)
+    refits = base.fitted and base.frame.moves
     orders = orders or [base.box.order]
 
     def variant(count: int, order: int | str) -> Problem:
@@ -92,8 +92,8 @@ def convergence(
 
     if points is None:
         shares = [0.5, 0.75, 1.0] if active else [0.4, 0.5, 0.6, 0.7, 0.8, 1.0]
-        widest = max(2 if isinstance(order, str) else order for order in orders)
-        fewest = max(widest, 0 if active else 2 * int(base.box.layers.max())) + 1
+        fewest = max(derivative_of(order).fewest_points for order in orders)
+        fewest = max(fewest, 0 if active else 2 * int(base.box.layers.max()) + 1)
         shares = [share for share in shares if share * min(base.box.shape) >= fewest]
         points = [round(share * longest) for share in (shares if len(shares) >= 3 else (1.0, 1.25, 1.5))]
     points = sorted(set(points))
@@ -103,40 +103,38 @@ def convergence(
     exact = (
         [reference(p, label, comm, True) for p in problems[orders[0]]]
         if active
-        else [reference(base, label, comm, absorb=not (base.box.absorbs or base.first_pose))] * len(points)
+        else [reference(base, label, comm, absorb=not (base.box.absorbs or base.frame.moves))] * len(points)
     )
     rows: list[Row] = []
     for order, family in problems.items():
-        group = [
-            {"order": order, "points": n, **_measure(p, label, e, comm, say)} for n, p, e in zip(points, family, exact)
-        ]
+        group = [{"order": order, "points": n, **_measure(p, label, e, comm)} for n, p, e in zip(points, family, exact)]
         _add_rates(group, exact)
         rows += group
     return {"quantity": label, "reference": vars(exact[-1]), "layer_keeps_its_width": active, "rows": rows}
 
 
-def domain(case: Case, margins: Sequence[float], quantity: str | None, comm: Any, say: Report) -> dict[str, Any]:
+def domain(case: Case, margins: Sequence[float], quantity: str | None, comm: Any) -> dict[str, Any]:
     """The same points over boxes of several sizes. Explicit bounds are scaled about their middle."""
     base = shared_problem(case, comm)
     label = choose_quantity(base, quantity)
     problems, skipped = {}, {}
     for margin in sorted(margins):
         changes: dict[str, Any] = {"grid.margin": margin}
-        if base.first_pose and base.fitted:
+        if base.frame.moves and base.fitted:
             changes["grid.bounds"] = [-margin, margin]
         elif not isinstance(case.grid.bounds, str):
             stretch = np.where(base.angles, 1.0, margin / case.grid.margin)
             middle = base.box.bounds.mean(axis=1, keepdims=True)
             changes["grid.bounds"] = middle + (base.box.bounds - middle) * stretch[:, None]
         try:
-            problems[margin] = _variant(base.case if base.first_pose else case, changes, comm)
+            problems[margin] = _variant(base.case if base.frame.moves else case, changes, comm)
         except InputError as failure:
             skipped[f"{margin:g}"] = str(failure)
-            say(f"margin {margin:g} is left out: {failure}")
+            note(comm, f"margin {margin:g} is left out: {failure}")
     if not problems:
         raise InputError("none of the margins gives a valid box; choose larger --margins.")
     exact = reference(base, label, comm, absorb=False)
-    rows = [{"margin": margin, **_measure(problem, label, exact, comm, say)} for margin, problem in problems.items()]
+    rows = [{"margin": margin, **_measure(problem, label, exact, comm)} for margin, problem in problems.items()]
     return {"quantity": label, "reference": vars(exact), "skipped": skipped, "rows": rows}
 
 
@@ -147,16 +145,17 @@ def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
     return problem
 
 
-def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Report) -> Row:
+def _measure(problem: Problem, label: str, exact: Reference, comm: Any) -> Row:
     summary = run_job(problem.case, comm)
     if summary["status"] == "abandoned":
-        say(f"{product(problem.box.shape)}: abandoned at t = {summary['time']:g}")
+        note(comm, f"{product(problem.box.shape)}: abandoned at t = {summary['time']:g}")
         summary.update(dict.fromkeys(("l2_error", "p_lost")))
     found = None if summary["status"] == "abandoned" else quantities(summary).get(label)
     value = math.nan if found is None else float(found)
-    say(
+    note(
+        comm,
         f"{product(problem.box.shape)}, order {problem.box.order}, margin {problem.case.grid.margin:g}: "
-        f"{ensemble.shown(label)} = {value:.8g}"
+        f"{statistics.shown(label)} = {value:.8g}",
     )
     return {
         "sigma_in_cells": float(problem.start_in_cells.min()),
@@ -171,7 +170,7 @@ def _measure(problem: Problem, label: str, exact: Reference, comm: Any, say: Rep
 def _add_rates(rows: list[Row], exact: list[Reference]) -> None:
     coarse, fine = rows[-2:]
     limit = None  # a spectral derivative has no order to extrapolate with
-    if not isinstance(fine["order"], str):
+    if not derivative_of(fine["order"]).is_spectral:
         gain = (fine["points"] / coarse["points"]) ** fine["order"] - 1
         limit = fine["value"] + (fine["value"] - coarse["value"]) / gain
     for index, row in enumerate(rows):

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from pkvn.errors import InputError, RunError
+from pkvn.grid.partitioner import choose_partition
+from pkvn.grid.split import DMDA_AXES
 from pkvn.problem.definition import Problem
-from pkvn.problem.partition import choose_partition
-from pkvn.problem.split import DMDA_AXES
 from pkvn.result import load
+from pkvn.runtime import launcher
+from pkvn.runtime.messages import logger
 from pkvn.storage import files
-from pkvn.system import launcher
 
 MODES = ("strong", "weak")
 PARTS = ("sweeps", "halo", "reductions", "output")
@@ -56,13 +57,11 @@ def trials(
     return list(dict.fromkeys(wanted))
 
 
-def launch(
-    wanted: Sequence[Trial], run_words: Sequence[str], template: str, folder: Path, say: Callable[[str], None]
-) -> list[Path]:
+def launch(wanted: Sequence[Trial], run_words: Sequence[str], template: str, folder: Path) -> list[Path]:
     outs = []
     for trial in wanted:
         outs.append(folder / f"{trial.engine}-{'x'.join(map(str, trial.shape))}-n{trial.ranks}")
-        say(f"running {outs[-1].name}")
+        logger.info(f"running {outs[-1].name}")
         words = [*run_words, "--engine", trial.engine, "--set", f"grid.points={list(trial.shape)}"]
         done = launcher.run_module(
             launcher.launch_of(template, trial.ranks),

@@ -1,15 +1,18 @@
 """Whether a run and its ensemble agree, in one sentence."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pkvn.accuracy.statistics import Statistics, shown
+from pkvn.accuracy.tally import STANDARD_ERRORS
 from pkvn.problem.record import LARGE_LOSS, quantities
 from pkvn.storage.reader import StoredResult
-from pkvn.studies.ensemble import Statistics, shown
 
-_ERRORS, _LEAST_SHARE = 5.0, 0.01
-_FEWEST_HITS = 10
+_LEAST_SHARE = 0.01  # of a number's scale
+_FEWEST_HITS = 10  # trajectories in a region, which give its probability to a third
+_ROUNDING = 1e-12
 
 
 def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str, Any]:
@@ -17,31 +20,23 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
     grid, times = quantities(vars(result)), result.time[ensemble.rows]
     share = max(_LEAST_SHARE, result.case["solver"].get("accuracy") or 0)
     faults, too_rare = {}, []
-    for label, values in ensemble.value.items():
-        kind, _, name = label.partition(" ")
-        mine, noise = grid[label][ensemble.rows], ensemble.error[label]
-        difference = np.abs(mine - values)
-        scale = ensemble.value[f"std {name}"] if kind in ("mean", "std") else np.abs(values)
+    for label, expected in ensemble.estimates.items():
+        (kind, _, name), mine = label.partition(" "), grid[label][ensemble.rows]
         if kind in ("region", "p_lost"):  # no hit, or a few, says little
-            noise = np.fmax(noise, np.sqrt(np.fmax(mine, 1 / samples) / samples))
-            scale = np.fmax(scale, share * (kind == "p_lost"))
-            too_rare += [f"P({name})"] * bool(kind == "region" and values[-1] * samples < _FEWEST_HITS)
-        elif kind == "observable":
-            scale = np.fmax(scale, noise * np.sqrt(samples))
-        elif kind == "mean" and name in (result.case["grid"].get("periodic") or ()):
-            period = np.ptp(result.case["grid"]["bounds"][result.variables.index(name)])
-            difference = np.minimum(difference, period - difference)
-        if (wrong := difference > _ERRORS * noise + share * scale + 1e-12).any():
+            error = np.fmax(expected.error, np.sqrt(np.fmax(mine, 1 / samples) / samples))
+            expected = replace(expected, error=error, scale=np.fmax(expected.scale, share * (kind == "p_lost")))
+            too_rare += [f"P({name})"] * bool(kind == "region" and expected.value[-1] * samples < _FEWEST_HITS)
+        if (wrong := expected.excess(mine) > share * expected.scale + _ROUNDING).any():
             row = int(np.argmax(wrong))
-            faults[label] = times[row], mine[row], values[row]
+            faults[label] = times[row], mine[row], expected.value[row]
     if faults:
         label, (time, mine, theirs) = min(faults.items(), key=lambda item: item[1][0])
         verdict = (
             f"they disagree from t = {time:.4g}, where {shown(label)} is {mine:.4g} on the grid and {theirs:.4g} by "
-            f"the trajectories; {len(faults)} of the {len(ensemble.value)} quantities differ."
+            f"the trajectories; {len(faults)} of the {len(ensemble.estimates)} quantities differ."
         )
     else:
-        verdict = f"they agree at every time, to within {_ERRORS:g} standard errors and {share:.0%}."
+        verdict = f"they agree at every time, to within {STANDARD_ERRORS:g} standard errors and {share:.0%}."
     if result.trusted_until < result.time[-1]:
         verdict += f" The density itself is trusted only up to t = {result.trusted_until:.4g}."
     if result.p_lost[-1] > LARGE_LOSS:

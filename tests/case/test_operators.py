@@ -7,7 +7,7 @@ import zipfile
 import h5py
 import numpy as np
 import pytest
-from helpers import advice_in
+from helpers import advice_in, warning_of
 from scipy import io, sparse
 
 import pkvn
@@ -122,7 +122,8 @@ def test_what_opinf_saves():
 def test_what_pymor_saves_and_the_advice_ends_the_warning():
     io.savemat("rom.mat", {"A": A, "B": C[:, None], "C": C[None], "D": [[1.0]], "E": sparse.csc_matrix(E)})
     field, (warning,) = reading(file="rom.mat")
-    assert field == pytest.approx(np.linalg.solve(E, A @ X)) and "holds B, C, D" in warning
+    assert field == pytest.approx(np.linalg.solve(E, A @ X))
+    assert "holds B, C, D" in warning
     assert reading(file="rom.mat", unused=advice_in(warning)["model.unused"]) == (field, [])
 
 
@@ -139,7 +140,8 @@ def test_a_cubic_part_in_each_of_its_shapes():
 def test_an_order_that_the_file_does_not_settle_is_doubted_until_a_key_does():
     io.savemat("rom.mat", {"H": H})
     field, (warning,) = reading(file="rom.mat")
-    assert field == pytest.approx(H @ OPINF_SQUARES) and advice_in(warning) == {"model.compressed_order": "opinf"}
+    assert field == pytest.approx(H @ OPINF_SQUARES)
+    assert advice_in(warning) == {"model.compressed_order": "opinf"}
     assert reading(file="rom.mat", compressed_order="matlab") == (pytest.approx(H @ MATLAB_SQUARES), [])
 
 
@@ -147,7 +149,8 @@ def test_plain_hdf5_from_julia_or_matlab():
     with h5py.File("rom.h5", "w") as file:
         file["A"] = A.T
     field, (warning,) = reading(file="rom.h5")
-    assert field == pytest.approx(A.T @ X) and advice_in(warning) == {"model.transpose": True}
+    assert field == pytest.approx(A.T @ X)
+    assert advice_in(warning) == {"model.transpose": True}
     assert reading(file="rom.h5", transpose=False) == (field, [])
     with h5py.File("rom.h5", "a") as file:
         file["H"] = KRONECKER.T
@@ -178,10 +181,10 @@ def test_an_array_that_may_be_part_of_the_dynamics_is_refused_by_name(spare, cau
 def test_the_rest_is_listed_in_the_summary_and_does_not_bar_a_resume():
     np.savez("rom.npz", A=A, x0=X, basis=np.ones((50, 3)), label="text")
     case = pkvn.read_case(case_of(file="rom.npz"), {"checkpoint.every": 1})
-    assert "holds x0, basis, which" in pkvn.run(case, out="out")["warnings"][0]
+    assert "holds x0, basis, which" in warning_of(pkvn.run(case, out="out"), "ambiguous-input")
     assert "holds x0, basis, which" in reading(linear="rom.npz:A")[1][0]
     quiet = case_of(file="rom.npz", unused=["x0", "basis"])
-    assert not any("basis" in warning for warning in pkvn.run(quiet, out="out", resume=True)["warnings"])
+    assert "ambiguous-input" not in pkvn.run(quiet, out="out", resume=True)["warning_codes"]
 
 
 @pytest.mark.parametrize("kind", ["npz", "hdf5", "sparse"])

@@ -6,7 +6,7 @@ import pytest
 from helpers import SMALL, cli
 
 from pkvn import InputError
-from pkvn.parallel import runtime
+from pkvn.runtime import startup
 
 
 @pytest.mark.parametrize(
@@ -75,12 +75,14 @@ from pkvn.parallel import runtime
 def test_bad_input_gets_status_2_and_one_message_and_leaves_nothing(command, words, expected):
     status, out, err = command("run", *words)
     assert (status, out) == (2, "")
-    assert err.startswith("pkvn: error: ") and err.count("\n") == 1 and expected in err
+    assert err.startswith("pkvn: error: ")
+    assert err.count("\n") == 1
+    assert expected in err
     assert not list(Path().glob("runs/*"))
 
 
 def test_a_grid_beyond_the_index_width_gives_the_numbers(command):
-    runtime.start()
+    startup.start()
     from petsc4py import PETSc
 
     _, _, err = command("run", "--set", "grid.points=20000", "--engine", "stencil")
@@ -92,7 +94,7 @@ def test_a_grid_beyond_the_index_width_gives_the_numbers(command):
 @pytest.mark.parametrize("scalar", [np.complex128, np.float32])
 def test_another_scalar_type_is_refused(scalar):
     with pytest.raises(InputError, match="real double precision"):
-        runtime.check_scalars(scalar)
+        startup.check_scalars(scalar)
 
 
 @pytest.mark.parametrize(
@@ -105,13 +107,17 @@ def test_another_scalar_type_is_refused(scalar):
 )
 def test_under_mpiexec_one_rank_speaks(words, expected):
     done = cli("run", *words, ranks=5)
-    assert done.returncode == 2 and "Traceback" not in done.stderr
-    assert done.stderr.count("pkvn: error") == 1 and expected in done.stderr
+    assert done.returncode == 2
+    assert "Traceback" not in done.stderr
+    assert done.stderr.count("pkvn: error") == 1
+    assert expected in done.stderr
 
 
 def test_a_launcher_from_another_mpi_is_refused():
     done = cli("run", env={"PMI_SIZE": "4", "PMI_RANK": "0"})
-    assert done.returncode == 2 and "rank 0 of 1" in done.stderr and not os.listdir()
+    assert done.returncode == 2
+    assert "rank 0 of 1" in done.stderr
+    assert not os.listdir()
 
 
 def test_results_are_never_replaced_unasked_nor_by_a_run_that_is_refused(command):
@@ -119,7 +125,8 @@ def test_results_are_never_replaced_unasked_nor_by_a_run_that_is_refused(command
     Path("out/notes.txt").write_text("mine")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     status, _, err = command("run", "--out", "out")
-    assert status == 2 and "--overwrite" in err
+    assert status == 2
+    assert "--overwrite" in err
     assert command("run", "--out", "out", "--overwrite", "--set", "observables.bad=1/(a1 - a1)")[0] == 2
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
     assert command("run", *SMALL, "--out", "out", "--overwrite")[0] == 0

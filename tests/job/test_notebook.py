@@ -1,12 +1,17 @@
 """What a person in a notebook gets from pkvn.run and from a Result."""
 
+import logging
+import pickle
+import re
 import warnings
+from typing import get_args
 
 import numpy as np
 import pytest
-from helpers import DATA, equations_case, on_ranks
+from helpers import DATA, ROOT, equations_case, on_ranks
 
 import pkvn
+from pkvn.errors import WarningCode
 
 GOOD = equations_case(["x' = y", "y' = -x"], 32, 8, half=2.6, regions={"far": "x > 1.6"})
 COARSE = equations_case(["x' = y", "y' = -x"], 10, 2, half=2.5, layer=1, end=1.0)
@@ -15,7 +20,8 @@ COARSE = equations_case(["x' = y", "y' = -x"], 10, 2, half=2.5, layer=1, end=1.0
 def test_progress_is_shown_only_on_request_and_the_callback_sees_every_step(capsys):
     records = []
     summary = pkvn.run(GOOD, callback=records.append)
-    assert capsys.readouterr() == ("", "") and [record.time for record in records] == [0.05, 0.1]
+    assert capsys.readouterr() == ("", "")
+    assert [record.time for record in records] == [0.05, 0.1]
     assert records[-1].p_ret == summary["p_ret"]
     pkvn.run(GOOD, progress=True)
     assert "step 2/2" in capsys.readouterr().err
@@ -30,11 +36,32 @@ def test_a_callback_can_stop_a_run_that_then_resumes():
 def test_warnings_are_pythons_own_and_one_that_is_an_error_loses_no_results():
     with pytest.warns(pkvn.RunWarning) as caught:
         summary = pkvn.run(COARSE)
-    assert [str(each.message) for each in caught if each.category is pkvn.RunWarning] == summary["warnings"]
-    with warnings.catch_warnings(), pytest.raises(pkvn.RunWarning, match="narrower than a cell"):
+    issued = [each.message for each in caught if each.category is pkvn.RunWarning]
+    assert [str(each) for each in issued] == summary["warnings"]
+    assert [each.code for each in issued] == summary["warning_codes"]
+    with warnings.catch_warnings(), pytest.raises(pkvn.RunWarning) as raised:
         warnings.simplefilter("error", pkvn.RunWarning)
         pkvn.run(COARSE, out="out")
+    assert raised.value.code == "start-narrow"
     assert pkvn.load("out").summary["status"] == "complete"
+
+
+def test_messages_go_to_the_logger_and_a_warning_keeps_its_code_there(caplog, capsys):
+    with caplog.at_level(logging.INFO, "pkvn"):
+        summary = pkvn.run(COARSE)
+    assert capsys.readouterr() == ("", "")
+    assert any(record.message.startswith("step 20/20") for record in caplog.records)
+    assert [record.code for record in caplog.records if record.levelno == logging.WARNING] == summary["warning_codes"]
+
+
+def test_every_warning_code_is_documented():
+    documented = re.findall(r"`([a-z-]+)`", (ROOT / "docs" / "checking.md").read_text())
+    assert set(get_args(WarningCode)) - set(documented) == set()
+
+
+def test_a_warning_is_still_made_as_any_other_is():
+    assert (pkvn.RunWarning("a", 1).args, pkvn.RunWarning().code) == (("a", 1), None)
+    assert pickle.loads(pickle.dumps(pkvn.RunWarning("a", code="wraps"))).code == "wraps"
 
 
 def test_messages_name_keywords_and_not_flags():
@@ -49,7 +76,8 @@ def test_compare_ends_with_a_verdict(command):
     pkvn.run(COARSE, out="bad")
     assert pkvn.compare(pkvn.load("good"), samples=4000)["agrees"]
     last = command("compare", "bad", "--samples", "20000")[1].splitlines()[-1]
-    assert last.startswith("verdict: they disagree from t =") and "trusted only up to" in last
+    assert last.startswith("verdict: they disagree from t =")
+    assert "trusted only up to" in last
 
 
 def test_a_run_of_a_python_function_is_compared_when_it_is_given_again():
@@ -72,4 +100,5 @@ def test_to_xarray_holds_what_the_file_does(frame):
             assert values.dims == stored[name].dims
             np.testing.assert_array_equal(values, stored[name])
         assert set(stored.variables) == set(result.to_xarray().variables)
-    assert "trusted until" in repr(result) and len(repr(result).splitlines()) < 16
+    assert "trusted until" in repr(result)
+    assert len(repr(result).splitlines()) < 16

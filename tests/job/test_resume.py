@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 from collections import namedtuple
@@ -8,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, SMALL, cli, finish, start, summary_of, wait_for
+from helpers import ROOT, SMALL, cli, finish, start, summary_of, wait_for, warning_of
 
 import pkvn
 
@@ -70,11 +71,14 @@ def test_a_damaged_checkpoint_falls_back_with_a_warning(command, unbroken, damag
     damage(newest)
     shutil.copytree("out", "hopeless")
     status, out, _ = command("run", *RESUME, "--set", "time.end=0.4", "--json")
-    assert status == 0 and any(newest.name in w and older.name in w for w in json.loads(out)["warnings"])
+    assert status == 0
+    assert re.search(f"{newest.name}.*{older.name}", warning_of(json.loads(out), "damaged-checkpoint"))
     assert_same_run(unbroken)
     damage(Path("hopeless", older.name))
     status, _, err = command("run", *RESUME, "--out", "hopeless")
-    assert status == 2 and "no whole checkpoint" in err and pkvn.load("hopeless").time[-1] == 0.24
+    assert status == 2
+    assert "no whole checkpoint" in err
+    assert pkvn.load("hopeless").time[-1] == 0.24
     assert "--overwrite" not in err
 
 
@@ -91,13 +95,16 @@ def test_a_damaged_checkpoint_falls_back_with_a_warning(command, unbroken, damag
 def test_a_changed_case_is_refused_by_name(command, setting, expected):
     command("run", *RESUME, "--set", "time.end=0.04")
     status, _, err = command("run", *RESUME, "--set", setting)
-    assert status == 2 and expected in err and pkvn.load("out").summary["steps"] == 2
+    assert status == 2
+    assert expected in err
+    assert pkvn.load("out").summary["steps"] == 2
 
 
 def test_a_later_end_keeps_the_fitted_box(command):
     words = ("run", *RESUME, "--set", "grid.bounds=fit", "--json")
     first, second = (json.loads(command(*words, "--set", f"time.end={end}")[1]) for end in (0.1, 1.0))
-    assert second["bounds"] == first["bounds"] and second["steps"] == 50
+    assert second["bounds"] == first["bounds"]
+    assert second["steps"] == 50
     Path("out/result.h5").write_text("junk")
     assert command("run", "--resume", "--out", "out", "--set", "time.end=1.1", "--set", "output.state=false")[0] == 0
     assert pkvn.load("out").psi.time == 1.1
@@ -115,13 +122,15 @@ def test_a_signal_ends_in_a_checkpoint_and_status_75(number, ranks):
     process.send_signal(number)
     assert finish(process).returncode == 75
     summary = pkvn.load("out").summary
-    assert summary["status"] == "stopped" and summary["l2_error"] is None
+    assert summary["status"] == "stopped"
+    assert summary["l2_error"] is None
     assert Path(f"out/checkpoint-{summary['steps']:08d}.h5").exists()
 
 
 def test_walltime_stops_and_timed_checkpoints_keep_two():
     done = cli("run", *ENDLESS, "--walltime", "5", "--set", "checkpoint.seconds=1e-6", ranks=2)  # at every step
-    assert done.returncode == 75 and "--resume" in done.stderr
+    assert done.returncode == 75
+    assert "--resume" in done.stderr
     steps = pkvn.load("out").summary["steps"]
     # On a very slow machine the limit passes during set-up, and there is one step only.
     assert len(list(Path("out").glob("checkpoint-*"))) == min(2, steps)
@@ -133,7 +142,8 @@ def test_a_running_job_can_be_plotted_but_not_joined(command):
         wait_for(Path("out/result.h5").exists, process)
         assert command("plot", "out")[0] == 0
         status, _, err = command("run", *ENDLESS, "--overwrite")
-        assert status == 2 and f"process {process.pid}" in err
+        assert status == 2
+        assert f"process {process.pid}" in err
     finally:
         process.kill()
         finish(process)
@@ -144,17 +154,21 @@ def test_a_full_disk_leaves_the_last_checkpoint(command, monkeypatch, unbroken):
     with monkeypatch.context() as patch:
         patch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "total free")(10**9, 10))
         status, _, err = command("run", *RESUME, "--set", "time.end=0.4")
-    assert status == 1 and "make room" in err and pkvn.load("out").time[-1] == 0.16
+    assert status == 1
+    assert "make room" in err
+    assert pkvn.load("out").time[-1] == 0.16
     assert command("run", *RESUME, "--set", "time.end=0.4")[0] == 0
     assert_same_run(unbroken)
 
 
 def test_a_write_that_fails_half_way_ends_all_ranks_and_leaves_no_stump():
     limited = (
-        "import resource, sys; from pkvn import cli; from pkvn.parallel import runtime; runtime.start(); "
+        "import resource, sys; from pkvn import cli; from pkvn.runtime import startup; startup.start(); "
         "resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000)); sys.exit(cli.main(sys.argv[1:]))"
     )
     words = ("run", "--set", "checkpoint.every=2", "--out", "out")
     done = finish(start("-c", limited, *words, ranks=2, env={"PKVN_IO": "serial"}), timeout=60)
-    assert done.returncode == 1 and done.stderr.count("cannot write") == 1
-    assert os.listdir("out") == ["result.h5"] and pkvn.load("out").p_ret[0] == pytest.approx(1)
+    assert done.returncode == 1
+    assert done.stderr.count("cannot write") == 1
+    assert os.listdir("out") == ["result.h5"]
+    assert pkvn.load("out").p_ret[0] == pytest.approx(1)

@@ -91,7 +91,8 @@ def test_text_with_two_readings_is_refused_with_both(right, readings):
 )
 def test_a_documented_meaning_that_another_tool_does_not_share_is_kept_with_a_warning(right, expected, words):
     (value, _), (warning,) = rates([f"x' = {right}", "y' = 0"], f=3)
-    assert value == pytest.approx(expected) and words in warning
+    assert value == pytest.approx(expected)
+    assert words in warning
 
 
 def test_a_cases_own_names_keep_their_meanings():

@@ -58,4 +58,5 @@ def test_typed_equations_give_the_galerkin_result(engine):
         pkvn.read_case(case, {"model": {"kind": "equations", "equations": equations, "parameters": {"nu": 0.1}}})
     )
     assert_same_numbers(typed, pkvn.run(case), 1e-12, ("p_ret", "p_lost", "mean", "covariance", "z"))
-    assert typed["variables"] == ["x", "y", "z"] and typed["energy"] is None
+    assert typed["variables"] == ["x", "y", "z"]
+    assert typed["energy"] is None

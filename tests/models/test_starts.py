@@ -43,7 +43,8 @@ def test_a_mixture_weighs_its_parts_by_probability():
 def test_a_density_given_as_a_formula_is_normalised(density):
     summary = run({"density": density})
     assert_same_numbers(summary, run({"mean": [0.5, 0], "sigma": 0.3}), 1e-12, ("p_ret", "mean", "covariance"))
-    assert summary["l2_error"] < 1e-6 and not summary["warnings"]
+    assert summary["l2_error"] < 1e-6
+    assert not summary["warnings"]
 
 
 def test_a_function_of_the_wrong_shape_is_named():

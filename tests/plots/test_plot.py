@@ -13,7 +13,8 @@ def test_every_picture_is_drawn(command, modes):
     equations = ["x' = -x", "θ_long' = x", "_u' = x", "x4' = 1"][:modes]
     pkvn.run(equations_case(equations, 12, layer=0, output={"every": 1}, observables={"x 2": "x^2"}), out="out")
     status, out, _ = command("plot", "out", "--animate")
-    assert status == 0 and len(out.split()) == 5
+    assert status == 0
+    assert len(out.split()) == 5
     for path in out.split():
         with Image.open(path) as image:
             assert np.asarray(image.convert("L")).std() > 10
@@ -24,7 +25,8 @@ def test_pdf_and_a_wrong_variable(command):
     assert command("plot", DATA / "format-1", "--format", "pdf", "--out", ".")[0] == 0
     assert Path("series.pdf").read_bytes().startswith(b"%PDF")
     status, _, err = command("plot", DATA / "format-1", "--axes", "a1", "a9")
-    assert status == 2 and "no variable 'a9'" in err
+    assert status == 2
+    assert "no variable 'a9'" in err
 
 
 def legend_of(figure):
@@ -48,12 +50,15 @@ def test_a_conserved_quantity_looks_flat_and_a_small_probability_gets_a_log_axis
     case = equations_case(["x' = y", "y' = -x"], 48, 8, half=3, end=0.5, regions={"far": "x > 1.8"})
     pkvn.run(case, out="out")
     *_, z, far = (figure := pkvn.load("out").plot()["series"]).axes
-    assert np.ptp(z.get_ylim()) > 0.04 * z.get_ylim()[1] and far.get_yscale() == "log" and not legend_of(figure)
+    assert np.ptp(z.get_ylim()) > 0.04 * z.get_ylim()[1]
+    assert far.get_yscale() == "log"
+    assert not legend_of(figure)
 
 
 def test_runs_are_laid_over_each_other(command):
     for points in (16, 32):
         pkvn.run(equations_case(["x' = y", "y' = -x"], points, 8, half=2.6), out=f"n{points}")
     assert legend_of(pkvn.load("n32").plot(pkvn.load("n16"))["series"])[:2] == ["n32", "n16"]
-    assert command("plot", "n32", "n16")[0] == 0 and Path("n32/overlay-corner.png").exists()
+    assert command("plot", "n32", "n16")[0] == 0
+    assert Path("n32/overlay-corner.png").exists()
     assert "other variables" in command("plot", "n32", DATA / "format-1")[2]

@@ -9,8 +9,8 @@ from numpy import cos, exp, sin, tanh
 from oracle import Oracle
 
 import pkvn
-from pkvn.kernels import tiles
-from pkvn.parallel.failures import on_root
+from pkvn.grid.kernels import tiles
+from pkvn.runtime.failures import on_root
 
 MODELS = [
     (["x' = x - x^3"], lambda x: [x - x**3], [203], 12),
@@ -68,9 +68,8 @@ def check(equations, field, shape, order):
                 both.axpy(1.0, matrix)
                 assert both.norm() == 0.0
                 info = matrix.getInfo()
-                assert info["mallocs"] == 0 and info["nz_allocated"] == info["nz_used"] == expected.size * order * len(
-                    shape
-                )
+                assert info["mallocs"] == 0
+                assert info["nz_allocated"] == info["nz_used"] == expected.size * order * len(shape)
             while not simulation.finished:
                 simulation.step()
             psi = whole_psi(simulation, [simulation.block()] if distribution != "transpose" else simulation.blocks())

@@ -11,8 +11,7 @@ import h5py
 import team
 from mpi4py import MPI
 
-from pkvn.output import psi_file
-from pkvn.storage import files
+from pkvn.storage import files, psi_file
 
 
 def failing_reads(self, buffer):

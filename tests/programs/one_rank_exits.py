@@ -4,7 +4,7 @@ import sys
 import time
 
 import pkvn
-from pkvn.parallel import departures, runtime
+from pkvn.runtime import exit_guard, startup
 
 
 def is_funneled():
@@ -14,8 +14,8 @@ def is_funneled():
 
 
 def main(how):
-    rank, case = runtime.start().rank, pkvn.read_case("ns-triad", {"grid.points": 10})
-    departures.PATIENCE_SECONDS = 1.0
+    rank, case = startup.start().rank, pkvn.read_case("ns-triad", {"grid.points": 10})
+    exit_guard.GRACE_SECONDS = 1.0
     pkvn.Simulation(case).close()  # a second start of PETSc must not undo the watch
     with pkvn.Simulation(case) as simulation:
         simulation.step()
@@ -27,7 +27,7 @@ def main(how):
             sys.exit()
         simulation.step()
     if how == "sys.exit(5) outside":
-        sys.exit(5) if rank else runtime.start().Barrier()
+        sys.exit(5) if rank else startup.start().Barrier()
     try:
         sys.exit(6)
     except SystemExit as caught:

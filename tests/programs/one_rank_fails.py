@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import pkvn
 from pkvn.cli import main
-from pkvn.parallel import runtime
+from pkvn.runtime import startup
 
 
 def fail_on_rank_one(*_):
@@ -23,8 +23,8 @@ elif sys.argv[1] == "script":
         fail_on_rank_one()
         simulation.step()
 else:
-    runtime.start()
-    from pkvn.engines.mfn import MfnEngine
+    startup.start()
+    from pkvn.grid.engines.mfn import MfnEngine
 
     MfnEngine.advance = fail_on_rank_one
     sys.exit(main(["run"]))

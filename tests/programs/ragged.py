@@ -6,7 +6,7 @@ import numpy as np
 from helpers import equations_case, whole_psi
 
 import pkvn
-from pkvn.problem import transposes
+from pkvn.grid import transposes
 
 SHAPES = [[203], [67, 29], [27, 9, 10], [13, 5, 7, 6], [5, 13, 4, 5, 3], [13, 4, 5, 3, 4, 3], [4, 5, 13, 3, 3, 4, 3]]
 
@@ -39,7 +39,8 @@ def final_psi(modes, engine, distribution, single=False):
         if engine == "mfn":
             both = simulation.generator().copy().transpose()
             both.axpy(1.0, simulation.generator())
-            assert both.norm() == 0.0 and both.getType().endswith("aij")
+            assert both.norm() == 0.0
+            assert both.getType().endswith("aij")
         psi = whole_psi(simulation, simulation.blocks())
         return psi if simulation.psi.comm.rank == 0 else None
 

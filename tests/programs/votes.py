@@ -6,15 +6,15 @@ from mpi4py import MPI
 
 import pkvn
 from pkvn.errors import RunError
-from pkvn.parallel.vote import CalledOff, interruptible
+from pkvn.runtime.cancellation import Cancelled, cancellable
 
 
 def outcome(turns, reason):
     try:
-        with interruptible(MPI.COMM_WORLD) as vote:
+        with cancellable(MPI.COMM_WORLD) as vote:
             for _ in turns if MPI.COMM_WORLD.rank else ():
                 vote(reason() if MPI.COMM_WORLD.rank == 2 else 0)
-    except CalledOff as call:
+    except Cancelled as call:
         return call.reason
     except RunError:
         return "RunError"

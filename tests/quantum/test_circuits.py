@@ -10,10 +10,10 @@ from qiskit.quantum_info import Operator, Statevector
 from scipy.linalg import expm
 
 import pkvn
-from pkvn.parallel import runtime
 from pkvn.problem.definition import build_problem
 from pkvn.quantum import estimation, verify
 from pkvn.quantum.circuits import Circuits, elementary
+from pkvn.runtime import startup
 
 PLANE = ["x' = 0.4 + y - x y + 0.3 x^2", "y' = -x - 0.5 y^2"]
 
@@ -39,7 +39,8 @@ def test_the_start_and_one_steps_loss_are_the_solvers(points):
     np.testing.assert_allclose(Statevector(circuits.preparation()).data, start, rtol=0, atol=1e-12)
     kept, lost = verify.post_select(circuits, final_psi(case, {"grid.layer": 0})[0].ravel() * root)
     psi, record = final_psi(case)
-    assert lost == pytest.approx(record.p_lost, abs=1e-12) and lost > 1e-3
+    assert lost == pytest.approx(record.p_lost, abs=1e-12)
+    assert lost > 1e-3
     np.testing.assert_allclose(kept, psi.ravel() * root, rtol=0, atol=1e-12)
 
 
@@ -88,7 +89,7 @@ def test_amplitude_estimation_covers_the_solver_and_beats_the_square_root():
         PLANE, [8, 4], 2, half=1.2, layer=1, step=0.02, end=0.04, regions={"a": "x > 0.1 and y < 0.5"}
     )
     circuits = circuits_of(case)
-    record = verify.solver_state(circuits.problem, runtime.start())[1]
+    record = verify.solver_state(circuits.problem, startup.start())[1]
     truth, powers = record.regions_nodes["a"], estimation.schedule(7)
     assert record.p_lost > 1e-3
     # Deeper circuits only repeat the same rotation, so they are given its law and not simulated.
@@ -96,7 +97,8 @@ def test_amplitude_estimation_covers_the_solver_and_beats_the_square_root():
     chances = np.sin((2 * np.array(powers) + 1) * np.arcsin(np.sqrt(simulated[0]))) ** 2
     np.testing.assert_allclose(simulated, chances[:4], rtol=0, atol=1e-9)
     rows = estimation.experiment(chances, truth, shots=100, repeats=200, seed=0)
-    assert rows[-1]["low"] <= truth <= rows[-1]["high"] and rows[-1]["coverage"] > 0.9
+    assert rows[-1]["low"] <= truth <= rows[-1]["high"]
+    assert rows[-1]["coverage"] > 0.9
     slopes = [
         np.polyfit(*np.log([[row["queries"], row[key]] for row in rows[2:]]).T, 1)[0]
         for key in ("median_error", "sampling_error")

@@ -28,7 +28,8 @@ def test_the_export_replays_the_run_in_scipy(command):
         np.load("export/state.npy"),
         np.load("export/angles.npz"),
     )
-    assert h.shape == (16**3, 16**3) and (h != h.conj().T).nnz == 0
+    assert h.shape == (16**3, 16**3)
+    assert (h != h.conj().T).nnz == 0
     chances = []
     for _ in range(3):
         before, state = np.linalg.norm(state), np.cos(angles["all"] / 2) * expm_multiply(-0.02j * h, state)
@@ -57,4 +58,5 @@ def test_the_export_replays_the_run_in_scipy(command):
 )
 def test_cases_without_circuits_get_a_clear_message(command, words, expected):
     status, _, err = command("quantum", "circuit", *words)
-    assert status == 2 and expected in err
+    assert status == 2
+    assert expected in err

@@ -44,7 +44,8 @@ def test_slurm_requeues_a_warned_job_whatever_the_launcher_does(launcher, number
     wait_for(Path("runs/slurm-7/result.h5").exists, job)
     sessions = {os.getsid(int(pid)) for pid in Path(f"/proc/{job.pid}/task/{job.pid}/children").read_text().split()}
     job.send_signal(number)
-    assert finish(job).returncode == 75 and sessions == {os.getsid(0)}
+    assert finish(job).returncode == 75
+    assert sessions == {os.getsid(0)}
     assert [path.read_text() for path in Path().glob("asked")] == ["requeue 7\n"] * (number == signal.SIGUSR1)
 
 
@@ -66,7 +67,8 @@ def test_the_pbs_script_submits_its_successor_when_time_runs_out(tmp_path):
     done = finish(submit("pbs.sh", **job, WALLTIME="0.1", PKVN_ENV=sys.prefix), 120)
     assert done.returncode == 0, done.stderr
     submitted = Path("out/submitted").read_text()
-    assert "scripts/pbs.sh" in submitted and Path("out/checkpoint-00000001.h5").exists()
+    assert "scripts/pbs.sh" in submitted
+    assert Path("out/checkpoint-00000001.h5").exists()
     assert submitted.startswith("-q long -l select=4:ncpus=2:mpiprocs=2 -l walltime=04:00:00 -v ")
     assert {"CASE", "OUT", "WALLTIME", "PKVN_ENV"} <= set(submitted.split(" -v ")[1].split()[0].split(","))
 

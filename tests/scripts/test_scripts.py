@@ -51,4 +51,5 @@ def test_run_script_works_from_any_folder_and_turns_ctrl_c_into_a_checkpoint():
     wait_for(Path("my results/result.h5").exists, process)
     os.killpg(process.pid, signal.SIGINT)
     done = finish(process)
-    assert done.returncode == 75 and json.loads(done.stdout)["ranks"] == 3
+    assert done.returncode == 75
+    assert json.loads(done.stdout)["ranks"] == 3

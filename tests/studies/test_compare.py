@@ -17,9 +17,11 @@ def test_active_absorption_matches_weighted_trajectories_on_any_rank_count():
     questions = {"regions.high": "a1 > 1.7", "observables.flux": "a1 a2 a3", "solver.engine": "stencil"}
     pkvn.run(pkvn.read_case("forced-triad", questions), out="out")
     one, three = (json.loads(team_command("compare", "out", "--json", ranks=ranks)[1]) for ranks in (None, 3))
-    assert one == three and one["samples"] == 100_000
+    assert one == three
+    assert one["samples"] == 100_000
     assert one["final"]["p_lost"]["ensemble"] == pytest.approx(0.229, abs=0.004)
-    assert len(deviations(one)) == 11 and max(map(abs, deviations(one).values())) < 4
+    assert len(deviations(one)) == 11
+    assert max(map(abs, deviations(one).values())) < 4
 
 
 def test_standard_errors_are_the_scatter_between_seeds_for_a_density_start(command):
@@ -38,5 +40,6 @@ def test_standard_errors_are_the_scatter_between_seeds_for_a_density_start(comma
     runs = [json.loads(command("compare", "out", "--json", "--samples", 4000, "--seed", seed)[1]) for seed in range(40)]
     scores = np.array([list(deviations(run).values()) for run in runs])
     assert np.abs(scores.mean(axis=0)).max() < 0.6
-    assert scores.std(axis=0).min() > 0.65 and scores.std(axis=0).max() < 1.4
+    assert scores.std(axis=0).min() > 0.65
+    assert scores.std(axis=0).max() < 1.4
     assert "standard error" in command("compare", "out", "--samples", 100)[1]

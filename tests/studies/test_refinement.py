@@ -25,6 +25,6 @@ def test_a_domain_study_scales_explicit_bounds_and_skips_boxes_that_miss_the_sta
     words = ("linear-tail", "--set", "grid.bounds=[[-1,2.2],[-2.4,1]]", "--margins", 1, 4, 7, "--json")
     study = json.loads(command("study", "domain", *words)[1])
     small, large = study["rows"]
-    assert (
-        list(study["skipped"]) == ["1"] and small["p_lost"] > 1e3 * large["p_lost"] and small["error"] > large["error"]
-    )
+    assert list(study["skipped"]) == ["1"]
+    assert small["p_lost"] > 1e3 * large["p_lost"]
+    assert small["error"] > large["error"]

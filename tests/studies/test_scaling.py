@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, SMALL, finish, start
 
+from pkvn.runtime.launcher import usable_processors
 from pkvn.studies.scaling import weak_shape
-from pkvn.system.launcher import usable_processors
 
 
 @pytest.mark.parametrize("factor", [2, 3, 64, 1000])
@@ -25,9 +25,11 @@ def test_a_study_runs_collects_and_notices_answers_that_differ(command):
     assert all(row["oversubscribed"] == (row["ranks"] > len(usable_processors())) for row in rows)
     assert all(row["halo"] > 0 and row["reductions"] > 0 for row in rows if row["ranks"] > 1)
     with open("out/scaling.csv") as file:
-        assert len(list(csv.DictReader(file))) == 8 and Path("out/scaling.png").exists()
+        assert len(list(csv.DictReader(file))) == 8
+        assert Path("out/scaling.png").exists()
     assert json.loads(command("study", "scaling", "--collect", "out", "--json")[1])["rows"] == rows
     path = Path("out/mfn-12x11x13-n3/summary.json")
     path.write_text(json.dumps({**json.loads(path.read_text()), "p_lost": 0.5}))
     status, _, err = command("study", "scaling", "--collect", "out")
-    assert status == 1 and "differ by" in err
+    assert status == 1
+    assert "differ by" in err

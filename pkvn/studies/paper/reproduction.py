@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.accuracy import statistics
+from pkvn.accuracy.characteristics import exact_amplitude
 from pkvn.case.reader import read_case
+from pkvn.ensemble.error_norm import ErrorNorm
+from pkvn.ensemble.trajectories import Ensemble
 from pkvn.job.lifecycle import run_job
 from pkvn.job.setup import Destination
-from pkvn.models.flow import follow
-from pkvn.parallel.failures import on_root
 from pkvn.problem.definition import Problem, build_problem
 from pkvn.result import Result, load
-from pkvn.solver.characteristics import exact_amplitude
+from pkvn.runtime.failures import on_root
+from pkvn.runtime.messages import note
 from pkvn.storage import files
-from pkvn.studies import ensemble, refinement
+from pkvn.studies import refinement
 from pkvn.studies.compare import compare_with
 
 TRIADS = ("ns-triad", "euler-triad", "hm-triad")
@@ -39,24 +42,24 @@ class Reproduction:
     exact_peaks: int
 
 
-def reproduce(folder: Path, engine: str, comm: Any, say: refinement.Report) -> Reproduction:
+def reproduce(folder: Path, engine: str, comm: Any) -> Reproduction:
     cases = {name: read_case(name, {"solver.engine": engine}) for name in TRIADS}
     problems = {name: build_problem(case) for name, case in cases.items()}
     navier_stokes = cases["ns-triad"]
     cases["coarse"] = read_case(navier_stokes, COARSE)
     results, comparisons, exact = {}, {}, {}
     for name, case in cases.items():
-        say(f"running {name}")
+        note(comm, f"running {name}")
         run_job(case, comm, Destination(folder / name, overwrite=True))
         results[name] = on_root(comm, lambda name=name: load(folder / name))  # type: ignore[misc]
     for name, problem in problems.items():
-        say(f"following 100,000 trajectories of {name}")
+        note(comm, f"following 100,000 trajectories of {name}")
         comparisons[name] = compare_with(results[name], results[name].case, 100_000, 0, comm)
         if comm.rank == 0:
             files.write_json(folder / name / files.COMPARISON, comparisons[name])
-        exact[name] = _final(problem, ensemble.hermite_batches(problem.start, 16), comm)  # type: ignore[arg-type]
-    say("following 1,000,000 trajectories of ns-triad")
-    million = ensemble.random_batches(problems["ns-triad"].start, 10**6, 0)
+        exact[name] = _final(problem, statistics.hermite_batches(problem.start, 16), comm)  # type: ignore[arg-type]
+    note(comm, "following 1,000,000 trajectories of ns-triad")
+    million = statistics.random_batches(problems["ns-triad"].start, 10**6, 0)
     times = np.linspace(0, 1, 51)
     return Reproduction(
         problems,
@@ -66,23 +69,26 @@ def reproduce(folder: Path, engine: str, comm: Any, say: refinement.Report) -> R
         times,
         {name: _worst_norm_ratio(problem, times) for name, problem in problems.items()},
         sampled_energy=_final(problems["ns-triad"], million, comm)["energy"],
-        convergence=refinement.convergence(navier_stokes, (16, 20, 24, 28, 32, 40), (2, 4), None, comm, say),
-        domain=refinement.domain(navier_stokes, range(2, 9), None, comm, say),
+        convergence=refinement.convergence(navier_stokes, (16, 20, 24, 28, 32, 40), (2, 4), None, comm),
+        domain=refinement.domain(navier_stokes, range(2, 9), None, comm),
         exact_peaks=_exact_peaks(0.9),
     )
 
 
-def _final(problem: Problem, batches: ensemble.Batches, comm: Any) -> dict[str, float]:
-    found = ensemble.statistics(problem, problem.clock.times(), batches, comm, absorb=False)
-    return {label: float(values[-1]) for label, values in found.value.items()}
+def _final(problem: Problem, batches: statistics.Batches, comm: Any) -> dict[str, float]:
+    found = statistics.statistics(problem, problem.clock.times(), batches, comm, absorb=False)
+    return {label: float(each.value[-1]) for label, each in found.estimates.items()}
 
 
 def _worst_norm_ratio(problem: Problem, times: np.ndarray) -> np.ndarray:
     """max |a(t)| / |a(0)| over the corners of the support box, mean +- 6 sigma."""
     signs = np.array(list(product((-1, 1), repeat=problem.box.modes)))
     corners = (np.array(problem.case.initial.mean) + 6 * signs * problem.start.widths).T
-    norms = np.linalg.norm([corners, *follow(problem.field, corners, times, 4)], axis=1)
-    return (norms / norms[0]).max(axis=1)
+    ensemble, ratios = Ensemble(problem.field, corners, ErrorNorm.in_widths(problem.frame, problem.start, 1e-10)), []
+    for time in times:
+        ensemble.advance(time)
+        ratios.append((np.linalg.norm(ensemble.points, axis=0) / np.linalg.norm(corners, axis=0)).max())
+    return np.array(ratios)
 
 
 def _exact_peaks(time: float) -> int:
@@ -92,6 +98,6 @@ def _exact_peaks(time: float) -> int:
     bounds = [[0.1, 1.9], [-0.6, 1.6], [-0.3, 1.4]]
     problem = build_problem(read_case("ns-triad", {"grid.points": 48, "grid.bounds": bounds, "grid.layer": 0}))
     mesh = np.meshgrid(*map(problem.box.nodes, range(3)), indexing="ij")
-    psi = exact_amplitude(problem, np.reshape(mesh, (3, -1)), [0, time])
+    psi = exact_amplitude(problem, problem.frame, [0, time], np.reshape(mesh, (3, -1)))
     marginal = (psi.reshape(problem.box.shape) ** 2).sum(axis=2)
     return int(((marginal == maximum_filter(marginal, 3)) & (marginal > 1e-3 * marginal.max())).sum())

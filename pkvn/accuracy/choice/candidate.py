@@ -1,0 +1,145 @@
+"""One choice of every setting: a box from the resolution model, with its step, its engine and its modelled cost."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pkvn.accuracy.choice.constraints import Resources
+from pkvn.accuracy.choice.resolution import ResolutionModel
+from pkvn.case.engines import ENGINES
+from pkvn.errors import InputError
+from pkvn.grid import cost, memory
+from pkvn.grid.partition import Partition
+from pkvn.grid.partitioner import choose_partition
+from pkvn.grid.velocity import speed_limit
+from pkvn.problem.box import Box
+from pkvn.problem.clock import MAX_STEPS
+from pkvn.problem.definition import Problem
+
+_ROUND_COUNTS = (5, 10, 16, 20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250, 320, 400, 500, 640, 800)
+"""Of steps, which divide a round end into round steps."""
+_STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
+_STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edges show in psi
+_SMOOTH_SERIES = 100  # steps, which look like a curve; a driven field gets at least as many
+_SPARE_SECONDS = 0.5  # that a smooth series may cost
+_SPARE_SHARE = 0.05  # of a longer run
+_SNAPSHOTS = 5  # after the start's, which fill the picture of the evolution
+_CHEAP_SNAPSHOT_POINTS = 2**18
+_PROBES = 192  # corners of a box, and as many points inside it, at which the speed is taken
+_PROBED_TIMES = 24
+_MOST_DOUBLINGS = 12  # of a small grid, until every rank has a share
+
+
+@dataclass(frozen=True, eq=False)
+class GridCandidate:
+    model: ResolutionModel
+    upto: int
+    target: float
+    problem: Problem
+    partition: Partition
+    seconds: float
+    """Of the reference machine."""
+
+    @property
+    def reach(self) -> float:
+        """The time up to which it should hold."""
+        return self.model.times[self.upto]
+
+    @cached_property
+    def bytes_per_rank(self) -> int:
+        return memory.bytes_per_rank(self.problem, self.partition)
+
+    def fits(self, resources: Resources) -> bool:
+        is_indexed = memory.largest_index(self.problem.box, self.partition)[0] <= resources.largest_index
+        return is_indexed and self.bytes_per_rank <= resources.bytes_per_rank
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        box, frame, step, given = self.problem.box, self.problem.frame, self.problem.clock.step, self.model.constraints
+        layers = box.layers.tolist()
+        return {
+            "grid.frame": frame.name,
+            "grid.points": list(box.shape),
+            "grid.order": box.order,
+            "grid.layer": layers if len(set(layers)) > 1 or given.flat else layers[0],
+            "grid.bounds": box.bounds.tolist(),
+            "time.step": step,
+            "solver.engine": self.partition.engine,
+            "solver.loss_is_error": given.loss_is_error(frame),
+            "output.every": math.ceil(round(self.reach / step) / _SNAPSHOTS) * (box.points <= _CHEAP_SNAPSHOT_POINTS),
+        }
+
+
+def candidates(model: ResolutionModel, upto: int, target: float, order: int | str, ranks: int) -> list[GridCandidate]:
+    """One for each engine; none if no such grid exists."""
+    given, least = model.constraints, 0.0
+    engines = [given.engine] if given.engine else ENGINES
+    for _ in range(1 if given.shape else _MOST_DOUBLINGS):
+        if not (box := model.box(upto, target, order, least)):
+            return []
+        try:
+            partitions = [choose_partition(box, ranks, engine, given.case.solver.distribution) for engine in engines]
+        except InputError:
+            least = 2.0 * max(least, box.points)
+            continue
+        speeds = _speeds(model, box, upto)
+        return [_with_steps(model, upto, target, box, speeds, each) for each in partitions if np.isfinite(speeds).all()]
+    return []
+
+
+def _with_steps(
+    model: ResolutionModel, upto: int, target: float, box: Box, speeds: np.ndarray, partition: Partition
+) -> GridCandidate:
+    """As few as it needs; or enough for a smooth time series, where that is cheap."""
+    given, reach = model.constraints, model.times[upto]
+
+    def priced(step: float) -> GridCandidate:
+        step = float(f"{max(step, 1.01 * given.end / MAX_STEPS):.12g}")
+        problem, duration = given.problem(model.frame, box, step), max(reach, min(step, given.end))
+        crossings = (np.minimum(speeds, speed_limit(problem)) / box.spacing).sum(axis=1).mean()
+        seconds = cost.run_seconds(
+            problem, partition, box.derivative.spectral_radius * crossings * duration, duration / step
+        )
+        return GridCandidate(model, upto, target, problem, partition, float(seconds))
+
+    if given.step or not reach:
+        return priced(given.step or given.case.time.step)
+    span = reach if reach >= given.end else float(f"{reach:.1g}")
+    fewest = _round_count(span / _longest_step(model, upto, box, speeds))
+    needed = priced(span / fewest)
+    allowed = needed.seconds + max(_SPARE_SECONDS, _SPARE_SHARE * needed.seconds)
+    smoother = (priced(span / count) for count in reversed(_ROUND_COUNTS) if fewest < count <= _SMOOTH_SERIES)
+    return next((each for each in smoother if each.seconds < allowed), needed)
+
+
+def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:
+    field, reach = model.constraints.field, model.times[upto]
+    limits = [reach, model.longest_step, field.longest_step, reach / _SMOOTH_SERIES if field.has_time else reach]
+    for j in range(box.modes):
+        if box.layers[j] and speeds[:, j].max() and model.leaves_along(j, upto):
+            crossing = box.layers[j] * box.spacing[j] / speeds[:, j].max()
+            limits.append(crossing / (_STEPS_IN_LAYER * model.point_factors[j]))
+    maps = map(model.forecast.frame.at, model.times[: upto + 1])
+    rates = [np.abs(np.linalg.eigvals(each.inverse @ each.matrix_rate)).max() for each in maps]
+    if rate := np.mean(np.power(rates, 4)) ** 0.25:  # as the steps are of fourth order
+        limits.append(1 / (_STEPS_PER_TURN * rate))
+    return float(min(limits))
+
+
+def _speeds(model: ResolutionModel, box: Box, upto: int) -> np.ndarray:
+    """At even times, the fastest in the box along each axis. A frame's box is still where the field is not defined."""
+    random, forecast, field = np.random.default_rng(0), model.forecast, model.constraints.field
+    shares = np.hstack([random.integers(2, size=(box.modes, _PROBES)), random.random((box.modes, _PROBES))])
+    points = box.bounds[:, :1] + shares * (np.diff(box.bounds) - box.spacing[:, None])
+    times = np.linspace(0, model.times[upto], _PROBED_TIMES if model.frame.moves or field.has_time else 1)
+    maps = (forecast.frame.at(forecast.times[min(upto, forecast.index(time))]) for time in times)
+    speeds = np.abs([each.velocity(field, points) for each in maps])
+    return np.asarray(np.where(np.isfinite(speeds), speeds, 0.0 if model.frame.moves else np.inf).max(axis=2))
+
+
+def _round_count(least: float) -> int:
+    scale = 10 ** max(0, math.ceil(math.log10(max(1.0, least) / _ROUND_COUNTS[-1])))
+    return next(count * scale for count in _ROUND_COUNTS if count * scale >= least * (1 - 1e-9))

@@ -1,0 +1,205 @@
+"""Which grid to run for an accuracy. docs/accuracy.md has the rules. Seconds are those of ``grid.cost``."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from pkvn import text
+from pkvn.accuracy.choice.candidate import GridCandidate, candidates
+from pkvn.accuracy.choice.constraints import Constraints, Resources
+from pkvn.accuracy.choice.correction import Miss, correct
+from pkvn.accuracy.choice.resolution import ResolutionModel
+from pkvn.case.schema import SPECTRAL, Case
+from pkvn.ensemble.integrator import Poll, TooMuchWork, WorkLimit
+from pkvn.errors import InputError
+from pkvn.models.starts import Mixture
+
+_TARGET_SHARE = 0.5  # of the accuracy, which leaves room for the forecast's own error
+_TIGHT_SHARE = 0.7  # if that is out of reach
+
+_BUDGET_SECONDS = 40.0  # for one attempt, which keeps a whole command to about a minute
+_LONGEST_BUDGET_SECONDS = 3600.0
+_SECONDS_PER_START_VALUE = 3e-5  # more budget for each point and mode of the start's grid: a hundred short runs on it
+_SMOOTH_AXIS = 12  # points that a smooth start needs; a rough one earns no more budget
+_ALL_ATTEMPTS = 1.5  # budgets
+_WALLTIME_SHARE = 0.6  # of what is left; the rest is for a slower machine, the checks and the files
+_SHORT_SECONDS = 6.0  # for a run that cannot reach the end anyway
+_SHORT_SHARE = 0.04  # of a larger budget
+_FREE_SECONDS = 1.5  # less than starting up takes, and so spent without need
+_FREE_SHARE = 0.1  # of a longer run
+_FINER_TARGETS = (50, 10, 3)  # times finer than is needed, which are tried for free
+_BEYOND_A_CLUSTER = 1e8  # core seconds
+
+_MOST_ATTEMPTS = 5
+_WORTH_ANOTHER = 1.5  # times as far, for another attempt that will not reach the end either
+_LEAST_OVERRUN = 1.25  # times its forecast reach, that a run may go on while it holds
+_FORECAST_STEPS = 30_000  # of a trajectory, in each frame: about ten seconds
+_FORECAST_SHARE = 0.25  # of a time limit
+_SHORT_AXIS = 32  # points, up to which the spectral derivative is the cheapest
+_FINITE_ORDERS = (12, 8, 4)  # the highest that the axes allow
+
+
+class Planner:
+    def __init__(self, case: Case, resources: Resources) -> None:
+        self._given, self._resources = Constraints(case), resources
+        self._spent, self._attempts, self._is_cut_off = 0.0, 0, False
+        models = [ResolutionModel(self._given, frame, self._forecast_limit()) for frame in self._given.frames()]
+        self._models = [model for model in models if model.times]
+        if not self._models:
+            raise InputError(f"the frame cannot begin: {models[0].ending}; narrow the start, or correct the model.")
+        self._smallest = self._for_the_start()
+
+    def best(self) -> GridCandidate:
+        """The cheapest that should reach the end within the budget; or else the furthest that a short run gets."""
+        accuracy, budget = self._given.accuracy, self._budget()
+        for share in (_TARGET_SHARE, _TIGHT_SHARE):
+            if needed := self._cheapest(self._to_the_end(share * accuracy), budget):
+                return self._finer_if_cheap(needed)
+        seconds = min(budget, max(_SHORT_SECONDS, _SHORT_SHARE * self._default_budget(self._smallest)))
+        partial = (self._furthest(model, _TARGET_SHARE * accuracy, seconds) for model in self._models)
+        return max(filter(None, partial), key=lambda each: (each.reach, -each.seconds), default=self._smallest)
+
+    def horizon(self, candidate: GridCandidate) -> float:
+        """How far to run one that holds for longer than was forecast, before that costs too much."""
+        if candidate.reach >= self._given.end or self._given.shape:
+            return math.inf
+        return candidate.reach * max(_LEAST_OVERRUN, self._budget() / candidate.seconds)
+
+    def after(self, tried: GridCandidate, miss: Miss) -> GridCandidate | None:
+        """The next to try, if it promises enough."""
+        is_placed = tried.model.given_bounds is not None and miss.is_the_starts
+        self._is_cut_off = is_placed and miss.lost > max(miss.start_unresolved.sum(), self._given.accuracy**2 / 2)
+        if self._is_cut_off or miss.reached > self.horizon(tried):
+            return None
+        self._spent += tried.seconds * min(1.0, miss.reached / (tried.reach or 1))
+        self._attempts += 1
+        correct(tried, miss)
+        found = self.best()
+        is_promising = found.reach >= self._given.end or found.reach > _WORTH_ANOTHER * miss.trusted_until
+        return found if is_promising and self._attempts < _MOST_ATTEMPTS and found.choices != tried.choices else None
+
+    def shortfall(self) -> str | None:
+        """What it would take to reach the end; None if points and time are not what was lacking."""
+        given, ranks = self._given, self._resources.ranks
+        if self._is_cut_off:
+            return None
+        goal = f"reaching t = {given.end:g} with an error of {given.accuracy:g}"
+        if given.shape:
+            return f"{goal} takes more points than the case sets; remove grid.points, and they will be chosen."
+        found = min(self._to_the_end(_TARGET_SHARE * given.accuracy), key=self._fitting_then_cheap, default=None)
+        if found is None or found.seconds * ranks > _BEYOND_A_CLUSTER:
+            ending = next((model.ending for model in self._models if model.ending and not found), None)
+            why = ending or "the density becomes finer than any grid that can be stored or stepped"
+            return f"{goal} is beyond a grid, as {why}. For later times, sampling trajectories is the tool."
+        needs = f"{goal} would take about {text.product(found.problem.box.shape)} points, "
+        needs += f"{text.size(found.bytes_per_rank * ranks)} and {text.duration(found.seconds)} on "
+        needs += "one rank" if ranks == 1 else f"{ranks} ranks"
+        if not found.fits(self._resources):
+            return f"{needs}, which is more memory than there is; use more nodes, or sample trajectories instead."
+        if found.seconds < (self._resources.seconds_left() or _BUDGET_SECONDS) / 8:
+            return None
+        if found.seconds > 2 * _LONGEST_BUDGET_SECONDS:
+            return f"{needs}; use more ranks and allow the time with --walltime, or sample trajectories instead."
+        minutes = math.ceil(3 * max(found.seconds, _BUDGET_SECONDS) / 60)  # with room for a miss
+        return f"{needs}; to allow that, give --walltime {minutes}m."
+
+    def _budget(self) -> float:
+        """For the next attempt."""
+        if (left := self._resources.seconds_left()) is not None:
+            return _WALLTIME_SHARE * left
+        default = self._default_budget(self._smallest)
+        return min(default, _ALL_ATTEMPTS * default - self._spent)
+
+    def _default_budget(self, smallest: GridCandidate) -> float:
+        box = smallest.problem.box
+        values = min(box.points, _SMOOTH_AXIS**box.modes) * box.modes / self._resources.ranks
+        return max(_BUDGET_SECONDS, min(_SECONDS_PER_START_VALUE * values, _LONGEST_BUDGET_SECONDS))
+
+    def _forecast_limit(self) -> Poll:
+        count, at_first = WorkLimit(_FORECAST_STEPS), self._resources.seconds_left()
+
+        def poll(share: float | None = None) -> None:
+            count()
+            if at_first and at_first - (self._resources.seconds_left() or 0) > max(2.0, _FORECAST_SHARE * at_first):
+                raise TooMuchWork
+
+        return poll
+
+    def _candidates(self, model: ResolutionModel, upto: int, target: float) -> list[GridCandidate]:
+        given, ranks = self._given, self._resources.ranks
+        found = candidates(model, upto, target, given.order or SPECTRAL, ranks)
+        shape = found[0].problem.box.shape if found else given.shape
+        if not given.order and (not found or max(shape) > _SHORT_AXIS):
+            order = next((order for order in _FINITE_ORDERS if not shape or min(shape) > order), _FINITE_ORDERS[-1])
+            found += candidates(model, upto, target, order, ranks)
+        return found
+
+    def _to_the_end(self, target: float) -> Iterator[GridCandidate]:
+        for model in self._models:
+            if model.times[-1] >= self._given.end:
+                yield from self._candidates(model, len(model.times) - 1, target)
+
+    def _cheapest(self, found: Iterable[GridCandidate], seconds: float) -> GridCandidate | None:
+        """Within these seconds and the memory. Points that the case sets are run whatever they cost."""
+        if self._given.shape:
+            return min(found, key=self._fitting_then_cheap, default=None)
+        by_cost = sorted(found, key=lambda each: each.seconds)
+        return next((each for each in by_cost if each.seconds <= seconds and each.fits(self._resources)), None)
+
+    def _fitting_then_cheap(self, candidate: GridCandidate) -> tuple[bool, float]:
+        return not candidate.fits(self._resources), candidate.seconds
+
+    def _furthest(self, model: ResolutionModel, target: float, seconds: float) -> GridCandidate | None:
+        """By bisection over the forecast's times."""
+        low, high, best = 1, len(model.times), None
+        while low < high:
+            upto = (low + high) // 2
+            found = self._candidates(model, upto, target)
+            if self._given.shape:
+                found = [each for each in found if model.error(each.problem.box, upto) < self._given.accuracy]
+            if cheapest := self._cheapest(found, seconds):
+                best, low = cheapest, upto + 1
+            else:
+                high = upto
+        return best
+
+    def _for_the_start(self) -> GridCandidate:
+        """The grid that holds the start for the forecast's first moment. If that is too much, so is every other."""
+        given, ranks, target = self._given, self._resources.ranks, _TIGHT_SHARE * self._given.accuracy
+        found = [each for m in self._models for each in self._candidates(m, min(1, len(m.times) - 1), target)]
+        if not found:
+            raise InputError(
+                f"no grid with the case's own settings holds its start on {ranks} ranks, with a field that "
+                "is finite at every node; remove keys from [grid], use fewer ranks, or correct the model."
+            )
+        smallest = min(found, key=self._fitting_then_cheap)
+        budget = max(self._default_budget(smallest), self._resources.seconds_left() or 0)
+        if self._cheapest([smallest], budget if smallest.reach >= given.end else max(budget / 8, _SHORT_SECONDS)):
+            return smallest
+        has_jumps = isinstance(given.start, Mixture) and set(given.start.parts[0].flat) - set(given.flat)
+        raise InputError(
+            f"an error of {given.accuracy:g} takes {text.product(smallest.problem.box.shape)} points for the start "
+            f"alone, and {text.size(smallest.bytes_per_rank * ranks)}, which is more than this job can hold or step; "
+            + ("its uniform ends are jumps, so make it smooth" if has_jumps else "use more nodes")
+            + ", ask for less, or sample trajectories instead."
+        )
+
+    def _finer_if_cheap(self, needed: GridCandidate) -> GridCandidate:
+        """The finest that costs next to nothing more. A rare region is worth a few times the cost."""
+        free = max(_FREE_SECONDS, (1 + _FREE_SHARE) * needed.seconds)
+        offers = [(needed.target / finer, free) for finer in _FINER_TARGETS]
+        if (probability := self._rarest_region()) < 1:
+            # The forecast's squared error is a probability, and should be a small part of the region's.
+            rare = max(1e-7, math.sqrt(probability * self._given.accuracy) / 8)
+            offers += [(rare / 4, free), (rare, max(_SHORT_SECONDS, 4 * needed.seconds))]
+        for target, seconds in sorted(offer for offer in offers if offer[0] < needed.target):
+            if found := self._cheapest(
+                self._candidates(needed.model, needed.upto, target), min(seconds, self._budget())
+            ):
+                return found
+        return needed
+
+    def _rarest_region(self) -> float:
+        """Its probability at the end, among those that the forecast's trajectories reach."""
+        rays = max((model.forecast for model in self._models), key=lambda each: each.times[-1]).rays
+        found = ((rays.weights * region(rays.points, self._given.end)).sum() for region in self._given.regions.values())
+        return float(min(filter(None, found), default=1.0))

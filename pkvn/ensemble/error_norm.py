@@ -1,0 +1,65 @@
+"""How large a trajectory's error may be, in units of length that a frame carries along."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkvn.ensemble.frame import Frame
+from pkvn.models.starts import Start
+
+_RELATIVE = 0.01  # of the tolerance, added for each unit of distance from the origin
+_FARTHEST = 1e12  # units; a point beyond has run away
+_NEAR = 2.0  # half-widths of the domain, beyond which a point matters little and is not worth many steps
+_LOOSER = 1e3  # times the tolerance, for each half-width beyond that
+_RUNAWAY = 1e3  # half-widths of the domain
+
+
+@dataclass(frozen=True)
+class ErrorNorm:
+    frame: Frame
+    origin: np.ndarray
+    """In the frame."""
+    unit: np.ndarray
+    """(N, N): its columns are the units of length, in the frame."""
+    tolerance: float
+    domain: np.ndarray | None = None
+    """(N, 2): bounds, in the model's variables, on where points are of interest."""
+
+    @classmethod
+    def in_widths(cls, frame: Frame, start: Start, tolerance: float) -> "ErrorNorm":
+        return cls(
+            frame, frame.first.to_frame(start.mean[:, None])[:, 0], frame.first.inverse * start.widths, tolerance
+        )
+
+    def at(self, time: float) -> "LocalNorm":
+        coordinates = self.frame.at(time)
+        origin, unit = coordinates.to_model(self.origin[:, None]), coordinates.matrix @ self.unit
+        inverse = np.linalg.inv(unit)
+        rounding = float(np.finfo(float).eps * (np.abs(inverse) @ np.abs(origin)).max())
+        return LocalNorm(origin, unit, inverse, max(self.tolerance, rounding), self.domain)
+
+
+@dataclass(frozen=True)
+class LocalNorm:
+    """At one time, in the model's variables."""
+
+    origin: np.ndarray
+    unit: np.ndarray
+    inverse: np.ndarray
+    tolerance: float
+    domain: np.ndarray | None
+
+    def length(self, vectors: np.ndarray) -> np.ndarray:
+        return np.abs(self.inverse @ vectors).max(axis=0)
+
+    def excess(self, errors: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The errors over what is allowed at these points; inf for one that has run away."""
+        distance = self.length(points - self.origin)
+        excess = np.where(distance > _FARTHEST, np.inf, errors / (self.tolerance * (1 + _RELATIVE * distance)))
+        if self.domain is None:
+            return excess
+        low, high = self.domain.T[:, :, None]
+        outside = np.abs((2 * points - (low + high)) / (high - low)).max(axis=0)
+        if outside.max() < _NEAR:
+            return excess
+        return np.where(outside > _RUNAWAY, np.inf, excess / np.maximum(1, _LOOSER * (outside - _NEAR)))

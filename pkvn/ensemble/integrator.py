@@ -1,0 +1,123 @@
+"""The one integrator of trajectories: Dormand and Prince's 5(4) pair, with a step size for each point.
+
+The coefficients and the step control are those of Hairer, Norsett and Wanner, Solving Ordinary Differential
+Equations I, sections II.4 and II.5.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pkvn.models.compiled import Rates
+
+_NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+_ROWS = [
+    np.array(row)
+    for row in (
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [44 / 45, -56 / 15, 32 / 9],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    )
+]
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_SAFETY = 0.9  # of the step that the error estimate suggests
+_LEAST_FACTOR = 0.2  # by which a step changes
+_MOST_FACTOR = 5.0
+_SHORTEST_STEP = 1e-9  # of the interval; a point that needs less has met a singularity
+_RUNAWAY_STEP = 1e-3  # of the interval; a longer step may only have overshot
+_BATCH = 4096  # points whose stages fit in a cache
+
+Poll = Callable[..., object]
+"""Called often during long work, now and then with the share that is done. It may raise, to stop that work."""
+ErrorSize = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From a step's errors and its new state, each point's error over what is allowed; inf if it has run away."""
+
+
+def no_poll(share: float | None = None) -> None:
+    pass
+
+
+class TooMuchWork(Exception):
+    pass
+
+
+@dataclass
+class WorkLimit:
+    """A poll that counts attempted steps. Unlike a time limit, it ends the work at the same place on a busy machine."""
+
+    attempts: int
+
+    def __call__(self, share: float | None = None) -> None:
+        self.attempts -= 1
+        if self.attempts < 0:
+            raise TooMuchWork
+
+
+@dataclass(frozen=True)
+class DormandPrince:
+    rates: Rates
+    in_lockstep: bool = False
+    """For rates that take a single time. All points then step together."""
+    poll: Poll = no_poll
+    longest_step: float = math.inf
+    most_attempts: int = 8192
+    """In one interval. A point that needs more is too stiff for an explicit method."""
+
+    def integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
+        """Move the state (K, n) in place, in either direction. ``steps`` holds each point's step, or inf at first.
+
+        A point that blows up or leaves the field's domain becomes inf. One that is too stiff becomes NaN.
+        """
+        with np.errstate(all="ignore"):
+            for first in range(0, len(steps), _BATCH):
+                batch = slice(first, first + _BATCH)
+                self._integrate(state[:, batch], steps[batch], start, stop, size)
+
+    def _integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
+        span, sense = abs(stop - start), np.sign(stop - start)
+        active = np.flatnonzero(np.isfinite(state[0]) & (span > 0))
+        now, step, left = state.take(active, 1), steps[active], np.full(len(active), span)
+        for _ in range(self.most_attempts + int(span / self.longest_step)):
+            if not len(active):
+                return
+            self.poll()
+            if self.in_lockstep:
+                step[:] = step.min()
+            taken = left / np.maximum(1, np.ceil(left / np.minimum(step, self.longest_step)))
+            trial, error = self._attempt(now, stop - sense * left, sense * taken, max(start, stop))
+            excess = size(error, trial)
+            passed = excess <= 1
+            step = taken * np.fmin(np.fmax(_SAFETY * excess**-0.2, _LEAST_FACTOR), _MOST_FACTOR)
+            gone = (excess == np.inf) & (taken < _RUNAWAY_STEP * span) | (step < _SHORTEST_STEP * span)
+            if self.in_lockstep:
+                passed[:] = (passed | gone).all()
+            now, left = (trial, left - taken) if passed.all() else (np.where(passed, trial, now), left - taken * passed)
+            if (ended := gone | (left == 0)).all() and len(active) == len(steps) and not gone.any():
+                state[...], steps[...] = now, step
+                return
+            if ended.any():
+                now[:, gone] = np.inf
+                state[:, active[ended]], steps[active[ended]] = now[:, ended], step[ended]
+                going = np.flatnonzero(~ended)
+                active, now, step, left = active[going], now.take(going, 1), step[going], left[going]
+        state[:, active] = np.nan
+
+    def _attempt(
+        self, state: np.ndarray, time: np.ndarray, step: np.ndarray, latest: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        slopes, trial = np.empty((len(_NODES), *state.shape)), state
+        flat = slopes.reshape(len(_NODES), -1)
+        # A field may be a table that ends with the run, so not even rounding may step outside it.
+        times = np.clip(time[: 1 if self.in_lockstep else None] + np.multiply.outer(_NODES, step), 0, latest)
+        for stage, when in enumerate(times):
+            if stage:
+                trial = (_ROWS[stage - 1] @ flat[:stage]).reshape(state.shape)
+                trial *= step
+                trial += state
+            slopes[stage] = self.rates(trial, float(when[0]) if self.in_lockstep else when)
+        return trial, (_ERROR @ flat).reshape(state.shape) * step

@@ -1,0 +1,71 @@
+"""An ensemble of trajectories: what every forecast, fit, error estimate and comparison follows."""
+
+from functools import partial
+
+import numpy as np
+
+from pkvn.ensemble.error_norm import ErrorNorm, LocalNorm
+from pkvn.ensemble.integrator import DormandPrince, Poll, no_poll
+from pkvn.models.compiled import Rates
+from pkvn.models.field import Field
+
+
+class Ensemble:
+    """Points (N, n) that follow a field, forwards or backwards.
+
+    No point's path depends on another's, so ranks may share an ensemble in any way. A point that has run away or been
+    removed is inf, and one that was too stiff to follow is NaN.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        points: np.ndarray,
+        norm: ErrorNorm,
+        weights: np.ndarray | None = None,
+        poll: Poll = no_poll,
+        time: float = 0.0,
+    ) -> None:
+        self.time, self.weights = time, np.ones(points.shape[1]) if weights is None else weights
+        self._field, self._norm, self._poll, self._modes = field, norm, poll, len(points)
+        self._state, self._steps = np.array(points, dtype=float), np.full(points.shape[1], np.inf)
+        self._rates: Rates = field
+        self._has_waves = False
+
+    @property
+    def points(self) -> np.ndarray:
+        """A view, in the model's variables."""
+        return self._state[: self._modes]
+
+    @property
+    def carried(self) -> np.ndarray:
+        """A view of the rows that `carry_divergence` or `carry_waves` added."""
+        return self._state[self._modes :]
+
+    def carry_divergence(self, widths: np.ndarray) -> None:
+        """Add a row for the integral of div f. ``widths`` are lengths over which the field is smooth."""
+        self._state, self._rates = np.vstack([self.points, 0 * self.weights]), self._field.with_divergence(widths)
+
+    def carry_waves(self, waves: np.ndarray, widths: np.ndarray) -> None:
+        """Add a wavevector (N, n) to each point, which the flow turns and stretches: k' = -(Df)^T k."""
+        self._state, self._rates = np.vstack([self.points, waves]), self._field.with_waves(widths)
+        self._has_waves = True
+
+    def advance(self, time: float, rates: Rates | None = None) -> None:
+        """To a time that the norm's frame has reached. ``rates`` stand in for the field's, on this stretch."""
+        field, size = self._field, partial(self._error_size, self._norm.at(time))
+        integrator = DormandPrince(rates or self._rates, field.takes_one_time, self._poll, field.longest_step)
+        integrator.integrate(self._state, self._steps, self.time, time, size)
+        self.time = time
+
+    def remove(self, which: np.ndarray) -> None:
+        self._state[:, which] = np.inf
+
+    def _error_size(self, norm: LocalNorm, error: np.ndarray, state: np.ndarray) -> np.ndarray:
+        size = norm.length(error[: self._modes])
+        if len(state) > self._modes:
+            of_carried, carried = error[self._modes :], state[self._modes :]
+            if self._has_waves:
+                of_carried, carried = norm.unit.T @ of_carried, norm.unit.T @ carried
+            size = np.maximum(size, np.abs(of_carried).max(axis=0) / (1 + np.abs(carried).max(axis=0)))
+        return norm.excess(size, state[: self._modes])

@@ -1,0 +1,183 @@
+"""psi as its values at the nodes of a periodic box, on a DMDA. ``Basis`` documents the methods."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from pkgutil import resolve_name
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pkvn.case.engines import ENGINES
+from pkvn.ensemble.affine import AffineMap
+from pkvn.errors import InputError
+from pkvn.grid import nodes
+from pkvn.grid.dmda import Grid
+from pkvn.grid.engines.base import Engine
+from pkvn.grid.exchange.regrouping import Regrouping
+from pkvn.grid.layer_pass import LayerPass
+from pkvn.grid.norm_bound import check_stiffness, norm_bound
+from pkvn.grid.partition import Partition
+from pkvn.grid.readout import marginals, projection, sampling
+from pkvn.grid.readout.integrals import Integrals
+from pkvn.grid.readout.spectrum import shortest_waves
+from pkvn.grid.start_error import start_error
+from pkvn.grid.velocity import Velocity
+from pkvn.models.expression import Node
+from pkvn.problem.definition import Problem
+from pkvn.problem.record import Record
+from pkvn.runtime.failures import freed_on_failure, on_root, together
+from pkvn.solver.basis import Basis, Communication, MarginalPiece, Sample, Slabs
+from pkvn.solver.step import Stage
+
+_NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and denormal ones are slow
+_LEAST_TOTAL = 1e-290  # of the start; below it, the scale would overflow
+
+
+class GridBasis(Basis):
+    engine: Engine
+
+    def __init__(self, problem: Problem, partition: Partition, comm: Any) -> None:
+        self.problem, self.comm, self.shape = problem, comm, problem.box.shape
+        self.grid, self.velocity = Grid(problem.box, partition, comm), Velocity(problem)
+        self.psi = self.grid.dmda.createGlobalVec()
+        self._largest = cache(partial(nodes.largest_value, box=problem.box, blocks=self.grid.blocks))
+        self._moments: tuple[int, np.ndarray] | None = None  # with the state of psi that they belong to
+        with freed_on_failure(self.destroy):
+            self.generator_norm = 0.0 if problem.frame.moves else self._first_norm()
+            with together(comm):
+                self._integrals, self._layer = Integrals(problem, self.grid), LayerPass(self.grid)
+            self.centre, self.start_scale = self._layer.centre, self._set_start()
+            self.start_error = on_root(comm, lambda: start_error(problem))
+
+    def build_generator(self) -> None:
+        kind = resolve_name(ENGINES[self.problem.case.solver.engine].path)
+        self.engine = kind(self.problem, self.grid, self.velocity, self.generator_norm)
+
+    def set_stage(self, stage: Stage) -> None:
+        self.velocity.set_stage(stage)
+        self.engine.refresh()
+        speeds = np.nan_to_num(self.velocity.speeds(self._largest), nan=math.inf, posinf=math.inf)
+        self.comm.Allreduce(MPI.IN_PLACE, speeds, op=MPI.MAX)
+        self.engine.norm = self.generator_norm = norm_bound(self.grid.box, speeds)
+
+    def propagate(self, dt: float) -> None:
+        self.engine.advance(self.psi, dt)
+
+    def absorb_at_edges(self) -> float:
+        with self.psi as psi:
+            lost, moments = self._layer.apply(psi)
+        self._moments = self.psi.stateGet(), moments
+        return lost
+
+    def attenuate(self, survival: Callable[[np.ndarray], np.ndarray], coordinates: AffineMap) -> float:
+        box, losses = self.grid.box, []
+        with self.psi as psi, together(self.comm):
+            for window, values in self.grid.pieces(psi):
+                points = np.reshape(np.broadcast_arrays(*coordinates.mesh(box.mesh(window))), (box.modes, -1))
+                weights = np.broadcast_to(survival(points), values.size).reshape(values.shape)
+                losses.append(((1 - weights) * values**2).sum())
+                values *= np.sqrt(weights)
+        return math.fsum(losses) * box.cell_volume
+
+    def moments(self) -> np.ndarray:
+        if self._moments and self._moments[0] == self.psi.stateGet():
+            return self._moments[1]
+        with self.psi as psi:
+            return self._layer.apply(psi, absorb=False)[1]
+
+    def integrals(self, coordinates: AffineMap, with_costly: bool) -> list[float]:
+        return self._integrals.sums(self.psi.array_r, coordinates, with_costly)
+
+    def edge_errors(self, coordinates: AffineMap) -> list[float]:
+        return self._integrals.edge_errors(self.psi.array_r, coordinates)
+
+    def marginals(self, coordinates: AffineMap, wanted: Sequence[tuple[int, ...]]) -> Iterator[MarginalPiece]:
+        if self.problem.frame.moves:
+            return projection.marginals(self.grid, self.psi.array_r, coordinates, wanted)
+        return marginals.along_axes(self.grid, self.psi.array_r, wanted)
+
+    def sample(self, count: int, record: Record) -> Sample:
+        return sampling.sample(self.grid, self.psi.array_r, count, record)
+
+    def sample_inside(self, region: Node, coordinates: AffineMap, count: int, record: Record) -> Sample:
+        return sampling.sample_inside(self.grid, self.psi.array_r, region, coordinates, count, record)
+
+    def cells_across(self, covariance: np.ndarray) -> float:
+        if self.problem.frame.moves or not np.isfinite(covariance).all():
+            return math.inf
+        return math.sqrt(max(0.0, np.linalg.eigvalsh(covariance / np.outer(*[self.grid.box.spacing] * 2))[0]))
+
+    def unresolved(self) -> np.ndarray:
+        return shortest_waves(self.grid, self.psi.array_r)
+
+    def gather(self, through_root: bool) -> Slabs:
+        return Regrouping(self.grid, self.psi.array_r, through_root).gather()
+
+    def scatter(self, through_root: bool) -> Slabs:
+        with self.psi as psi:
+            yield from Regrouping(self.grid, psi, through_root).scatter()
+
+    def checksum(self) -> int:
+        mine = sum(nodes.checksum(self.grid.box, *piece) for piece in self.grid.pieces(self.psi.array_r))
+        return int(self.comm.allreduce(mine)) % 2**64
+
+    def describe(self) -> dict[str, Any]:
+        box, partition = self.grid.box, self.grid.partition
+        return {
+            "shape": box.shape,
+            "bounds": box.bounds,
+            "order": box.order,
+            "engine": partition.engine,
+            "split": partition.split.ranks,
+            "distribution": partition.distribution,
+        }
+
+    @property
+    def sweeps(self) -> int:
+        return self.engine.sweeps
+
+    def communication(self) -> Communication:
+        return self.engine.communication()
+
+    def destroy(self) -> None:
+        if hasattr(self, "engine"):
+            self.engine.destroy()
+        self.psi.destroy()
+        self.grid.destroy()
+
+    def _first_norm(self) -> float:
+        """At t = 0, where it also checks the field at every node."""
+        field, clock, speeds = self.problem.field, self.problem.clock, np.zeros(self.grid.box.modes)
+        with together(self.comm):
+            for j, (name, f) in enumerate(zip(field.names, field.components)):
+                for window in nodes.windows_along(self.grid.blocks, f.axes):
+                    values = nodes.finite_values(f, self.problem, window, f"the field's {name}'")
+                    speeds[j] = max(speeds[j], values.max(), -values.min())
+        self.comm.Allreduce(MPI.IN_PLACE, speeds, op=MPI.MAX)
+        norm = norm_bound(self.grid.box, speeds)
+        check_stiffness(norm, min(clock.step, clock.end))
+        return norm
+
+    def _set_start(self) -> float:
+        """Set psi to sqrt(rho0), normalised on the grid. Returns the factor that this took."""
+        grid, problem, sums = self.grid, self.problem, []
+        with self.psi as psi:
+            with together(self.comm):
+                for window, values in grid.pieces(psi):
+                    values[...] = nodes.finite_values(
+                        problem.first_density, problem, window, "the initial density", False
+                    )
+                    sums.append(values.sum())
+            total = math.fsum(self.comm.allgather(math.fsum(sums)))
+            if not _LEAST_TOTAL < total * grid.box.cell_volume < math.inf:
+                raise InputError(
+                    "the initial density is zero at every node, or beyond the range of a number; "
+                    "widen or rescale it, narrow grid.bounds or raise grid.points."
+                )
+            scale = 1 / math.sqrt(total * grid.box.cell_volume)
+            for _, values in grid.pieces(psi):
+                root = np.sqrt(values)
+                values[...] = np.where(root > _NEGLIGIBLE * math.sqrt(total), root * scale, 0.0)
+        return scale

@@ -1,0 +1,70 @@
+"""Face exchange between neighbouring blocks. DMGlobalToLocal would copy the whole block as well."""
+
+import math
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from pkvn.grid.dmda import Grid
+from pkvn.grid.exchange.traffic import Traffic
+from pkvn.grid.kernels.buffers import aligned
+from pkvn.grid.split import BlockSplit
+from pkvn.problem.windows import extents
+
+
+class Halo:
+    """``faces[mode][side]`` receives the ``reach`` layers before (0) or after (1) the block.
+
+    A face has the block's memory order, with its own mode cut to ``reach``. Only split modes have faces.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        assert isinstance(grid.split, BlockSplit)
+        self._comm, self._split = grid.comm, grid.split
+        (self.block,) = grid.blocks
+        self.faces: dict[int, list[np.ndarray]] = {}
+        self.traffic = Traffic()
+        self._layers: dict[int, tuple[Any, int]] = {}
+        self._requests: dict[int, list[Any]] = {}
+        reach, stored = grid.box.reach, [extents(self.block)[mode] for mode in grid.layout]
+        for axis, mode in enumerate(grid.layout):
+            if grid.split.ranks[mode] > 1:
+                shape, stride = (*stored[:axis], reach, *stored[axis + 1 :]), math.prod(stored[axis + 1 :])
+                self.faces[mode] = [aligned(math.prod(shape)).reshape(shape) for _ in range(2)]
+                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, stored[axis] * stride)
+                self._layers[mode] = layers.Commit(), (stored[axis] - reach) * stride
+        self._values = sum(2 * before.size for before, _ in self.faces.values())
+
+    def register(self, values: np.ndarray) -> int:
+        """Prepare to exchange the faces of flat ``values``. Returns its address, which names it from now on."""
+        comm, address = self._comm, values.ctypes.data
+        if address not in self._requests:
+            self._requests[address] = []
+            for mode, (before, after) in self.faces.items():
+                previous, following = self._split.neighbours(comm.rank, mode)
+                layers, last = self._layers[mode]
+                forwards, backwards = 2 * mode, 2 * mode + 1
+                self._requests[address] += [
+                    comm.Recv_init(before, previous, forwards),
+                    comm.Recv_init(after, following, backwards),
+                    comm.Send_init([values[last:], 1, layers], following, forwards),
+                    comm.Send_init([values, 1, layers], previous, backwards),
+                ]
+        return address
+
+    def start(self, address: int) -> None:
+        if self.faces:
+            self.traffic.count(self._values)
+            self.traffic.timed(MPI.Prequest.Startall, self._requests[address])
+
+    def finish(self, address: int) -> None:
+        if self.faces:
+            self.traffic.timed(MPI.Request.Waitall, self._requests[address])
+
+    def destroy(self) -> None:
+        for requests in self._requests.values():
+            for request in requests:
+                request.Free()
+        for layers, _ in self._layers.values():
+            layers.Free()

@@ -1,0 +1,85 @@
+"""What a run would take, worked out without the grid and without MPI."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pkvn.errors import InputError, RunWarning, as_plain_data
+from pkvn.grid.memory import beyond_process_limit, bytes_per_rank, needs_64_bits
+from pkvn.grid.partitioner import choose_partition, most_ranks, nearest_counts, partitions_by_engine
+from pkvn.models.confinement import analyse
+from pkvn.models.starts import Mixture
+from pkvn.problem.definition import Problem
+
+_SUPPORT_SIGMAS = 6
+
+
+def make_plan(problem: Problem, ranks: int, warnings: list[RunWarning]) -> dict[str, Any]:
+    """If the grid cannot take ``ranks``, the plan says so and is for the nearest count below that it can."""
+    box, solver, usable = problem.box, problem.case.solver, ranks
+    try:
+        choose_partition(box, ranks, solver.engine, solver.distribution)
+    except InputError as refusal:
+        if not (counts := nearest_counts(box, ranks, solver.distribution)):
+            raise
+        usable = counts[0]
+        warnings = [*warnings, RunWarning(f"{refusal} This plan is for {usable} ranks.", code="rank-count-unusable")]
+    partitions = partitions_by_engine(problem, usable)
+    chosen, wide = partitions[solver.engine], {engine: needs_64_bits(box, each) for engine, each in partitions.items()}
+    memory = {engine: bytes_per_rank(problem, each) for engine, each in partitions.items()}
+    if beyond := beyond_process_limit(memory[solver.engine]):
+        warnings = [*warnings, RunWarning(f"under this shell's limits, the run {beyond}.", code="memory-limit")]
+    return {
+        "case": problem.case.name,
+        "variables": problem.field.names,
+        **problem.reading,
+        "shape": box.shape,
+        "points": box.points,
+        "bounds": box.bounds,
+        "frame": problem.case.grid.frame,
+        "steps": problem.clock.count(),
+        "ranks": ranks,
+        "usable_ranks": usable,
+        "most_ranks": most_ranks(box, solver.distribution),
+        "engine": solver.engine,
+        "distribution": chosen.distribution,
+        "split": chosen.split.ranks,
+        "block": chosen.split.block,
+        "shares": chosen.describe_shares(),
+        "traffic": chosen.traffic,
+        "halo_share": chosen.traffic,
+        "imbalance": chosen.imbalance,
+        "memory_bytes_per_rank": memory,
+        "needs_64_bit_indices": wide,
+        "confinement": _confinement(problem),
+        **as_plain_data(warnings),
+    }
+
+
+def _confinement(problem: Problem) -> dict[str, Any] | None:
+    found = analyse(problem.field)
+    if found is None or problem.frame.moves:
+        return None
+    box, start = problem.box, problem.start
+    if isinstance(start, Mixture):
+        corners = [np.abs(part.mean) + part.reach(_SUPPORT_SIGMAS) for part in start.parts]
+    else:
+        corners = [np.abs(box.bounds).max(axis=1)]
+    radius = float(np.linalg.norm(corners, axis=1).max())
+    at_end = found.norm_bound(radius, problem.clock.end)
+    inner_edges = box.bounds + (box.layers * box.spacing)[:, None] * [1, -1]
+    clear = max(0.0, float((inner_edges * [-1, 1]).min()))
+    # The bound is monotone in time, so its largest value is at one end of the run.
+    largest = math.inf if at_end is None else max(radius, at_end)
+    contracts = found.conserves_z and found.gamma_min >= -1e-12 and not found.forcing
+    return {
+        "t_is_zero": found.conserves_z,
+        "gamma_min": found.gamma_min,
+        "forcing": found.forcing,
+        "start_radius": radius,
+        "norm_bound": at_end,
+        "clear_radius": clear,
+        "layer_should_stay_inactive": contracts or largest <= clear,
+        "layer_proven_inactive": largest <= clear,
+    }

@@ -1,0 +1,64 @@
+"""A run's header, and its progress: a bar for a person who is watching, or else lines in the log."""
+
+import sys
+from time import perf_counter
+from typing import Any
+
+from tqdm import tqdm
+
+from pkvn import text
+from pkvn.job.capacity import Placement
+from pkvn.job.log import JobLog
+from pkvn.problem.definition import Problem
+from pkvn.runtime import launcher, messages
+from pkvn.solver.evolution import Evolution
+
+_LARGE_SAVING_BYTES = 10**9  # that make the other engine worth a mention
+_LINES = 5  # in a run
+_LONGEST_SILENCE_SECONDS = 60.0
+
+
+def header(problem: Problem, placement: Placement) -> str:
+    case, box, partition = problem.case, problem.box, placement.partition
+    ranks, engine, each = partition.ranks, partition.engine, placement.bytes_per_rank
+    memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
+    if ranks * (each[engine] - each.get("stencil", each[engine])) > _LARGE_SAVING_BYTES:
+        memory += f"; --engine stencil would need {text.size(ranks * each['stencil'])}"
+    rows = [
+        ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
+        ("grid", f"{text.product(box.shape)} = {box.points:,} points, order {box.order}, layer {case.grid.layer}"),
+        ("box", text.box(box.bounds, case.grid.frame) + (" (fitted)" if problem.fitted else "")),
+        ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}"),
+        ("ranks", f"{ranks}, engine {engine}, split {partition.describe_shares()}"),
+        ("traffic", text.traffic(partition.has_matrix, partition.distribution, partition.traffic, partition.imbalance)),
+        ("memory", memory),
+    ]
+    return text.table(rows)
+
+
+class Progress:
+    def __init__(self, run: Evolution, log: JobLog) -> None:
+        self._run, self._log, self._first_step = run, log, run.steps
+        self._total = run.steps + run.problem.clock.count(run.times[-1])
+        self._began = self._last_line = perf_counter()
+        self._bar: Any = None
+        is_watched = messages.is_on_console() and (launcher.stderr_is_terminal() or "ipykernel" in sys.modules)
+        if log.speaks and is_watched and not run.finished:
+            layout = "{percentage:3.0f}% |{bar}| {n}/{total}, {remaining} left{postfix}"
+            self._bar = tqdm(total=self._total, initial=run.steps, bar_format=layout, ncols=79, nrows=20, leave=False)
+
+    def after_step(self) -> None:
+        now, steps, total, record = perf_counter(), self._run.steps, self._total, self._run.record
+        status = f"t = {record.time:.4g}, P_lost = {record.p_lost:.2e}"
+        if self._bar is not None:
+            self._bar.set_postfix_str(status, refresh=False)
+            self._bar.update()
+        elif (
+            _LINES * steps // total > _LINES * (steps - 1) // total or now - self._last_line > _LONGEST_SILENCE_SECONDS
+        ):
+            self._last_line, left = now, (now - self._began) * (total - steps) / (steps - self._first_step)
+            self._log.note(f"step {steps}/{total}: {status}, {tqdm.format_interval(left)} left")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

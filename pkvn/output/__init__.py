@@ -1,1 +1,0 @@
-"""Moving records and psi between the ranks and a run's files."""

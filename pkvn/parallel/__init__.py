@@ -1,1 +1,0 @@
-"""Starting MPI, PETSc and SLEPc, and failing on all ranks together. Importing it starts nothing."""

@@ -1,0 +1,33 @@
+"""The unitary part of a step: psi <- exp(L dt) psi."""
+
+from pkvn.ensemble.frame_integrator import FrameEnded
+from pkvn.errors import RunError
+from pkvn.solver.basis import Basis
+from pkvn.solver.operators.base import Operator
+from pkvn.solver.step import Step
+
+MAX_COURANT = 1e6
+"""The largest Courant number |L| dt that is attempted. It is about the number of sweeps that the step takes."""
+_HOPELESS_COURANT = 2e4  # in a moving frame, which should leave the density nearly at rest
+
+
+class Transport(Operator):
+    name = "transport"
+
+    def apply(self, basis: Basis, step: Step) -> float:
+        if self.problem.is_steady:
+            basis.propagate(step.dt)
+            return 0.0
+        for index, stage in enumerate(step.stages):
+            basis.set_stage(stage)
+            courant = basis.generator_norm * step.dt / 2
+            if step.frame.moves and index == 0 and not courant < _HOPELESS_COURANT:  # while psi is still whole
+                raise FrameEnded("the density is being bent faster than any step could follow")
+            if not courant < MAX_COURANT:
+                raise RunError(
+                    f"between t = {step.start:g} and {step.stop:g}, the field is not finite or crosses over "
+                    f"{MAX_COURANT:.0e} cells somewhere in the box; correct the model, narrow grid.bounds or lower "
+                    "time.end."
+                )
+            basis.propagate(step.dt / 2)
+        return 0.0

@@ -1,0 +1,43 @@
+"""One step's interval of time, and its stages.
+
+A generator that changes is stepped by the fourth-order commutator-free Magnus rule of Blanes and Moan (2006): two
+exponentials, each of a blend of the generator at the step's two Gauss points.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pkvn.ensemble.affine import AffineMap
+from pkvn.ensemble.frame import Frame
+
+Stage = Sequence[tuple[float, AffineMap]]
+"""Weights that sum to 1, with the frame at their times."""
+_GAUSS = math.sqrt(3) / 6
+
+
+@dataclass(frozen=True)
+class Step:
+    start: float
+    stop: float
+    frame: Frame
+
+    @property
+    def dt(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def times(self) -> list[float]:
+        """Those at which it needs the frame: its two Gauss points, and its end."""
+        return [*(self.start + (0.5 + sign * _GAUSS) * self.dt for sign in (-1, 1)), self.stop]
+
+    @property
+    def coordinates(self) -> AffineMap:
+        """At its end."""
+        return self.frame.at(self.stop)
+
+    @property
+    def stages(self) -> list[Stage]:
+        """Each lasts half the step."""
+        (early, late, _), more, less = map(self.frame.at, self.times), 0.5 + 2 * _GAUSS, 0.5 - 2 * _GAUSS
+        return [[(more, early), (less, late)], [(less, early), (more, late)]]

@@ -1,1 +1,0 @@
-"""The box, its derivative, its fit and the weights of regions. No MPI."""

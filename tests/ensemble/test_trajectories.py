@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from pkvn.case.schema import Model
+from pkvn.ensemble.error_norm import ErrorNorm
+from pkvn.ensemble.frame import FixedFrame
+from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
+from pkvn.ensemble.trajectories import Ensemble
+from pkvn.models.field import build_field
+
+POINTS = np.random.default_rng(0).normal(size=(2, 9))
+SPIRAL, RATES = ["x' = 2 y - x", "y' = -3 x + y / 4"], np.array([[-1, 2], [-3, 0.25]])
+
+
+def ensemble_of(equations, points, **options):
+    modes = len(equations)
+    norm = ErrorNorm(FixedFrame(modes), np.zeros(modes), np.eye(modes), 1e-10)
+    return Ensemble(build_field(Model(equations=equations), None), points, norm, **options)
+
+
+def test_it_goes_forwards_and_back_with_its_divergence():
+    ensemble = ensemble_of(SPIRAL, POINTS)
+    ensemble.carry_divergence(np.ones(2))
+    ensemble.advance(2.0)
+    np.testing.assert_allclose(ensemble.points, expm(2 * RATES) @ POINTS, atol=1e-8)
+    np.testing.assert_allclose(ensemble.carried, 2 * np.trace(RATES))
+    ensemble.advance(0.0)
+    np.testing.assert_allclose(ensemble.points, POINTS, atol=1e-8)
+
+
+def test_wavevectors_turn_against_the_flow():
+    ensemble = ensemble_of(SPIRAL, POINTS)
+    ensemble.carry_waves(POINTS[::-1], np.ones(2))
+    ensemble.advance(2.0)
+    np.testing.assert_allclose(ensemble.carried, expm(-2 * RATES.T) @ POINTS[::-1], atol=1e-7)
+
+
+def test_a_blow_up_and_a_stiff_point_are_told_apart_and_spoil_no_other():
+    ensemble = ensemble_of(["x' = x^2", "y' = -y^3 (1 + 1e9 y^2) + 1e9 y^4"], np.array([[0.5, 2.0, 0.5], [0, 0, 1.0]]))
+    ensemble.advance(1.0)
+    assert ensemble.points[0, 0] == pytest.approx(1.0, abs=1e-8)
+    assert np.isinf(ensemble.points[0, 1])
+    assert np.isnan(ensemble.points[0, 2])
+
+
+def test_work_can_be_limited_by_count():
+    with pytest.raises(TooMuchWork):
+        ensemble_of(SPIRAL, POINTS, poll=WorkLimit(20)).advance(2.0)
