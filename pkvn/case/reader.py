@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from pkvn.case.operators import inline_arrays
 from pkvn.case.schema import Case, kind_of
-from pkvn.case.validation_errors import complaint
+from pkvn.case.validation_errors import describe_failure
 from pkvn.errors import InputError, suggest
 
 if sys.version_info >= (3, 11):
@@ -69,7 +69,7 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
     try:
         return Case.model_validate(data)
     except ValidationError as failure:
-        raise InputError(complaint(failure)) from None
+        raise InputError(describe_failure(failure)) from None
 
 
 def bundled() -> dict[str, Path]:

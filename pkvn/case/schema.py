@@ -22,7 +22,9 @@ DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
 MOST_COUNT = 10**15
-MOST_MODES, MOST_QUESTIONS, MOST_PARAMETERS = 500, 500, 10_000
+MOST_MODES = 500
+MOST_QUESTIONS = 500  # regions, and observables
+MOST_PARAMETERS = 10_000
 COMPRESSED_ORDERS = ("opinf", "matlab")
 PYTHON_FUNCTION = "<Python function>"
 

@@ -28,7 +28,7 @@ _NEEDS = {
 }
 
 
-def complaint(failure: ValidationError) -> str:
+def describe_failure(failure: ValidationError) -> str:
     # A misspelt key also shows up as a missing one; the misspelling is the cause.
     error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
     if error["type"] == "extra_forbidden":

@@ -39,6 +39,9 @@ class AffineMap:
         with np.errstate(invalid="ignore"):  # a trajectory that has run away is at infinity
             return self.inverse @ (points - self.centre[:, None])
 
+    def moments_to_model(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.centre + self.matrix @ mean, self.matrix @ covariance @ self.matrix.T
+
     def mesh(self, nodes: Sequence[np.ndarray], modes: frozenset[int] | None = None) -> list[np.ndarray]:
         """The model's variables, or at least ``modes`` of them, from one broadcastable array for each axis of u."""
 
@@ -72,6 +75,9 @@ class Identity(AffineMap):
 
     def to_frame(self, points: np.ndarray) -> np.ndarray:
         return points
+
+    def moments_to_model(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mean, covariance
 
     def mesh(self, nodes: Sequence[np.ndarray], modes: frozenset[int] | None = None) -> list[np.ndarray]:
         return list(nodes)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,7 +44,8 @@ class FixedFrame(Frame):
         self.first = Identity.at_rest(0.0, np.zeros(modes), np.eye(modes))
 
     def at(self, time: float) -> AffineMap:
-        return replace(self.first, time=time)
+        first = self.first
+        return Identity(time, first.centre, first.matrix, first.centre_rate, first.matrix_rate)
 
 
 class StoredFrame(Frame):

@@ -93,7 +93,9 @@ class DormandPrince:
             excess = size(error, trial)
             passed = excess <= 1
             step = taken * np.fmin(np.fmax(_SAFETY * excess**-0.2, _LEAST_FACTOR), _MOST_FACTOR)
-            gone = (excess == np.inf) & (taken < _RUNAWAY_STEP * span) | (step < _SHORTEST_STEP * span)
+            gone = step < _SHORTEST_STEP * span
+            if (is_far := excess == np.inf).any():  # until its first step has passed, a stiff point overshoots too
+                gone |= is_far & (taken < _RUNAWAY_STEP * span) & ((left < span) | (steps[active] < np.inf))
             if self.in_lockstep:
                 passed[:] = (passed | gone).all()
             now, left = (trial, left - taken) if passed.all() else (np.where(passed, trial, now), left - taken * passed)

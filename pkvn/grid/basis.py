@@ -88,7 +88,9 @@ class GridBasis(Basis):
             return self._layer.apply(psi, absorb=False)[1]
 
     def integrals(self, coordinates: AffineMap, with_costly: bool) -> list[float]:
-        return self._integrals.sums(self.psi.array_r, coordinates, with_costly)
+        found = self._integrals.sums(self.psi.array_r, coordinates, with_costly) if self._integrals else []
+        periodic = self.problem.periodic
+        return [*found, *marginals.feature_sums(self.grid, self.psi.array_r, periodic)] if periodic.any() else found
 
     def edge_errors(self, coordinates: AffineMap) -> list[float]:
         return self._integrals.edge_errors(self.psi.array_r, coordinates)

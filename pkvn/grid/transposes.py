@@ -23,7 +23,8 @@ _TABLE_SHARE = 16  # a model's tables are copied only if they are this much smal
 _ROUND_BYTES = 2**22  # stays in the last cache until it is used, and lets ranks drift apart a little
 _SPARE_BYTES = 10  # a point, beyond psi and the two terms
 _TALL = 256
-_SHORT_MESSAGE, _LONG_MESSAGE = 2**14, 2**16
+_SHORT_MESSAGE = 2**14  # bytes, below which latency rules
+_LONG_MESSAGE = 2**16  # bytes, from which bandwidth does
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 from pkvn.models.field import Field
 from pkvn.models.starts import Start
 
-_SAMPLES, _SAMPLES_OF_A_FUNCTION = 6 * 2**14, 6 * 2**9
+_SAMPLES = 6 * 2**14  # times, which see a pulse of 1e-5 of the run
+_SAMPLES_OF_A_FUNCTION = 6 * 2**9  # as each is a call
 _NOTICED = 1e-3  # of the start's width
 
 
@@ -33,9 +34,9 @@ def longest_safe_step(field: Field, start: Start, end: float) -> float:
 
 
 def _hides(cells: np.ndarray, offset: int) -> bool:
-    """Whether a few looks at some cell miss most of what the field does in it."""
+    """Whether a few probes at some cell miss most of what the field does in it."""
     length = cells.shape[-1]
-    looks = cells[..., [0, *range(offset, length, length // 3), -1]]
-    low, high = looks.min(axis=-1, keepdims=True), looks.max(axis=-1, keepdims=True)
+    probes = cells[..., [0, *range(offset, length, length // 3), -1]]
+    low, high = probes.min(axis=-1, keepdims=True), probes.max(axis=-1, keepdims=True)
     missed = np.abs(cells - np.clip(cells, low, high)).sum(axis=-1)
     return bool(((missed > _NOTICED) & (np.ptp(cells, axis=-1) > 2 * (high - low)[..., 0])).any())

@@ -13,7 +13,7 @@ from pkvn.plots.overlays import Overlays
 from pkvn.storage.reader import StoredResult
 
 _MOST_PANELS = 6
-_MOST_FRAMES = 120
+_MOST_ANIMATED = 120
 _SMALLEST_VIEW = 0.15  # of the range that all snapshots cover
 _HIDDEN_TAIL = 2e-4
 
@@ -132,7 +132,7 @@ def _corner_panel(
     return image
 
 
-def _frames(result: StoredResult, most: int) -> list[int]:
+def _evenly_chosen(result: StoredResult, most: int) -> list[int]:
     count = len(result.snapshot_time)
     return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(int)).tolist()
 
@@ -156,7 +156,7 @@ def _density_label(names: tuple[str, ...]) -> str:
 
 
 def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
-    snapshots, marks = _frames(result, _MOST_PANELS), Overlays(result)
+    snapshots, marks = _evenly_chosen(result, _MOST_PANELS), Overlays(result)
     meshes, densities, peaks = _through_time(result, names, snapshots)
     shared = all(np.array_equal(mesh, meshes[0]) for mesh in meshes)
     times = [f"$t$ = {result.snapshot_time[snapshot]:.4g}" for snapshot in snapshots]
@@ -199,7 +199,7 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
 
 
 def draw_animation(result: StoredResult, names: tuple[str, ...], path: Path) -> None:
-    snapshots, marks = _frames(result, _MOST_FRAMES), Overlays(result)
+    snapshots, marks = _evenly_chosen(result, _MOST_ANIMATED), Overlays(result)
     meshes, densities, peaks = _through_time(result, names, snapshots)
     scales, label = [1.0] * len(peaks), _density_label(names)
     if len(set(peaks)) > 1 and len(names) > 1:

@@ -13,7 +13,9 @@ Comparison = dict[str, Any] | None
 Runs = Sequence[StoredResult]
 _MOST_POINTS = 11
 _LEAST_RANGE = 0.05  # of a quantity's size, so that what is conserved looks so
-_SMALL, _WIDE_RANGE, _DEEPEST = 0.02, 100.0, 1e-8
+_SMALL = 0.02  # a probability that stays below it gets a log axis
+_WIDE_RANGE = 100.0  # and so do deviations that change by this factor
+_DEEPEST = 1e-8  # of a log axis's top, below which is only noise
 
 
 def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 0, legend: str | None = None) -> None:

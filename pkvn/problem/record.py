@@ -51,8 +51,7 @@ def make_record(
     scale = 1 / p_ret if p_ret > NOTHING_LEFT else math.nan
     offset = moments[0, 1:] * scale
     covariance = (moments[1:, 1:] + moments[1:, 1:].T) * (scale / 2) - offset[:, None] * offset
-    mean = coordinates.centre + coordinates.matrix @ (centre + offset)
-    covariance = coordinates.matrix @ covariance @ coordinates.matrix.T
+    mean, covariance = coordinates.moments_to_model(centre + offset, covariance)
     halved_squares = (np.maximum(covariance.diagonal(), 0) + mean * mean) / 2
     if problem.periodic.any():
         count = 2 * problem.box.modes

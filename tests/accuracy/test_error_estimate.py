@@ -62,3 +62,28 @@ def test_probability_that_steps_over_the_layer_is_told_apart_from_a_coarse_grid(
 def test_wavevectors_that_miss_their_triad_are_pointed_out():
     rounded = {"model.wavevectors": [[0.333, 0], [0.333, 1], [-0.667, -1]], "time.end": 0}
     assert pkvn.run(pkvn.read_case("ns-triad", rounded))["warning_codes"] == ["uncoupled-modes"]
+
+
+def test_loss_counts_as_error_only_where_the_case_says_so():
+    leaving = equations_case(["x' = 1"], 200, 8, sigma=0.2, layer=20, step=0.02, end=1.2)
+    assert pkvn.run(leaving)["trusted_until"] == 1.2
+    assert 0.3 < pkvn.run(pkvn.read_case(leaving, {"solver.loss_is_error": True}))["trusted_until"] < 1.0
+
+
+def test_a_brief_squeeze_between_two_regular_samples_is_seen():
+    pulse = "x' = 600 (t - 3.1) exp(-((t - 3.1) / 0.1)^2) x"  # narrows it twentyfold, and lets it go again
+    summary = pkvn.run(equations_case([pulse], 48, 12, half=3.0, step=0.02, end=6.4))
+    assert 2.9 < summary["trusted_until"] < 3.1
+
+
+@pytest.mark.parametrize("kind, code", [("observables", "moment-off"), ("regions", "region-off")])
+def test_a_wrong_number_is_named_although_psi_is_within_five_per_cent(kind, code):
+    question = {"observables": "exp(-40 (x - 1.9)^2)", "regions": "x > 2.2"}[kind]
+    summary = pkvn.run(equations_case(["x' = 1"], 48, 2, half=4.0, end=0.7, **{kind: {"q": question}}))
+    assert summary["l2_error_max"] < 0.05
+    assert code in summary["warning_codes"]
+
+
+def test_a_region_that_nothing_reaches_is_unknown_and_not_zero():
+    summary = pkvn.run(equations_case(["x' = -x"], 64, 8, half=4.0, regions={"far": "x > 50"}))
+    assert summary["warning_codes"] == ["region-empty"]

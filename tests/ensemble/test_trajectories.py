@@ -37,7 +37,7 @@ def test_wavevectors_turn_against_the_flow():
 
 
 def test_a_blow_up_and_a_stiff_point_are_told_apart_and_spoil_no_other():
-    ensemble = ensemble_of(["x' = x^2", "y' = -y^3 (1 + 1e9 y^2) + 1e9 y^4"], np.array([[0.5, 2.0, 0.5], [0, 0, 1.0]]))
+    ensemble = ensemble_of(["x' = x^2", "y' = 1e6 y^2 (1 - y)"], np.array([[0.5, 2.0, 0.5], [0, 0, 0.9]]))
     ensemble.advance(1.0)
     assert ensemble.points[0, 0] == pytest.approx(1.0, abs=1e-8)
     assert np.isinf(ensemble.points[0, 1])

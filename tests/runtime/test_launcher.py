@@ -24,7 +24,7 @@ def test_a_pty_shell_is_one_process_but_an_srun_typed_in_it_is_not(is_the_shell)
     screen, terminal = pty.openpty()
     step = {"SLURM_PTY_PORT": "4000", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_STEP_ID": "0"}
     take_the_terminal = f"open({os.ttyname(terminal)!r}); " * is_the_shell
-    code = take_the_terminal + "from pkvn.system import launcher; print(launcher.launched()[0])"
+    code = take_the_terminal + "from pkvn.runtime import launcher; print(launcher.launched()[0])"
     assert finish(start("-c", code, env=step, start_new_session=True)).stdout == ("1\n" if is_the_shell else "4\n")
     os.close(screen), os.close(terminal)
 

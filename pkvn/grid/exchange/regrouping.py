@@ -12,7 +12,8 @@ from mpi4py import MPI
 from pkvn.grid.dmda import Grid
 from pkvn.problem.windows import Window, extents, overlap, slabs, within
 
-_SMALLEST_SLAB, _LARGEST_SLAB = 2**16, 2**20
+_SMALLEST_SLAB = 2**16  # points; shorter writes are slow
+_LARGEST_SLAB = 2**20  # 8 MB, which is little beside psi
 _REFINED_SLAB = 2**19
 Part = tuple[int, np.ndarray]
 """A view of some values, with the rank at their other end."""

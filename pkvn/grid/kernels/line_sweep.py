@@ -21,9 +21,10 @@ from pkvn.problem.box import Box
 from pkvn.problem.windows import slabs
 from pkvn.runtime.jit.builder import Kernel, Operand, Value
 
-_LONGEST_HELD, _LONGEST_UNROLLED = 8, 24
-_SEGMENT, _WIDEST_SEGMENT = 12, 6
-_WIDEST_IN_REGISTERS, _LONGEST_HELD = 4, 8  # beyond these, sixteen registers would spill
+_LONGEST_HELD = 8  # points of a line; beyond it, sixteen registers would spill
+_LONGEST_UNROLLED = 24  # points of a line; a longer one is a loop, which keeps the code small
+_SEGMENT = 12  # points in each turn of that loop
+_WIDEST_SEGMENT = 6  # the reach of order 12; a spectral line is swept otherwise
 _CACHE_LINE = 64
 DTYPES = {"double": np.float64, "float": np.float32}
 

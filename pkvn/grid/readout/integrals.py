@@ -20,7 +20,6 @@ from pkvn.grid.nodes import finite_values
 from pkvn.grid.readout.edge_weights import STEP_WIDTH, edge_weights, is_slanted, smoothed
 from pkvn.grid.readout.fine_weights import fine_weights, refinement
 from pkvn.grid.readout.lattices import Lattice, Nodes, Piece, Projected, Refined
-from pkvn.grid.readout.marginals import feature_sums
 from pkvn.grid.readout.projected_density import MOST_DIRECTIONS, axes_to_refine
 from pkvn.grid.readout.projection import directions_of
 from pkvn.models.expression import Node
@@ -61,13 +60,14 @@ class Integrals:
             _CHEAP_POINTS_ON_A_LINE if on_a_line else _CHEAP_POINTS
         )
 
+    def __len__(self) -> int:
+        return len(self._wanted)
+
     def sums(self, psi: np.ndarray, coordinates: AffineMap, with_costly: bool) -> list[float]:
         """As ``Basis.integrals``."""
         with nullcontext() if all(self._kept) else together(self._grid.comm):
             rules = [kept or rule(key, f, coordinates) for kept, (rule, key, f) in zip(self._kept, self._wanted)]
-        found = self._integrate(psi, coordinates, rules, with_costly or self._is_cheap)
-        periodic = self._problem.periodic
-        return [*found, *feature_sums(self._grid, psi, periodic)] if periodic.any() else found
+        return self._integrate(psi, coordinates, rules, with_costly or self._is_cheap)
 
     def edge_errors(self, psi: np.ndarray, coordinates: AffineMap) -> list[float]:
         """By integrating each region again, with wider steps."""

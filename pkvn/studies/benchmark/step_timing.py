@@ -19,7 +19,8 @@ from threadpoolctl import ThreadpoolController
 from pkvn.runtime import launcher, startup
 from pkvn.studies.benchmark.cases import Size
 
-_POINTS_PER_TIMING, _MOST_REPEATS = 10**6, 16
+_POINTS_PER_TIMING = 10**6  # a smaller grid's step is repeated, to steady its median
+_MOST_REPEATS = 16
 
 
 @contextmanager
