@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,8 @@ from pkvn.case.reader import DEFAULT_CASE, CaseSource, read_case
 from pkvn.case.settings import open_keys
 from pkvn.errors import InputError, RunWarning, worded_for_python
 from pkvn.runtime import exit_guard, messages, startup
-from pkvn.runtime.failures import freed_on_failure, together
+from pkvn.runtime.failures import together
+from pkvn.runtime.ownership import Owner
 from pkvn.runtime.stopping import StopRequest
 
 if TYPE_CHECKING:
@@ -120,12 +121,13 @@ class Simulation:
                 message = f"solver.accuracy will hold only up to about t = {until:.3g}; watch l2_error() after that."
                 warnings.warn(RunWarning(message, code="accuracy-out-of-reach"), stacklevel=3)
         problem = shared_problem(case, comm)
-        placement, comm = place(problem, comm, stepped_by_hand=True), comm.Dup()
-        with freed_on_failure(comm.Free):
-            self._run = start_run(problem, placement, comm)
+        placement, self._owner = place(problem, comm, stepped_by_hand=True), Owner(comm)
+        with ExitStack() as on_failure:
+            on_failure.enter_context(self._owner)
+            self._run = start_run(problem, placement, self._owner)
+            on_failure.pop_all()
         exit_guard.check_all_present(self._run.comm)
         self._generator: Any = None
-        self._closed = False
         self.case = problem.case
 
     @property
@@ -159,12 +161,12 @@ class Simulation:
     @property
     def psi(self) -> Any:
         """The wavefunction: a global PETSc Vec of the DMDA."""
-        return self._open().basis.psi
+        return self._owner.lend(self._open().basis.psi)
 
     @property
     def dmda(self) -> Any:
         """The periodic PETSc DMDA that holds the grid."""
-        return self._open().basis.grid.dmda
+        return self._owner.lend(self._open().basis.grid.dmda)
 
     def generator(self) -> Any:
         """The generator L, which the stencil engine assembles on request.
@@ -184,15 +186,17 @@ class Simulation:
 
         run = self._open()
         if hasattr(run.basis.engine, "matrix") and run.problem.is_steady:
-            return run.basis.engine.matrix
+            return self._owner.lend(run.basis.engine.matrix)
         if self._generator is None:
             self._velocity = Velocity(self._collective().problem)
         if not run.problem.is_steady:
             self._velocity.set_stage([(1.0, self._collective().frame.follow(run.times[-1:])[0])])
             if self._generator:
                 self._generator.fill()
-        self._generator = self._generator or Generator(run.basis.grid, self._velocity)
-        return self._generator.matrix
+        if self._generator is None:
+            self._generator = Generator(run.basis.grid, self._velocity)
+            self._owner.add(self._generator.matrix.destroy)
+        return self._owner.lend(self._generator.matrix)
 
     def block(self) -> tuple[tuple[slice, ...], np.ndarray]:
         """This rank's part of psi, where that is one block. It is not collective.
@@ -284,19 +288,18 @@ class Simulation:
     def close(self) -> None:
         """Free the matrix and the vectors, as leaving a ``with`` block does. `record` stays.
 
+        One that raises in its block is freed when the next run or simulation begins. So is one that is dropped, once
+        its `psi`, `dmda` and `generator` have been dropped too.
+
         Example:
             >>> simulation = pkvn.Simulation("ns-triad")
             >>> simulation.close()
             >>> simulation.record.time
             0.0
         """
-        if not self._closed:
+        if not self._owner.is_freed:
             exit_guard.check_all_present(self._run.comm)
-            self._closed = True
-            if self._generator is not None:
-                self._generator.matrix.destroy()
-            self._run.basis.destroy()
-            self._run.comm.Free()
+            self._owner.free()
 
     def __enter__(self) -> "Simulation":
         return self
@@ -304,8 +307,14 @@ class Simulation:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if kind is None:  # closing is collective, and an exception may be this rank's alone
             self.close()
-        elif isinstance(error, SystemExit):
+            return
+        self._owner.abandon()
+        if isinstance(error, SystemExit):
             exit_guard.note_exit(error.code)
+
+    def __del__(self) -> None:
+        if owner := vars(self).get("_owner"):
+            owner.abandon(waits_for_handles=True)
 
     def _marginal(self, variables: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The points of the first of its modes, and the density."""
@@ -325,6 +334,6 @@ class Simulation:
         return self._run
 
     def _open(self) -> Any:
-        if self._closed:
+        if self._owner.is_freed:
             raise InputError("this Simulation is closed; use it inside its 'with' block.")
         return self._run

@@ -9,6 +9,9 @@ from typing import Literal
 WarningCode = Literal[
     # The input
     "ambiguous-input",
+    "encoding-assumed",
+    "point-by-point",
+    "field-jumps",
     "uncoupled-modes",
     "start-narrow",
     "start-rough",
@@ -45,6 +48,7 @@ WarningCode = Literal[
     "comparison-not-stored",
     "rank-count-unusable",
     "memory-limit",
+    "oversubscribed",
 ]
 """docs/checking.md says what each means. Programs test for them, so none may change."""
 

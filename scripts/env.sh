@@ -6,13 +6,14 @@ _pkvn_env=$(bash "$(dirname "${BASH_SOURCE[0]:-$0}")/setup.sh" --extras "${PKVN_
     . "$_pkvn_env/bin/activate"
 unset _pkvn_env
 
-# Open MPI refuses more ranks than cores (versions 4 and 5 differ), and refuses root.
-export OMPI_MCA_rmaps_base_oversubscribe="${OMPI_MCA_rmaps_base_oversubscribe:-1}"
-# Version 5 stops binding ranks to cores once that is allowed. A batch job has its cores, and may have inherited this.
+# Open MPI refuses more ranks than cores (versions 4 and 5 differ), and refuses root. A batch job has its cores, and
+# allowing more there would hide ranks that all landed on one host. It may have inherited these settings.
 if [ -z "${SLURM_JOB_ID:-}${PBS_JOBID:-}${LSB_JOBID:-}" ]; then
+    export OMPI_MCA_rmaps_base_oversubscribe="${OMPI_MCA_rmaps_base_oversubscribe:-1}"
     export PRTE_MCA_rmaps_default_mapping_policy="${PRTE_MCA_rmaps_default_mapping_policy:-:oversubscribe}"
-elif [ "${PRTE_MCA_rmaps_default_mapping_policy:-}" = :oversubscribe ]; then
-    unset PRTE_MCA_rmaps_default_mapping_policy
+else
+    [ "${OMPI_MCA_rmaps_base_oversubscribe:-}" != 1 ] || unset OMPI_MCA_rmaps_base_oversubscribe
+    [ "${PRTE_MCA_rmaps_default_mapping_policy:-}" != :oversubscribe ] || unset PRTE_MCA_rmaps_default_mapping_policy
 fi
 if [ "$(id -u)" = 0 ]; then
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1

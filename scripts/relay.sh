@@ -61,7 +61,7 @@ _relay_summaries() {
     done
 }
 
-# Launchers lose the ranks' status: after a signal, MPICH's can return 0 for 75. The summary of this leg cannot.
+# Launchers lose the ranks' status: after a signal, MPICH's can return 0 for 75. The summary of this job cannot.
 _relay_outcome() {
     local written
     written=$(grep -vxF -f <(echo "$2") <<<"$3") || true
@@ -69,7 +69,7 @@ _relay_outcome() {
     if [[ $written == *$'\n'* || (-z $relayed && " ${*:4}" != *" --out"*) ]]; then return "$1"; fi
     case $written in
         *'"complete"') return 0 ;;
-        *'"abandoned"') return 1 ;;
+        *'"abandoned"' | *'"inaccurate"') return 1 ;;
         *'"stopped"') return 75 ;;
     esac
     [[ $1 != 0 || -z $relayed ]] || { echo "pkvn: error: the run was signalled and left no summary." >&2; return 1; }

@@ -37,7 +37,7 @@ MUTATIONS = [
         "comes_and_goes",
     ),
     (MONITOR, "(largest := self.largest[1]) > self.tolerated", "(largest := 0)", "only_judged"),
-    (MONITOR, "run.times[-1] > self._horizon", "False", "outlasts_its_forecast"),
+    (MONITOR, "run.times[-1] > self.horizon", "False", "outlasts_its_forecast"),
     (MONITOR, "elif run.frame.moves and error >", "elif False and error >", "loses_the_density and reached"),
     (MONITOR, "lost * self._run.problem.loss_is_error", "lost", "bounds_that_cut_the_start"),
     (MONITOR, "lost * self._run.problem.loss_is_error", "0", "loss_counts_as_error"),

@@ -19,7 +19,7 @@ _RESCALING = (0.25, 4.0)  # limits on the ratio of a region's probability to wha
 
 
 def take_sample(run: Evolution, count: int = _FULL_SAMPLE, long_run: int = _LONG_RUN) -> Sample:
-    return run.basis.sample(int(count / np.clip(run.steps / long_run, 1, _MOST_THINNING)), run.record)
+    return run.basis.sample(int(count / np.clip(run.steps / long_run, 1, _MOST_THINNING)), run.full_record())
 
 
 def exact_values(run: Evolution, samples: Sequence[Sample], limit: TimeLimit) -> list[np.ndarray]:

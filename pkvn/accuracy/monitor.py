@@ -6,13 +6,13 @@ and one pass serves all the samples that are waiting. Every method is collective
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from pkvn.accuracy.error_estimate import exact_values, l2_error, take_sample
-from pkvn.problem.record import LARGE_LOSS, TOO_LARGE
+from pkvn.problem.record import LARGE_LOSS, TOO_LARGE, Record
 from pkvn.runtime.cancellation import Cancelled
 from pkvn.runtime.time_limit import Stop, TimeLimit
 from pkvn.solver.basis import Sample
@@ -40,9 +40,9 @@ _POOR = 0.1  # an error that is not worth doubling the work for
 
 
 class ErrorMonitor:
-    def __init__(self, run: Evolution, earlier: Sequence[tuple[float, float]] = (), horizon: float = math.inf) -> None:
-        """``earlier`` has the errors from before a resume. Beyond ``horizon``, the run is not worth its cost."""
-        self.errors = list(earlier) or [(0.0, run.basis.start_error.l2)]
+    def __init__(self, run: Evolution, horizon: float = math.inf) -> None:
+        """Beyond ``horizon``, the run is not worth its cost."""
+        self.errors = [(0.0, run.basis.start_error.l2)]
         """With their times."""
         self._accuracy = run.problem.case.solver.accuracy
         self.tolerated = TOLERATED_SHARE * self._accuracy if self._accuracy else TOO_LARGE
@@ -50,19 +50,26 @@ class ErrorMonitor:
         """Why."""
         self.worst: tuple[float, Sample, np.ndarray] | None = None
         """The largest error since the monitor began, with its sample and the exact values there."""
-        self._run, self._horizon, self._waiting = run, horizon, list[Sample]()
+        self._run, self.horizon, self._waiting = run, horizon, list[Sample]()
         self._sampled_time, self._narrowest = self.errors[-1][0], min(_NARROW_CELLS, self._cells())
         self._courant = self._evaluated_courant = self._trusted_courant = 0.0  # sums of |L| dt
         self._evaluated_steps = run.steps
-        if self._accuracy and not earlier:
+        self.trusted_record = run.record if self.held else None
+        """That of ``trusted_until``; None if not even the start is trusted."""
+        if self._accuracy and not run.steps:
             self._decide()
+
+    def resume(self, errors: Sequence[tuple[float, float]], record_at: Callable[[float], Record]) -> None:
+        self.errors[:] = errors or self.errors  # the first format has none
+        self._sampled_time = self.errors[-1][0]
+        self.trusted_record = self.trusted_record and record_at(self.trusted_until)
 
     def after_step(self, limit: TimeLimit) -> None:
         run = self._run
         self._courant += run.basis.generator_norm * (run.times[-1] - run.times[-2])
         if run.finished or run.is_empty:
             return
-        if run.times[-1] > self._horizon:
+        if run.times[-1] > self.horizon:
             self.abandoned = "going on would take much longer than was planned"
         elif self._is_sample_due():
             self._sampled_time, self._narrowest = run.times[-1], min(self._narrowest, self._cells())
@@ -87,6 +94,8 @@ class ErrorMonitor:
             error = l2_error(run, sample, exact)
             if sample.record.time > self.errors[-1][0]:
                 self.errors.append((sample.record.time, error))
+            if self.trusted_record and sample.record.time == self.trusted_until:
+                self.trusted_record = sample.record
             if error > (self.worst[0] if self.worst else 0):
                 self.worst = error, sample, exact
         return found[len(waiting) :]
@@ -126,6 +135,11 @@ class ErrorMonitor:
         """Whether no estimate has been beyond what is tolerated. An accuracy needs the last one to have been made."""
         is_unknown = self._accuracy and math.isnan(self.errors[-1][1])
         return not (self.abandoned or is_unknown or self.largest[1] > self.tolerated)
+
+    @property
+    def trusted_error(self) -> float:
+        """At ``trusted_until``, with the loss if that counts."""
+        return self._with_loss(self.trusted_until, dict(self.errors)[self.trusted_until])
 
     def lost_by(self, time: float) -> float:
         return self._run.ledger.box_losses[min(bisect_left(self._run.times, time), self._run.steps)]

@@ -1,7 +1,9 @@
 """From a file, a bundled name or a dictionary, plus overrides, to a validated case."""
 
 import codecs
+import json
 import os
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,9 +12,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from pkvn.case.operators import inline_arrays
-from pkvn.case.schema import Case, kind_of
+from pkvn.case.schema import Case, Provenance, kind_of
 from pkvn.case.validation_errors import describe_failure
-from pkvn.errors import InputError, suggest
+from pkvn.errors import InputError, RunWarning, suggest
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -50,9 +52,9 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
         >>> case.grid.points, case.time.end
         ([32], 0.5)
     """
-    folder = Path()
+    folder, provenance = Path(), Provenance()
     if isinstance(source, Case):
-        data = source.model_dump(exclude_none=True)
+        data, provenance = source.model_dump(exclude_none=True), source._provenance
         # Keys that were left unset stay so, for another frame's defaults or for an accuracy to choose.
         for section in ("grid", "time", "solver", "output"):
             data[section] = getattr(source, section).model_dump(exclude_unset=True, exclude_none=True)
@@ -60,16 +62,23 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
         data = _plain(source)
     else:
         path = locate(os.fspath(source))
-        data = {"name": path.stem, **_parse(path)}
-        folder = path.parent
+        written, is_guessed = _parse(path)
+        data, folder = {"name": path.stem, **written}, path.parent
+        provenance = _about_encoding(path, written) if is_guessed else provenance
     for key, value in (overrides or {}).items():
         _override(data, key, _plain(value))
     if isinstance(data.get("model"), dict) and kind_of(data["model"]) == "quadratic":
         inline_arrays(data["model"], folder, overrides or {})
     try:
-        return Case.model_validate(data)
+        case = Case.model_validate(data)
     except ValidationError as failure:
-        raise InputError(describe_failure(failure)) from None
+        raise InputError(" ".join([describe_failure(failure), *(f"Also, {w}" for w in provenance.warnings)])) from None
+    case._provenance = provenance
+    return case
+
+
+def reading_warnings(case: Case) -> tuple[RunWarning, ...]:
+    return case._provenance.warnings
 
 
 def bundled() -> dict[str, Path]:
@@ -101,7 +110,8 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes) -> str | None:
+    """None if it is in no kind of Unicode."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -110,17 +120,30 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")  # Latin-1 as Windows extends it
+        return None
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _about_encoding(path: Path, written: dict[str, Any]) -> Provenance:
+    """A guess matters only for letters outside the comments."""
+    if not (
+        word := re.search(r'[^"]{0,30}[^\x00-\x7f][^"]{0,30}', json.dumps(written, ensure_ascii=False, default=str))
+    ):
+        return Provenance()
+    message = f"{path.name} is not in UTF-8, so Windows-1252 (Latin-1) was assumed, which reads '{word[0]}'; "
+    return Provenance((RunWarning(message + "if that is garbled, save the file as UTF-8.", code="encoding-assumed"),))
+
+
+def _parse(path: Path) -> tuple[dict[str, Any], bool]:
+    """With whether its encoding is a guess."""
     try:
         with path.open("rb") as file:
             raw = file.read(_LARGEST_FILE + 1)
         if len(raw) > _LARGEST_FILE:
             raise ValueError("it is over 20 MB")
-        text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-        return tomllib.loads(text.rstrip("\x1a\0"))
+        unicode = _decode(raw)
+        text = raw.decode("cp1252", errors="replace") if unicode is None else unicode  # Latin-1 as Windows extends it
+        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        return tomllib.loads(text.rstrip("\x1a\0")), unicode is None
     except OSError as failure:
         raise InputError(f"cannot read {path}: {failure.strerror}.") from None
     except (ValueError, RecursionError) as failure:

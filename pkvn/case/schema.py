@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -15,7 +16,7 @@ from pydantic import (
 )
 
 from pkvn.case.engines import ENGINES
-from pkvn.errors import suggest
+from pkvn.errors import RunWarning, suggest
 
 GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
@@ -272,6 +273,13 @@ class Checkpoint(Section):
     seconds: Annotated[Number, Field(ge=0)] = 0.0
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """How a case's file was read. Cases that say the same are equal, however they were saved."""
+
+    warnings: tuple[RunWarning, ...] = field(default=(), compare=False)
+
+
 class Case(Section):
     """A validated case, which cannot be changed. Make one with `read_case`.
 
@@ -303,6 +311,8 @@ class Case(Section):
     checkpoint: Checkpoint = Checkpoint()
     regions: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "regions")] = {}
     observables: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "observables")] = {}
+
+    _provenance: Provenance = Provenance()
 
     def as_dict(self) -> dict[str, Any]:
         """The case as plain data.

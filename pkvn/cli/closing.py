@@ -6,30 +6,47 @@ from pkvn import text
 
 
 def closing_table(summary: dict[str, Any]) -> str:
-    def short(value: float | None) -> str:
-        return "-" if value is None else f"{value:.2g}"
-
-    seconds = summary["seconds"]
-    ledger = [
-        ("time", f"{summary['time']:g} after {summary['steps']} steps"),
-        ("P_ret", f"{summary['p_ret']:.12g}"),
-        ("P_lost", summary["p_lost"]),
-        ("residual", short(summary["residual"])),
-        ("l2_error", f"{short(summary['l2_error'])}, and at most {short(summary['l2_error_max'])} on the way"),
-        ("trusted until", f"t = {summary['trusted_until']:g}"),
-        ("Z", summary["z"]),
-        *([("energy", summary["energy"])] if summary["energy"] is not None else []),
-        *(
-            (f"P({name})", f"{text.cell(p, 6)} +- {short(summary['region_errors'][name])}")
-            for name, p in summary["regions"].items()
-        ),
-        *((f"<{name}>", value) for name, value in summary["observables"].items()),
-        ("seconds", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items())),
+    """A run that gave up or missed its accuracy shows the last numbers that can be trusted, and not its last ones."""
+    has_failed = summary["status"] in ("abandoned", "inaccurate")
+    numbers = summary["trusted"] if has_failed else summary
+    rows = [("time", f"{summary['time']:g} after {summary['steps']} steps")]
+    errors = f"{_short(summary['l2_error'])}, and at most {_short(summary['l2_error_max'])} on the way"
+    if has_failed:
+        ending = f"the run went on to t = {summary['time']:g}, where its l2_error was {_short(summary['l2_error'])}"
+        rows = [
+            (
+                "time",
+                f"{numbers['time']:g}, the last that is trusted; {ending}" if numbers else f"none is trusted; {ending}",
+            )
+        ]
+        errors = _short(numbers["l2_error"] if numbers else None)
+    rows += _results(numbers, errors, summary["trusted_until"]) if numbers else []
+    rows += [
+        ("seconds", ", ".join(f"{name} {value:.2f}" for name, value in summary["seconds"].items())),
         ("memory", text.size(summary["peak_memory_bytes"])),
         ("results", summary["out"]),
     ]
-    moments = [("", "mean", "std"), *zip(summary["variables"], summary["mean"], summary["std"])]
-    chosen = (
-        f"\n# The settings for an accuracy of {summary['accuracy']:g}\n{summary['chosen']}" if summary["chosen"] else ""
-    )
-    return f"{chosen}\n{text.table(moments)}\n\n{text.table(ledger)}"
+    chosen = summary["chosen"] and f"\n# The settings for an accuracy of {summary['accuracy']:g}\n{summary['chosen']}"
+    moments = numbers and text.table([("", "mean", "std"), *zip(summary["variables"], numbers["mean"], numbers["std"])])
+    return f"{chosen or ''}\n{moments or ''}\n\n{text.table(rows)}"
+
+
+def _results(numbers: dict[str, Any], errors: str, trusted_until: float) -> list[tuple[str, Any]]:
+    return [
+        ("P_ret", f"{numbers['p_ret']:.12g}"),
+        ("P_lost", numbers["p_lost"]),
+        ("residual", _short(numbers["residual"])),
+        ("l2_error", errors),
+        ("trusted until", f"t = {trusted_until:g}"),
+        ("Z", numbers["z"]),
+        *([("energy", numbers["energy"])] if numbers["energy"] is not None else []),
+        *(
+            (f"P({name})", f"{text.cell(p, 6)} +- {_short(numbers['region_errors'][name])}")
+            for name, p in numbers["regions"].items()
+        ),
+        *((f"<{name}>", value) for name, value in numbers["observables"].items()),
+    ]
+
+
+def _short(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2g}"

@@ -6,7 +6,7 @@ from typing import Any
 from pkvn import text
 from pkvn.accuracy.statistics import shown
 from pkvn.cli.arguments import Parser, count, seed
-from pkvn.result import load
+from pkvn.result import Result, load
 from pkvn.runtime import startup
 from pkvn.runtime.failures import on_root
 from pkvn.runtime.messages import logger
@@ -14,7 +14,7 @@ from pkvn.storage import files
 from pkvn.studies.compare import compare_with, store
 
 
-def main(words: Sequence[str]) -> None:
+def main(words: Sequence[str]) -> int:
     parser = Parser(
         "pkvn compare",
         "Follow an ensemble of trajectories and set its statistics beside a run's.\n"
@@ -24,19 +24,24 @@ def main(words: Sequence[str]) -> None:
     parser.add_argument("run", metavar="RUN", help="the folder of a run")
     parser.add_argument("--samples", type=count, default=100_000, help="trajectories (default: 100,000)")
     parser.add_argument("--seed", type=seed, default=0, help="of the random start (default: 0)")
+    parser.add_argument("--check", action="store_true", help="exit with status 1 if they disagree")
     parser.add_json()
     args = parser.parse_args(words)
     comm = startup.start().Dup()
     result = on_root(comm, lambda: load(args.run))
     found = compare_with(result, result.case, args.samples, args.seed, comm)
-    if comm.rank:
-        return
+    if comm.rank == 0:
+        _report(result, found, args.json)
+    return int(args.check and not found["agrees"])
+
+
+def _report(result: Result, found: dict[str, Any], as_json: bool) -> None:
     if failure := store(result, found):
         logger.warning(str(failure))
-    if args.json:
+    if as_json:
         print(files.as_json(found))
         return
-    print(f"at t = {found['time'][-1]:g}, against {args.samples:,} trajectories\n")
+    print(f"at t = {found['time'][-1]:g}, against {found['samples']:,} trajectories\n")
     header = ("", "grid", "ensemble", "standard error", "difference in errors")
     print(text.table([header, *(_row(shown(label), **row) for label, row in found["final"].items())]))
     print(f"\nverdict: {found['verdict']}")

@@ -27,7 +27,8 @@ from pkvn.grid.velocity import Velocity
 from pkvn.models.expression import Node
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record
-from pkvn.runtime.failures import freed_on_failure, on_root, together
+from pkvn.runtime.failures import on_root, together
+from pkvn.runtime.ownership import Owner
 from pkvn.solver.basis import Basis, Communication, MarginalPiece, Sample, Slabs
 from pkvn.solver.step import Stage
 
@@ -38,18 +39,18 @@ _LEAST_TOTAL = 1e-290  # of the start; below it, the scale would overflow
 class GridBasis(Basis):
     engine: Engine
 
-    def __init__(self, problem: Problem, partition: Partition, comm: Any) -> None:
-        self.problem, self.comm, self.shape = problem, comm, problem.box.shape
-        self.grid, self.velocity = Grid(problem.box, partition, comm), Velocity(problem)
+    def __init__(self, problem: Problem, partition: Partition, owner: Owner) -> None:
+        self.problem, self.comm, self.shape = problem, owner.comm, problem.box.shape
+        self.grid, self.velocity = Grid(problem.box, partition, self.comm), Velocity(problem)
         self.psi = self.grid.dmda.createGlobalVec()
+        owner.add(self.destroy)
         self._largest = cache(partial(nodes.largest_value, box=problem.box, blocks=self.grid.blocks))
         self._moments: tuple[int, np.ndarray] | None = None  # with the state of psi that they belong to
-        with freed_on_failure(self.destroy):
-            self.generator_norm = 0.0 if problem.frame.moves else self._first_norm()
-            with together(comm):
-                self._integrals, self._layer = Integrals(problem, self.grid), LayerPass(self.grid)
-            self.centre, self.start_scale = self._layer.centre, self._set_start()
-            self.start_error = on_root(comm, lambda: start_error(problem))
+        self.generator_norm = 0.0 if problem.frame.moves else self._first_norm()
+        with together(self.comm):
+            self._integrals, self._layer = Integrals(problem, self.grid), LayerPass(self.grid)
+        self.centre, self.start_scale = self._layer.centre, self._set_start()
+        self.start_error = on_root(self.comm, lambda: start_error(problem))
 
     def build_generator(self) -> None:
         kind = resolve_name(ENGINES[self.problem.case.solver.engine].path)
@@ -144,8 +145,10 @@ class GridBasis(Basis):
         return self.engine.communication()
 
     def destroy(self) -> None:
-        if hasattr(self, "engine"):
-            self.engine.destroy()
+        """It may be half built, and a traceback may keep it alive, so its large arrays are dropped too."""
+        engine, *_ = [vars(self).pop(name, None) for name in ("engine", "_integrals", "_layer")]
+        if engine:
+            engine.destroy()
         self.psi.destroy()
         self.grid.destroy()
 

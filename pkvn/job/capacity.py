@@ -1,6 +1,7 @@
 """Refuse a run that this machine or this PETSc cannot hold, before anything large is allocated."""
 
 import math
+import socket
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,14 +14,14 @@ from pkvn import text
 from pkvn.accuracy.choice.constraints import Resources
 from pkvn.case.schema import Case
 from pkvn.case.settings import open_keys
-from pkvn.errors import InputError
+from pkvn.errors import InputError, RunWarning
 from pkvn.grid import memory
 from pkvn.grid.partition import Partition
 from pkvn.grid.partitioner import partitions_by_engine
 from pkvn.models.starts import modes_of
 from pkvn.problem.definition import Problem
+from pkvn.runtime import launcher
 from pkvn.runtime.failures import on_root, together
-from pkvn.runtime.launcher import usable_processors
 from pkvn.runtime.memory import available_memory
 from pkvn.runtime.stopping import StopRequest
 
@@ -34,6 +35,7 @@ class Placement:
     """For each engine."""
     oversubscribed: bool
     """Whether some node has more ranks than processors that they may use."""
+    warnings: list[RunWarning]
 
 
 def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placement:
@@ -65,7 +67,8 @@ def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placeme
             if partitions[engine].has_matrix and "stencil" in needs:
                 message += f" --engine stencil would need {text.size(on_node(needs['stencil']))}."
             raise InputError(message)
-    return Placement(partitions[engine], needs, comm.allreduce(neighbours > processors, op=max))
+    crowded = comm.allreduce(neighbours > processors, op=max)
+    return Placement(partitions[engine], needs, crowded, _about_crowding(comm, neighbours, processors))
 
 
 def resources(comm: Any, stop: StopRequest) -> Resources:
@@ -95,10 +98,26 @@ def _plan(problem: Problem, ranks: int, index_bytes: int, by_hand: bool) -> tupl
     return partitions, needs
 
 
+def _about_crowding(comm: Any, ranks: int, processors: int) -> list[RunWarning]:
+    """Outside a batch job it is usually meant, as in a test on a laptop."""
+    threads, host = launcher.threads(), socket.gethostname()
+    load, ranks, threads, processors, host = max(
+        comm.allgather((ranks * threads / processors, ranks, threads, processors, host))
+    )
+    if load <= 1 or not comm.allreduce(launcher.is_in_a_batch_job(), op=max):
+        return []
+    fix = (
+        "give mpiexec the job's host file, or ask for more cores" if ranks > processors else "export OMP_NUM_THREADS=1"
+    )
+    words = f"{ranks} ranks" + f" of {threads} threads" * (threads > 1)
+    message = f"this batch job is oversubscribed, and so slow: {host} runs {words} on {processors} processors; {fix}."
+    return [RunWarning(message, code="oversubscribed")]
+
+
 def _node(comm: Any) -> tuple[int, int]:
     """The ranks on this one's node, and the processors that they may use."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    found = node.size, len(set().union(*node.allgather(usable_processors())))
+    found = node.size, len(set().union(*node.allgather(launcher.usable_processors())))
     node.Free()
     return found
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from pkvn.accuracy.diagnosis.advice import setting
 from pkvn.errors import RunWarning
 from pkvn.job.review import Review, audit, no_estimate
 from pkvn.job.search import Search
@@ -50,7 +51,8 @@ def _warnings(job: Job, review: Review, shortfall: str | None) -> Iterator[RunWa
         yield RunWarning(f"the run is abandoned at t = {run.times[-1]:.4g}, as {monitor.abandoned}.", code="abandoned")
     if not monitor.held:
         until = monitor.trusted_until
-        message = f"trust these results only up to t = {until:.4g}." if until else "trust none of these results."
+        message = f"trust these results only up to t = {until:.4g}" if until else "trust none of these results"
+        message += f"; to end there, {setting('time.end', float(f'{until:.6g}'))}." if until and shortfall else "."
         yield RunWarning(message, code="untrusted")
     yield from [RunWarning(shortfall, code="accuracy-out-of-reach")] if shortfall else review.warnings
     if review.stopped:

@@ -13,7 +13,8 @@ from pkvn.job.review import Review, estimate_errors
 from pkvn.job.search import Search
 from pkvn.job.setup import NO_FOLDER, ClaimedFolder, Destination, Job, claim, set_up
 from pkvn.job.stepping import StepCallback, advance
-from pkvn.runtime.failures import freed_on_failure, together
+from pkvn.runtime.failures import together
+from pkvn.runtime.ownership import Owner
 from pkvn.runtime.stopping import StopRequest
 
 _CHEAP_SECONDS = 2.5  # of the cost model; a run to step by hand is first tried if it takes no longer
@@ -30,8 +31,8 @@ def run_job(
     """Returns the summary. Without a destination, nothing is written."""
     stop, log, search = stop or StopRequest(), log or JobLog(), None
     refuse_the_impossible(case)
-    comm = comm.Dup()
-    with freed_on_failure(comm.Free), ExitStack() as cleanup:
+    with Owner(comm) as owner, ExitStack() as cleanup:
+        comm = owner.comm
         claimed = claim(destination, case.name, comm, cleanup)
         if open_keys(case) and (earlier := claimed.found.earlier):
             with together(comm):
@@ -39,31 +40,26 @@ def run_job(
         elif open_keys(case):
             log.note(f"choosing a grid for an L2 error of {case.solver.accuracy:g}")
             search = Search(case, comm, stop)
-        while not (ended := _attempt(case, search, comm, claimed, stop, log, cleanup, callback)):
+        while not (ended := _attempt(case, search, owner, claimed, stop, log, cleanup, callback)):
             log.warnings.clear()
-        job, review = ended
-        with freed_on_failure(job.run.basis.destroy):
-            summary = finish(job, review, search)
-    job.run.basis.destroy()
-    comm.Free()
-    return summary
+        return finish(*ended, search)
 
 
 def settle(case: Case, comm: Any) -> tuple[Case, float]:
     """The settings for an accuracy, and the time up to which they hold: as tried if that is cheap, or as forecast."""
     stop = StopRequest()
     search = Search(case, comm, stop)
-    while search.modelled_seconds <= _CHEAP_SECONDS:
-        if ended := _attempt(case, search, comm, NO_FOLDER, stop, JobLog(), ExitStack(), None):
-            ended[0].run.basis.destroy()
-            return search.case, ended[0].monitor.trusted_until
+    with Owner(comm) as owner:
+        while search.modelled_seconds <= _CHEAP_SECONDS:
+            if ended := _attempt(case, search, owner, NO_FOLDER, stop, JobLog(), ExitStack(), None):
+                return search.case, ended[0].monitor.trusted_until
     return search.case, search.reach
 
 
 def _attempt(
     case: Case,
     search: Search | None,
-    comm: Any,
+    owner: Owner,
     claimed: ClaimedFolder,
     stop: StopRequest,
     log: JobLog,
@@ -72,12 +68,11 @@ def _attempt(
 ) -> tuple[Job, Review] | None:
     """None if it has missed its accuracy, and the search has another grid to try."""
     case, horizon = (search.case, search.horizon) if search else (case, math.inf)
-    job = set_up(case, comm, claimed, stop, log, cleanup, horizon)
-    with freed_on_failure(job.run.basis.destroy):
-        advance(job, callback)
-        review = estimate_errors(job)
-        if not (search and job.has_ended and not job.monitor.held and search.tries_again(job, review)):
-            return job, review
+    job = set_up(case, owner, claimed, stop, log, cleanup, horizon)
+    advance(job, callback)
+    review = estimate_errors(job)
+    if not (search and job.has_ended and not job.monitor.held and search.tries_again(job, review)):
+        return job, review
     log.note(f"the accuracy held only to t = {job.monitor.trusted_until:.4g}; starting again on another grid")
     job.run.basis.destroy()
     return None

@@ -1,6 +1,7 @@
 """A run's header, and its progress: a bar for a person who is watching, or else lines in the log."""
 
 import sys
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -15,7 +16,7 @@ from pkvn.solver.evolution import Evolution
 
 _LARGE_SAVING_BYTES = 10**9  # that make the other engine worth a mention
 _LINES = 5  # in a run
-_LONGEST_SILENCE_SECONDS = 60.0
+_LONGEST_SILENCE_SECONDS = 15.0  # at first; a longer run speaks once a minute
 
 
 def header(problem: Problem, placement: Placement) -> str:
@@ -37,9 +38,13 @@ def header(problem: Problem, placement: Placement) -> str:
 
 
 class Progress:
-    def __init__(self, run: Evolution, log: JobLog) -> None:
+    def __init__(self, run: Evolution, log: JobLog, horizon: float) -> None:
+        """A run that will be abandoned at ``horizon`` counts its steps only so far."""
         self._run, self._log, self._first_step = run, log, run.steps
-        self._total = run.steps + run.problem.clock.count(run.times[-1])
+        clock = run.problem.clock
+        self._total = run.steps + replace(clock, end=min(clock.end, horizon + clock.step)).count(run.times[-1])
+        if horizon < clock.end:
+            log.note(f"no grid within the budget should hold to the end, so this run stops by t = {horizon:.3g}")
         self._began = self._last_line = perf_counter()
         self._bar: Any = None
         is_watched = messages.is_on_console() and (launcher.stderr_is_terminal() or "ipykernel" in sys.modules)
@@ -53,8 +58,8 @@ class Progress:
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update()
-        elif (
-            _LINES * steps // total > _LINES * (steps - 1) // total or now - self._last_line > _LONGEST_SILENCE_SECONDS
+        elif _LINES * steps // total > _LINES * (steps - 1) // total or now - self._last_line > max(
+            _LONGEST_SILENCE_SECONDS, min(60, (now - self._began) / 10)
         ):
             self._last_line, left = now, (now - self._began) * (total - steps) / (steps - self._first_step)
             self._log.note(f"step {steps}/{total}: {status}, {tqdm.format_interval(left)} left")

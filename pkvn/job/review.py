@@ -41,8 +41,7 @@ def no_estimate(why: str) -> RunWarning:
 
 def estimate_errors(job: Job) -> Review:
     run, monitor = job.run, job.monitor
-    if np.isnan([*run.record.regions.values(), *run.record.observables.values()]).any():
-        run.measure()
+    run.record = run.full_record()
     if not job.has_ended:
         return Review(warnings=[no_estimate("the run stopped before its end")])
     if job.recorder and run.comm.bcast(perf_counter() - job.stop.began > _WORTH_KEEPING_SECONDS):

@@ -19,7 +19,8 @@ from pkvn.job.log import JobLog
 from pkvn.job.progress import header
 from pkvn.job.recorder import Recorder
 from pkvn.problem.definition import Problem, build_problem, is_fitted
-from pkvn.runtime.failures import freed_on_failure, on_root, together
+from pkvn.runtime.failures import on_root, together
+from pkvn.runtime.ownership import Owner
 from pkvn.runtime.stopping import StopRequest
 from pkvn.runtime.stopwatch import Stopwatch
 from pkvn.runtime.time_limit import Stop, TimeLimit
@@ -105,20 +106,20 @@ def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | Non
         return build_problem(case, fitted_bounds)
 
 
-def start_run(problem: Problem, placement: Placement, comm: Any, accepted: Callable[[Basis], object] = id) -> Evolution:
+def start_run(
+    problem: Problem, placement: Placement, owner: Owner, accepted: Callable[[Basis], object] = id
+) -> Evolution:
     """``accepted`` is called once the input has passed its last check, before the heavy work."""
     with (watch := Stopwatch())("setup"):
-        basis = GridBasis(problem, placement.partition, comm)
-        with freed_on_failure(basis.destroy):
-            accepted(basis)
-            return Evolution(basis, watch)
+        accepted(basis := GridBasis(problem, placement.partition, owner))
+        return Evolution(basis, watch)
 
 
 def set_up(
-    case: Case, comm: Any, claimed: ClaimedFolder, stop: StopRequest, log: JobLog, cleanup: ExitStack, horizon: float
+    case: Case, owner: Owner, claimed: ClaimedFolder, stop: StopRequest, log: JobLog, cleanup: ExitStack, horizon: float
 ) -> Job:
     """``cleanup`` gets what this rank must release, however the job ends."""
-    folder, _, path, resumes, found = claimed
+    (folder, _, path, resumes, found), comm = claimed, owner.comm
     problem = shared_problem(case, comm, resuming.kept_box(found))
     resuming.check_resumable(found, problem)
     dimensions(problem)  # refuses names that would clash in the files
@@ -126,22 +127,23 @@ def set_up(
 
     def announce(basis: Basis) -> None:
         log.note(header(problem, placement))
-        log.warn(*on_root(comm, lambda: warnings_before(problem, basis.start_error)))
+        log.warn(*placement.warnings, *on_root(comm, lambda: warnings_before(problem, basis.start_error)))
 
-    run, recorder = start_run(problem, placement, comm, announce), None
-    with freed_on_failure(run.basis.destroy):
-        checkpoint = resuming.restore(run, found, log)
-        monitor = ErrorMonitor(run, checkpoint.errors if checkpoint else (), horizon)
-        if path:
-            # Only now, when nothing more can be refused, does an earlier run lose anything.
-            on_root(comm, lambda: folder.clear(everything=not (resumes and found.earlier)) if folder else None)
-            recorder = Recorder(run, monitor.errors, path, folder)
-            cleanup.callback(recorder.close)
-            if fault := recorder.writer.access_fault:
-                log.note(f"{fault}, so psi is saved through rank 0")
-            if case.solver.accuracy:
-                recorder.writer.write_case(as_toml(problem.case.as_dict()))
-            recorder.begin(checkpoint)
+    run, recorder = start_run(problem, placement, owner, announce), None
+    checkpoint = resuming.restore(run, found, log)
+    monitor = ErrorMonitor(run, horizon)
+    if checkpoint:
+        monitor.resume(checkpoint.errors, lambda time: on_root(comm, lambda: resume.record_at(checkpoint, time)))
+    if path:
+        # Only now, when nothing more can be refused, does an earlier run lose anything.
+        on_root(comm, lambda: folder.clear(everything=not (resumes and found.earlier)) if folder else None)
+        recorder = Recorder(run, monitor.errors, path, folder)
+        cleanup.callback(recorder.close)
+        if fault := recorder.writer.access_fault:
+            log.note(f"{fault}, so psi is saved through rank 0")
+        if case.solver.accuracy:
+            recorder.writer.write_case(as_toml(problem.case.as_dict()))
+        recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
     return Job(run, placement, recorder, claimed, run.steps, stop, log, monitor)
 

@@ -21,7 +21,7 @@ _GUESS_MARGIN = 10.0  # times a guess at the disk
 
 def advance(job: Job, callback: StepCallback | None = None) -> None:
     """Step to the end, or to a stop."""
-    with closing(Progress(job.run, job.log)) as progress:
+    with closing(Progress(job.run, job.log, job.monitor.horizon)) as progress:
         schedule, stopping = _Schedule(job, progress, callback), False
         while not (job.has_ended or stopping):
             try:

@@ -1,5 +1,6 @@
 """The summary of a run: what ``--json`` prints and summary.json holds."""
 
+import math
 from time import perf_counter
 from typing import Any
 
@@ -27,6 +28,7 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
         "l2_error_max": max(error for _, error in monitor.known_errors),
         "trusted_until": monitor.trusted_until,
         "region_errors": {name: review.region_errors.get(name) for name in problem.regions},
+        "trusted": _trusted(job, review),
         **as_plain_data(job.log.warnings),
         "frame": problem.frame.name,
         **run.basis.describe(),
@@ -47,6 +49,16 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
         "format_version": FORMAT_VERSION,
     }
     return dict(run.comm.bcast(plain(summary)))
+
+
+def _trusted(job: Job, review: Review) -> dict[str, Any] | None:
+    """The numbers at ``trusted_until``. Before the end, a region's error is the most that psi's own can cause."""
+    if not (record := job.monitor.trusted_record):
+        return None
+    error = job.monitor.trusted_error
+    bounds = {name: error * (2 * math.sqrt(p) + error) for name, p in record.regions.items()}
+    is_last = record.time == job.run.record.time
+    return {**vars(record), "l2_error": error, "region_errors": bounds | review.region_errors if is_last else bounds}
 
 
 def _status(job: Job) -> str:

@@ -34,16 +34,6 @@ def together(comm: Any) -> Iterator[None]:
     raise comm.bcast(shared, root=first) from (None if isinstance(failure, InputError | RunError) else failure)
 
 
-@contextmanager
-def freed_on_failure(free: Callable[[], object]) -> Iterator[None]:
-    """Freeing is collective, so it is done only after the errors that every rank raises together."""
-    try:
-        yield
-    except (InputError, RunError):
-        free()
-        raise
-
-
 def on_root(comm: Any, action: Callable[[], T]) -> T:
     """Do something on rank 0 alone; every rank gets its result or its error."""
     with together(comm):

@@ -61,6 +61,16 @@ def threads_are_chosen() -> bool:
     return any(os.environ.get(name) for name in THREAD_VARIABLES)
 
 
+def threads() -> int:
+    """That each rank's BLAS takes."""
+    counts = (os.environ.get(name, "").partition(",")[0] for name in (*THREAD_VARIABLES[1:], THREAD_VARIABLES[0]))
+    return next((int(count) for count in counts if count.isdigit() and int(count)), 1)
+
+
+def is_in_a_batch_job() -> bool:
+    return any(os.environ.get(name) for name in _BATCH_JOB)
+
+
 def default_to_one_thread() -> None:
     if not threads_are_chosen():
         os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
@@ -123,7 +133,7 @@ def run_module(
     """``python -m`` with this very pkvn, under a launcher that is allowed more ranks than cores."""
     environment = {"OMPI_MCA_rmaps_base_oversubscribe": "1", **os.environ}
     # Merely allowing that stops Open MPI 5 from binding ranks to cores.
-    if launch.ranks > usable_cores() and not any(name in os.environ for name in _BATCH_JOB):
+    if launch.ranks > usable_cores() and not is_in_a_batch_job():
         environment.setdefault(_MAPPING, ":oversubscribe")
     elif environment.get(_MAPPING) == ":oversubscribe":
         del environment[_MAPPING]

@@ -32,7 +32,8 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
     from petsc4py import PETSc
 
     check_scalars(PETSc.ScalarType)
-    PETSc.Log.begin()  # the mfn engine reports its communication from these timers
+    if not PETSc.Log.isActive():  # -log_view may have begun another kind, which this would displace
+        PETSc.Log.begin()  # the mfn engine reports its communication from these timers
     if world.size > 1:
         one_blas_thread()
     if comm is None:

@@ -173,4 +173,5 @@ class Basis(ABC):
     def communication(self) -> Communication: ...
 
     @abstractmethod
-    def destroy(self) -> None: ...
+    def destroy(self) -> None:
+        """It may be called again."""

@@ -84,6 +84,14 @@ class Evolution:
         self.ledger.worst_residual = max(self.ledger.worst_residual, self.record.residual)
         return [bool(count) for count in sums[third:]]
 
+    def full_record(self) -> Record:
+        """With the costly integrals too, which ``record`` may lack."""
+        record = self.record
+        if np.isnan([*record.regions.values(), *record.observables.values()]).any():
+            self.measure()
+        record, self.record = self.record, record
+        return record
+
     def resume(self, series: Mapping[str, np.ndarray], coordinates: AffineMap | None) -> None:
         """Take up a stored run's history, once the basis holds its psi. A moving frame retraces its steps."""
         self.times = series["time"].tolist()

@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from pkvn.case.schema import PYTHON_FUNCTION
 from pkvn.ensemble.affine import AffineMap
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import Record
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
 from pkvn.storage.folder import checkpoints
@@ -73,6 +74,17 @@ def survey(folder: Path) -> FolderSurvey:
             else:
                 candidates.append(stored)
     return FolderSurvey(sorted(candidates, key=lambda stored: -len(stored.times)), damaged, result, unreadable)
+
+
+def record_at(stored: StoredRun, time: float) -> Record:
+    row = int(np.searchsorted(stored.times, time))
+    with files.reading_hdf5(stored.path) as file:
+        found: dict[str, Any] = {
+            field.name: file[field.name][row] if field.name in file else None for field in fields(Record)
+        }
+    for name, section in (("regions", "regions"), ("regions_nodes", "regions"), ("observables", "observables")):
+        found[name] = dict(zip(stored.case[section], () if found[name] is None else found[name]))
+    return Record(**found)
 
 
 def try_again(failure: Exception) -> RunError:

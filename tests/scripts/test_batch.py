@@ -7,9 +7,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, SMALL, finish, from_our_environment, wait_for
+from helpers import ROOT, SMALL, finish, from_our_environment, summary_of, wait_for
 
 pytestmark = from_our_environment
+# The stand-in schedulers have no cores to give.
+ANY_CORES = {"PRTE_MCA_rmaps_default_mapping_policy": "slot:oversubscribe", "OMPI_MCA_rmaps_base_oversubscribe": "true"}
 LAUNCHERS = {
     "loses the status": 'trap "" USR1\nmpiexec "$@"\nexit 0',
     "dies of the signal": 'mpiexec "$@"\nexit $?',
@@ -31,8 +33,7 @@ def slurm(launcher, *words):
     stand_in("scontrol", 'echo "$*" >>asked')
     stand_in("launcher", LAUNCHERS[launcher])
     job = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "2", "PKVN_ROOT": str(ROOT), "PKVN_LAUNCHER": "launcher"}
-    # The stand-in scheduler has no cores to give.
-    return submit("slurm.sh", *SMALL, *words, **job, PRTE_MCA_rmaps_default_mapping_policy="slot:oversubscribe")
+    return submit("slurm.sh", *SMALL, *words, **job, **ANY_CORES)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_slurm_requeues_a_warned_job_whatever_the_launcher_does(launcher, number
     assert [path.read_text() for path in Path().glob("asked")] == ["requeue 7\n"] * (number == signal.SIGUSR1)
 
 
-def test_slurm_decides_from_this_legs_summary_and_not_an_earlier_one():
+def test_slurm_decides_from_this_jobs_summary_and_not_an_earlier_one():
     def leg(launcher, *words):
         return finish(slurm(launcher, "--out", "my run", *words)).returncode, Path("asked").read_text().count("requeue")
 
@@ -76,5 +77,30 @@ def test_the_pbs_script_submits_its_successor_when_time_runs_out(tmp_path):
 @pytest.mark.parametrize("batch", ["", "7"])
 def test_a_batch_job_keeps_its_binding_to_cores(batch):
     inherited = {**os.environ, "SLURM_JOB_ID": batch, "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+    inherited["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
     words = ["bash", "-c", 'source "$0"; env', ROOT / "scripts" / "env.sh"]
-    assert (b":oversubscribe" in subprocess.run(words, env=inherited, capture_output=True).stdout) == (not batch)
+    found = subprocess.run(words, env=inherited, capture_output=True).stdout
+    assert (b":oversubscribe" in found, b"base_oversubscribe=1" in found) == (not batch, not batch)
+
+
+@pytest.mark.parametrize(
+    "chunks, walltime, threads, seconds",
+    [("2:ncpus=8", "00:30:00", 1, 1620), ("2:ompthreads=8", "48:00:09", 8, 172209)],
+)
+def test_the_pbs_script_takes_its_hosts_threads_and_time_from_the_job(tmp_path, chunks, walltime, threads, seconds):
+    stand_in("qstat", f"echo '    Resource_List.select = {chunks}'; echo '    Resource_List.walltime = {walltime}'")
+    stand_in("mpiexec", f'printf "%s\\n" "$@" >{tmp_path}/launched')
+    Path("nodes").write_text("first\nsecond\n")
+    job = {"PBS_O_WORKDIR": str(ROOT), "PBS_NODEFILE": str(tmp_path / "nodes"), "PBS_JOBID": "7"}
+    assert finish(submit("pbs.sh", **job, OMP_NUM_THREADS="8", PKVN_ENV=sys.prefix)).returncode == 0
+    words = Path("launched").read_text().splitlines()
+    assert words[:4] == ["-machinefile", job["PBS_NODEFILE"], "-n", "2"]
+    assert f"OMP_NUM_THREADS={threads}" in words
+    assert any(word.startswith("PATH=") and sys.prefix in word for word in words)
+    assert seconds - 120 < int(words[words.index("--walltime") + 1]) <= seconds
+
+
+@pytest.mark.parametrize("batch, threads, is_warned", [("7", 4096, True), ("", 4096, False), ("7", 1, False)])
+def test_a_batch_job_that_is_oversubscribed_is_warned(batch, threads, is_warned):
+    summary = summary_of(*SMALL, "--set=time.end=0", env={"PBS_JOBID": batch, "OPENBLAS_NUM_THREADS": str(threads)})
+    assert ("oversubscribed" in summary["warning_codes"]) == is_warned

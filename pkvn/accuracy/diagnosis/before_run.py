@@ -6,6 +6,7 @@ import numpy as np
 
 from pkvn.accuracy.diagnosis import advice
 from pkvn.accuracy.diagnosis.box_exits import BoxExits
+from pkvn.case.reader import reading_warnings
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.ensemble.sampling import importance_sample
 from pkvn.errors import RunWarning
@@ -30,7 +31,7 @@ _PATH_ATTEMPTS = 8000  # of a trajectory's step: about two seconds
 
 def warnings_before(problem: Problem, error: StartError | None = None) -> list[RunWarning]:
     found = [RunWarning(doubt, code="ambiguous-input") for doubt in (*problem.field.doubts, *problem.doubts)]
-    checks = [_about_coupling(problem)]
+    checks = [*reading_warnings(problem.case), _about_coupling(problem)]
     if problem.box.modes <= MAX_FITTED_MODES:
         error = error or start_error(problem)
         # A grid that was chosen for an accuracy is tight on purpose, and its error is monitored.

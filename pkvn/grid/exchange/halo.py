@@ -1,6 +1,7 @@
 """Face exchange between neighbouring blocks. DMGlobalToLocal would copy the whole block as well."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,21 @@ from pkvn.grid.exchange.traffic import Traffic
 from pkvn.grid.kernels.buffers import aligned
 from pkvn.grid.split import BlockSplit
 from pkvn.problem.windows import extents
+
+_LONGEST_RUN = 2**30  # values, as MPI's counts have 32 bits
+
+
+def subarray_type(shape: Sequence[int], within: Sequence[int]) -> Any:
+    """The first corner of a C-ordered array of doubles. No count is of more than one axis or run, so none overflows."""
+    uncut = next(axis for axis in range(len(shape) + 1) if tuple(shape[axis + 1 :]) == tuple(within[axis + 1 :]))
+    first = next(axis for axis in range(uncut, len(shape) + 1) if math.prod(shape[axis:]) <= _LONGEST_RUN)
+    types = [MPI.DOUBLE.Create_contiguous(math.prod(shape[first:]))]
+    for axis in reversed(range(first)):
+        types.append(types[-1].Create_hvector(shape[axis], 1, 8 * math.prod(within[axis + 1 :])))
+    whole = types.pop().Commit()
+    for part in types:
+        part.Free()
+    return whole
 
 
 class Halo:
@@ -25,15 +41,15 @@ class Halo:
         (self.block,) = grid.blocks
         self.faces: dict[int, list[np.ndarray]] = {}
         self.traffic = Traffic()
-        self._layers: dict[int, tuple[Any, int]] = {}
+        self._layers: dict[int, tuple[Any, Any, int]] = {}
         self._requests: dict[int, list[Any]] = {}
         reach, stored = grid.box.reach, [extents(self.block)[mode] for mode in grid.layout]
         for axis, mode in enumerate(grid.layout):
             if grid.split.ranks[mode] > 1:
                 shape, stride = (*stored[:axis], reach, *stored[axis + 1 :]), math.prod(stored[axis + 1 :])
                 self.faces[mode] = [aligned(math.prod(shape)).reshape(shape) for _ in range(2)]
-                layers = MPI.DOUBLE.Create_vector(math.prod(shape[:axis]), reach * stride, stored[axis] * stride)
-                self._layers[mode] = layers.Commit(), (stored[axis] - reach) * stride
+                types = subarray_type(shape, stored), subarray_type(shape, shape)
+                self._layers[mode] = *types, (stored[axis] - reach) * stride
         self._values = sum(2 * before.size for before, _ in self.faces.values())
 
     def register(self, values: np.ndarray) -> int:
@@ -43,11 +59,11 @@ class Halo:
             self._requests[address] = []
             for mode, (before, after) in self.faces.items():
                 previous, following = self._split.neighbours(comm.rank, mode)
-                layers, last = self._layers[mode]
+                layers, face, last = self._layers[mode]
                 forwards, backwards = 2 * mode, 2 * mode + 1
                 self._requests[address] += [
-                    comm.Recv_init(before, previous, forwards),
-                    comm.Recv_init(after, following, backwards),
+                    comm.Recv_init([before, 1, face], previous, forwards),
+                    comm.Recv_init([after, 1, face], following, backwards),
                     comm.Send_init([values[last:], 1, layers], following, forwards),
                     comm.Send_init([values, 1, layers], previous, backwards),
                 ]
@@ -66,5 +82,6 @@ class Halo:
         for requests in self._requests.values():
             for request in requests:
                 request.Free()
-        for layers, _ in self._layers.values():
+        for layers, face, _ in self._layers.values():
             layers.Free()
+            face.Free()

@@ -36,13 +36,14 @@ class PanelExchange:
         self._one_slot = int(heights.sum()) * plan.round_panels * self._row_bytes if self.panels else 0
         self.slot_bytes = self._one_slot * min(SLOTS, plan.rounds)
         self._row = MPI.BYTE.Create_contiguous(self._row_bytes).Commit()
+        self._panel = self._row.Create_contiguous(self.height).Commit()  # a term's rows may be too many for 32 bits
         self._layouts = []
-        """For each round, the counts and starts of its messages: in a term, and in a slot."""
+        """For each round, the counts and starts of its messages: panels of a term, and rows of a slot."""
         for turn in range(plan.rounds if comm.size > 1 else 0):
             begins = np.minimum(firsts + turn * plan.round_panels, stops)
-            counts = np.minimum(stops - begins, plan.round_panels) * self.height * others
+            counts = np.minimum(stops - begins, plan.round_panels) * others
             in_slot = (heights * len(self._round(turn))).tolist(), slot_starts.tolist()
-            self._layouts.append(((counts.tolist(), (begins * self.height).tolist()), in_slot))
+            self._layouts.append(((counts.tolist(), begins.tolist()), in_slot))
 
     def run(self, x: np.ndarray, y: np.ndarray, slots: np.ndarray, work: Work) -> None:
         """Have ``work`` done on this rank's panels of x, and bring every rank's results into y.
@@ -71,6 +72,7 @@ class PanelExchange:
         timed(MPI.Request.Waitall, leaving)
 
     def destroy(self) -> None:
+        self._panel.Free()
         self._row.Free()
 
     def _round(self, turn: int) -> range:
@@ -78,7 +80,8 @@ class PanelExchange:
 
     def _post(self, turn: int, term: np.ndarray, slots: np.ndarray, outwards: bool) -> Any:
         in_term, in_slot = self._layouts[turn]
-        home = [term, in_term, self._row]
+        home = [term, in_term, self._panel]
         away = [slots.view(np.uint8)[turn % SLOTS * self._one_slot :], in_slot, self._row]
-        self._traffic.count(sum((in_term if outwards else in_slot)[0]) * self.plan.width, self.plan.itemsize)
+        rows = sum(in_term[0]) * self.height if outwards else sum(in_slot[0])
+        self._traffic.count(rows * self.plan.width, self.plan.itemsize)
         return self._traffic.timed(self._comm.Ialltoallv, *((home, away) if outwards else (away, home)))

@@ -15,6 +15,7 @@ from pkvn.grid.engines.assembly import Generator
 from pkvn.job.capacity import place
 from pkvn.job.setup import shared_problem, start_run
 from pkvn.runtime.jit.builder import Chunk, Kernel
+from pkvn.runtime.ownership import Owner
 from pkvn.solver.evolution import Evolution
 
 _DT = 0.02
@@ -83,7 +84,7 @@ def _grid(run: Evolution) -> GridBasis:
 
 def _warmed(case: Case, comm: Any) -> Evolution:
     problem = shared_problem(case, comm)
-    run = start_run(problem, place(problem, comm), comm)
+    run = start_run(problem, place(problem, comm), Owner(comm))
     for _ in range(_WARM_STEPS):
         run.step()
     return run
