@@ -109,14 +109,14 @@ class Simulation:
         comm = startup.start(comm=comm)
         exit_guard.check_all_present(comm)
         from pkvn.job.capacity import place, refuse_the_impossible
-        from pkvn.job.lifecycle import settle
+        from pkvn.job.lifecycle import choose_settings
         from pkvn.job.setup import shared_problem, start_run
 
         with together(comm):
             case = read_case(case)
         refuse_the_impossible(case)
         if open_keys(case):
-            case, until = settle(case, comm)
+            case, until = choose_settings(case, comm)
             if until < case.time.end and comm.rank == 0:
                 message = f"solver.accuracy will hold only up to about t = {until:.3g}; watch l2_error() after that."
                 warnings.warn(RunWarning(message, code="accuracy-out-of-reach"), stacklevel=3)

@@ -7,19 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from pkvn.accuracy.characteristics import exact_amplitude, stepped_amplitude
+from pkvn.accuracy.paths import MOST_UNKNOWN
 from pkvn.runtime.time_limit import TimeLimit
 from pkvn.solver.basis import Sample
 from pkvn.solver.evolution import Evolution
 
 _FULL_SAMPLE = 4096  # points, which give the error to a few per cent
-_LONG_RUN = 2000  # steps; a longer run gets fewer points, as each is followed back through every step
+_FULL_SAMPLE_STEPS = 2000  # up to which it is taken whole
 _MOST_THINNING = 8
-_MOST_UNKNOWN = 0.01  # of the probability, for which the trajectories may be too stiff
 _RESCALING = (0.25, 4.0)  # limits on the ratio of a region's probability to what its sample holds
 
 
-def take_sample(run: Evolution, count: int = _FULL_SAMPLE, long_run: int = _LONG_RUN) -> Sample:
-    return run.basis.sample(int(count / np.clip(run.steps / long_run, 1, _MOST_THINNING)), run.full_record())
+def affordable(run: Evolution, size: int, steps: int) -> int:
+    """Each point is followed through every step, so a run of more steps than these gets fewer points."""
+    return int(min(run.problem.field.affordable(size), size / np.clip(run.steps / steps, 1, _MOST_THINNING)))
+
+
+def take_sample(run: Evolution, size: int = _FULL_SAMPLE, steps: int = _FULL_SAMPLE_STEPS) -> Sample:
+    return run.basis.sample(affordable(run, size, steps), run.full_record())
 
 
 def exact_values(run: Evolution, samples: Sequence[Sample], limit: TimeLimit) -> list[np.ndarray]:
@@ -76,4 +81,4 @@ def _distance(run: Evolution, sample: Sample, first: np.ndarray, second: np.ndar
         known = ~np.isnan(squares := (first - second) ** 2)
         sums = np.array([sample.weights[known] @ squares[known], sample.weights @ (sample.psi * ~known) ** 2])
     squared, unknown = run.comm.allreduce(sums) / sample.record.p_ret
-    return math.sqrt(squared) if unknown <= _MOST_UNKNOWN else math.nan
+    return math.sqrt(squared) if unknown <= MOST_UNKNOWN else math.nan

@@ -22,7 +22,7 @@ TOLERATED_SHARE = 0.85
 """Of an accuracy. The rest allows for the sampling noise of the estimates."""
 
 _SAMPLE_SIZE = 512  # points, which give the error to about 10%
-_LONG_RUN = 500  # steps, beyond which a sample is thinned
+_SAMPLE_STEPS = 500  # up to which it is taken whole
 _TIME_RATIO = 1.25  # between samples; an error that grows from the start is then seen early, at little cost
 _LONGEST_GAP = 1 / 16  # of the run, as an error can come and go
 _NEAR_SHARE = 0.25  # of what is tolerated; an error grows quickly from there
@@ -73,7 +73,7 @@ class ErrorMonitor:
             self.abandoned = "going on would take much longer than was planned"
         elif self._is_sample_due():
             self._sampled_time, self._narrowest = run.times[-1], min(self._narrowest, self._cells())
-            self._waiting.append(take_sample(run, _SAMPLE_SIZE, _LONG_RUN))
+            self._waiting.append(take_sample(run, _SAMPLE_SIZE, _SAMPLE_STEPS))
             if self._is_evaluation_due():
                 try:
                     self.evaluate(limit)

@@ -12,6 +12,9 @@ from pkvn.solver.operators import operators_of
 from pkvn.solver.operators.base import Operator
 from pkvn.solver.step import Step
 
+MOST_UNKNOWN = 0.01
+"""Of the probability, whose trajectories may be too stiff to follow."""
+
 
 def norm_in_cells(problem: Problem, frame: Frame, times: Sequence[float], tolerance: float) -> ErrorNorm:
     """Its domain is wherever the box is at those times. An angle has no bounds."""

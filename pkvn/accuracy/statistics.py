@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pkvn.accuracy import tally
-from pkvn.accuracy.paths import Paths
+from pkvn.accuracy.paths import MOST_UNKNOWN, Paths
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.trajectories import Ensemble
@@ -25,7 +25,6 @@ BATCH = 8192
 _MOST_TIMES = 201  # that are kept of a long run, the last among them
 _TOLERANCE = 1e-7  # widths, for a step of a trajectory
 _CENTRING_POINTS = 1024
-_MOST_UNKNOWN = 0.01  # of the trajectories, that may be too stiff to follow
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def statistics(
         for row, time in enumerate(times.tolist()):
             if row:
                 paths.step(time)
-            if np.isnan(paths.ensemble.points[0]).mean() > _MOST_UNKNOWN:
+            if np.isnan(paths.ensemble.points[0]).mean() > MOST_UNKNOWN:
                 raise InputError(
                     f"the trajectories are too stiff to follow past t = {times[row - 1]:g}; lower time.end."
                 )

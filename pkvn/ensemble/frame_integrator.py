@@ -18,6 +18,8 @@ from pkvn.models.starts import Mixture, Start
 
 TOLERANCE = 1e-8
 """Of a step of c and A, in widths of the density. Their errors move psi by as much."""
+JUMP_WIDTH = 0.3
+"""Of the start's width, over which a jump is spread where trajectories need only follow the density roughly."""
 _ENSEMBLE_TOLERANCE = 1e-6  # any ensemble gives an exact scheme, so it need only stay near the density
 _ENSEMBLE_SIZE = 2048  # gives the covariance to about 1%
 _MOST_ATTEMPTS = 3000  # between two times that are asked for: a second or two of work
@@ -49,7 +51,7 @@ class FrameIntegrator:
     """Its state is one column: c, then A, then the ensemble's points in u."""
 
     def __init__(self, field: Field, start: Start, first: AffineMap, poll: Poll, tolerance: float) -> None:
-        self._field, self._start, self._first, self._tolerance = field, start, first, tolerance
+        self._field, self._start, self._first, self._tolerance = field.smoothed(JUMP_WIDTH), start, first, tolerance
         self._integrator = DormandPrince(self._rates, True, poll, field.longest_step, _MOST_ATTEMPTS)
         self._time, self._step = 0.0, np.array([math.inf])
 
@@ -72,7 +74,7 @@ class FrameIntegrator:
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
         """Drawn on first use, as only one rank follows the frame."""
-        return matched_sample(self._start, _ENSEMBLE_SIZE)
+        return matched_sample(self._start, self._field.affordable(_ENSEMBLE_SIZE))
 
     @cached_property
     def _state(self) -> np.ndarray:

@@ -9,6 +9,8 @@ from pkvn.ensemble.integrator import DormandPrince, Poll, no_poll
 from pkvn.models.compiled import Rates
 from pkvn.models.field import Field
 
+_JUMP_WIDTH = 1e-3  # of the start's: too thin to change a result, and wide enough for the steps to see it
+
 
 class Ensemble:
     """Points (N, n) that follow a field, forwards or backwards.
@@ -27,9 +29,9 @@ class Ensemble:
         time: float = 0.0,
     ) -> None:
         self.time, self.weights = time, np.ones(points.shape[1]) if weights is None else weights
-        self._field, self._norm, self._poll, self._modes = field, norm, poll, len(points)
+        self._field, self._norm, self._poll, self._modes = field.smoothed(_JUMP_WIDTH), norm, poll, len(points)
         self._state, self._steps = np.array(points, dtype=float), np.full(points.shape[1], np.inf)
-        self._rates: Rates = field
+        self._rates: Rates = self._field
         self._has_waves = False
 
     @property

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from pkvn.case.engines import ENGINES
 from pkvn.ensemble.affine import AffineMap
-from pkvn.errors import InputError
+from pkvn.errors import InputError, RunError
 from pkvn.grid import nodes
 from pkvn.grid.dmda import Grid
 from pkvn.grid.engines.base import Engine
@@ -78,6 +78,8 @@ class GridBasis(Basis):
             for window, values in self.grid.pieces(psi):
                 points = np.reshape(np.broadcast_arrays(*coordinates.mesh(box.mesh(window))), (box.modes, -1))
                 weights = np.broadcast_to(survival(points), values.size).reshape(values.shape)
+                if not ((weights >= 0) & (weights <= 1)).all():
+                    raise RunError(f"an operator's survival is not between 0 and 1 at t = {coordinates.time:g}.")
                 losses.append(((1 - weights) * values**2).sum())
                 values *= np.sqrt(weights)
         return math.fsum(losses) * box.cell_volume

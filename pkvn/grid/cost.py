@@ -26,6 +26,8 @@ _DOUBLINGS = (8, 4)  # of that size, which double the time of the slow axes' pas
 _LAYER_POINT = 15.0  # with the moments, and a share of the error estimate
 _TABLE_VALUE = 40.0  # evaluating a component of the velocity at a point
 _FILL_NONZERO = 25.0
+_PYTHON_CALL = 2000.0  # of a field that takes one point at a time
+_CALLS_PER_STEP = 3e4  # of such a field, for each mode, by the frame and the error estimate
 
 # Seconds that do not grow with the grid
 _COMPILING = 0.5  # a matrix-free engine's kernels
@@ -54,6 +56,9 @@ def run_seconds(problem: Problem, partition: Partition, courant: float, steps: f
     else:
         sweep, setup, call = sweep * (_IN_A_FRAME if problem.frame.moves else 1), _COMPILING, _KERNEL_CALL
         refill = _TABLE_VALUE * box.modes * is_tabulated(problem)
+    if problem.field.is_pointwise:
+        refill += _PYTHON_CALL * box.modes * (1 if problem.is_steady else 2)
+        setup += 1e-9 * _PYTHON_CALL * _CALLS_PER_STEP * box.modes * steps
     refills, step = (1, _STEADY_STEP) if problem.is_steady else (2 * steps, _CHANGING_STEP)
     each_point = sweeps * sweep + refills * refill + steps * _LAYER_POINT
     return setup + steps * step + sweeps * call + 1e-9 * each_point * box.points / partition.ranks

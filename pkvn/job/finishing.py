@@ -5,13 +5,14 @@ from typing import Any
 
 from pkvn.accuracy.diagnosis.advice import setting
 from pkvn.errors import RunWarning
-from pkvn.job.review import Review, audit, no_estimate
+from pkvn.job.review import Review, diagnose, no_estimate
 from pkvn.job.search import Search
 from pkvn.job.setup import Job
 from pkvn.job.summary import summarise
 from pkvn.runtime.time_limit import Stop
 
 _LARGE_RESIDUAL = 1e-10  # rounding stays far below it, even over a million steps
+_NOT_ABOUT_REFINING = ("wraps", "undeclared-angle", "region-empty", "no-error-estimate")
 _WHY_STOPPED = {
     Stop.TOO_LONG: "it would take much longer than the run did",
     Stop.WALLTIME: "the time limit came during its estimate",
@@ -21,7 +22,7 @@ _WHY_STOPPED = {
 
 def finish(job: Job, review: Review, search: Search | None) -> dict[str, Any]:
     if job.has_ended and not review.stopped:
-        audit(job, review)
+        diagnose(job, review)
     shortfall = search.shortfall() if search and job.has_ended and not job.monitor.held else None
     _save(job, must_resume=bool(review.stopped))
     job.log.warn(*_warnings(job, review, shortfall))
@@ -54,7 +55,9 @@ def _warnings(job: Job, review: Review, shortfall: str | None) -> Iterator[RunWa
         message = f"trust these results only up to t = {until:.4g}" if until else "trust none of these results"
         message += f"; to end there, {setting('time.end', float(f'{until:.6g}'))}." if until and shortfall else "."
         yield RunWarning(message, code="untrusted")
-    yield from [RunWarning(shortfall, code="accuracy-out-of-reach")] if shortfall else review.warnings
+    yield from (each for each in review.warnings if not shortfall or each.code in _NOT_ABOUT_REFINING)
+    if shortfall:
+        yield RunWarning(shortfall, code="accuracy-out-of-reach")
     if review.stopped:
         how = "resume the run to get it" if job.recorder else "Simulation.l2_error() has no limit"
         yield no_estimate(f"{_WHY_STOPPED[review.stopped]}; {how}")

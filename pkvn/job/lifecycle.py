@@ -45,7 +45,7 @@ def run_job(
         return finish(*ended, search)
 
 
-def settle(case: Case, comm: Any) -> tuple[Case, float]:
+def choose_settings(case: Case, comm: Any) -> tuple[Case, float]:
     """The settings for an accuracy, and the time up to which they hold: as tried if that is cheap, or as forecast."""
     stop = StopRequest()
     search = Search(case, comm, stop)

@@ -5,8 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from time import perf_counter
 
-import numpy as np
-
 from pkvn.accuracy import error_estimate
 from pkvn.accuracy.diagnosis.after_run import Diagnosis, Evidence
 from pkvn.accuracy.diagnosis.box_exits import BoxExits
@@ -19,8 +17,7 @@ _REGION_SAMPLE = 256  # points, which give a region's error to about a quarter
 _TELLING_ERROR = 0.01  # a smaller one explains no wrong number, so its cause is not looked for
 _AUDIT_GROUPS = 8  # enough for a standard error
 _AUDIT_GROUP = 1024  # trajectories
-_LONG_RUN = 200  # steps; a longer run gets smaller groups
-_MOST_THINNING = 8
+_AUDIT_STEPS = 200  # up to which a group is taken whole
 _WORTH_KEEPING_SECONDS = 10.0  # a longer run publishes its results first, in case it is killed during its checks
 
 
@@ -74,7 +71,7 @@ def _final_errors(job: Job, limit: TimeLimit) -> Review:
     return Review(error, region_parts=parts, region_errors={name: math.hypot(*pair) for name, pair in parts.items()})
 
 
-def audit(job: Job, review: Review) -> None:
+def diagnose(job: Job, review: Review) -> None:
     """Check the numbers against an ensemble on rank 0, and add what it finds to the review."""
     run, monitor, found = job.run, job.monitor, None
     time, error = max(monitor.known_errors, key=lambda pair: pair[1])
@@ -90,7 +87,7 @@ def audit(job: Job, review: Review) -> None:
         trusted_until=monitor.trusted_until,
         region_errors=review.region_parts,
     )
-    size, limit = int(_AUDIT_GROUP / np.clip(run.steps / _LONG_RUN, 1, _MOST_THINNING)), job.time_limit(decides=False)
+    size, limit = error_estimate.affordable(run, _AUDIT_GROUP, _AUDIT_STEPS), job.time_limit(decides=False)
     try:
         with run.watch("estimate"), limit.task(run.comm, "checking the numbers against trajectories") as poll:
             if run.comm.rank == 0:

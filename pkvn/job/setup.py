@@ -107,7 +107,7 @@ def shared_problem(case: Case, comm: Any, fitted_bounds: list[list[float]] | Non
 
 
 def start_run(
-    problem: Problem, placement: Placement, owner: Owner, accepted: Callable[[Basis], object] = id
+    problem: Problem, placement: Placement, owner: Owner, accepted: Callable[[Basis], object] = lambda basis: None
 ) -> Evolution:
     """``accepted`` is called once the input has passed its last check, before the heavy work."""
     with (watch := Stopwatch())("setup"):

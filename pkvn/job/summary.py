@@ -17,7 +17,7 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
     """Collective, and the same on every rank. Times are rank 0's, but for the profile's means over ranks."""
     run, monitor, problem, seconds = job.run, job.monitor, job.run.problem, job.run.watch.seconds
     summary = {
-        "status": _status(job),
+        "status": _status(job, review),
         "case": problem.case.name,
         "variables": problem.field.names,
         **problem.reading,
@@ -61,9 +61,11 @@ def _trusted(job: Job, review: Review) -> dict[str, Any] | None:
     return {**vars(record), "l2_error": error, "region_errors": bounds | review.region_errors if is_last else bounds}
 
 
-def _status(job: Job) -> str:
+def _status(job: Job, review: Review) -> str:
+    if job.run.finished and job.run.problem.case.solver.accuracy:  # which is not met until it has been checked
+        return "inaccurate" if not job.monitor.held else "stopped" if review.stopped else "complete"
     if job.run.finished:
-        return "inaccurate" if job.run.problem.case.solver.accuracy and not job.monitor.held else "complete"
+        return "complete"
     return "abandoned" if job.monitor.abandoned else "stopped"
 
 

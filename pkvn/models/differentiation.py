@@ -1,27 +1,24 @@
-"""Derivatives of expression trees. They are exact, except that a Python function's is a central difference."""
+"""Derivatives of expression trees."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 from pkvn.models.expression import RECIPROCALS, Node, combine, number
 
 _ZERO, _ONE = number(0), number(1)
 
 
-def derivative(node: Node, mode: int, spacing: float) -> Node:
-    """Along a mode. ``spacing`` is that of a central difference. A jump counts for nothing."""
+def derivative(node: Node, mode: int) -> Node:
+    """Along a mode, of a tree with no Python function in it. A jump counts for nothing."""
     if mode not in node.axes or node.is_condition or node.op == "sign":
         return _ZERO
     if node.op == "axis":
         return _ONE
-    if node.function:
-        return _central_difference(node, mode, spacing)
     if node.op in ("min", "max") and len(node.args) > 2:
-        return derivative(Node(node.op, (node.args[0], Node(node.op, node.args[1:]))), mode, spacing)
+        return derivative(Node(node.op, (node.args[0], Node(node.op, node.args[1:]))), mode)
     terms = []
     for index, argument in enumerate(node.args):
-        if (inner := derivative(argument, mode, spacing)) != _ZERO:
+        if (inner := derivative(argument, mode)) != _ZERO:
             outer = _partial(node, index)
             terms.append(outer if inner == _ONE else inner if outer == _ONE else Node("chain", (outer, inner)))
     return combine("+", terms)
@@ -49,16 +46,6 @@ def _partial(node: Node, index: int) -> Node:
     if op in RECIPROCALS:
         return _minus(Node("*", (_square(node), _OF_FUNCTIONS[RECIPROCALS[op]](first))))
     return _OF_FUNCTIONS[op](first)
-
-
-def _central_difference(node: Node, mode: int, spacing: float) -> Node:
-    """A function's arguments are the modes in order, and then the time."""
-
-    def moved(distance: float) -> Node:
-        shifted = Node("+", (node.args[mode], number(distance)))
-        return replace(node, args=(*node.args[:mode], shifted, *node.args[mode + 1 :]))
-
-    return Node("*", (number(0.5 / spacing), Node("+", (moved(spacing), _minus(moved(-spacing))))))
 
 
 def _minus(x: Node) -> Node:

@@ -1,6 +1,5 @@
 """Expression trees over the modes. They hold numbers and axis indices, never the user's text."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +7,6 @@ from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
-
-from pkvn.errors import InputError
 
 
 def _erf(x: Any) -> Any:
@@ -158,38 +155,6 @@ def combine(op: str, args: Iterable[Node]) -> Node:
     if not items:
         return number(op == "*")
     return items[0] if len(items) == 1 else Node(op, items)
-
-
-def time_parameter(function: Callable[..., Any]) -> int | None:
-    """Where a user's function takes the time: it needs two arguments, and it is the second unless the first is t."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return None
-    needed = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return None if len(needed) != 2 else 0 if needed[0] in ("t", "time") else 1
-
-
-def checked(function: Callable[..., Any], key: str, rows: int | None) -> Callable[[np.ndarray, float], np.ndarray]:
-    """A user's function of points (N, n) and perhaps the time, made to return floats of shape (rows or 1, n)."""
-    place = time_parameter(function) if rows else None
-
-    def call(points: np.ndarray, time: float) -> np.ndarray:
-        arguments: list[Any] = [points.copy()]  # it may work in place
-        if place is not None:
-            arguments.insert(place, time)
-        result = function(*arguments)
-        try:
-            parts = [result] if rows is None or (rows == 1 and np.ndim(result) == 1) else list(result)
-            values = np.stack([np.broadcast_to(part, points.shape[1:]) for part in parts])
-            if len(values) == (rows or 1) and not np.iscomplexobj(values):
-                return values.astype(float, copy=False)
-        except (TypeError, ValueError):
-            pass
-        shape = f"({rows}, n)" if rows else "(n,)"
-        raise InputError(f"{key} must map points of shape ({len(points)}, n) to real values of shape {shape}.")
-
-    return call
 
 
 def from_polynomial(polynomial: Polynomial) -> Node:

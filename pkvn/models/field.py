@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,20 +20,22 @@ from pkvn.models.expression import (
     Node,
     Polynomial,
     axis,
-    checked,
     combine,
     degree,
     from_polynomial,
     number,
-    time_parameter,
     to_polynomial,
 )
 from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.printing import show
+from pkvn.models.starts import Mixture, Start
+from pkvn.models.switches import Jump, smoothed
 from pkvn.models.tokens import NAME, normal
+from pkvn.models.user_functions import PROBES, UserFunction, time_parameter
 
 _WORST_CONDITION = 1e12  # of a mass matrix; four digits are left
+_POINTWISE_THINNING = 8  # which keeps a run to about a minute, and its error estimate to 20%
 _DIFFERENCE = 1e-4  # of a width, which balances a central difference's rounding against its truncation
 
 
@@ -42,11 +44,13 @@ class Field:
     names: tuple[str, ...]
     components: tuple[Node, ...]
     energy_weights: np.ndarray | None = None
-    function: Callable[[np.ndarray, float], np.ndarray] | None = None
+    function: UserFunction | None = None
     doubts: tuple[str, ...] = ()
     """Warnings about how it was read."""
     longest_step: float = math.inf
     """That a trajectory may take, so as not to miss a short event."""
+    jump: Jump | None = None
+    """With the state, if the start's trajectories meet one."""
 
     @property
     def has_time(self) -> bool:
@@ -66,19 +70,33 @@ class Field:
         """f at points of shape (N, n)."""
         return self.function(points, float(np.max(time))) if self.function else self._rates(points, time)
 
+    @property
+    def is_pointwise(self) -> bool:
+        return bool(self.function and self.function.pointwise)
+
+    def affordable(self, size: int) -> int:
+        """Of an ensemble, which is smaller if each point costs a call to Python."""
+        return size // _POINTWISE_THINNING if self.is_pointwise else size
+
+    def smoothed(self, share: float) -> "Field":
+        """With any jump spread over this share of the start's width. A Python function's stays as it is."""
+        if not self.jump or self.function:
+            return self
+        return replace(self, components=tuple(smoothed(f, self.jump.points, share) for f in self.components), jump=None)
+
     def with_divergence(self, widths: np.ndarray) -> Rates:
         """f, and div f as a last row. ``widths`` are lengths over which a Python function is smooth."""
-        divergence = combine("+", [self._slope(j, j, widths) for j, f in enumerate(self.components) if j in f.axes])
-        if not self.function:
-            return evaluator((*self.components, divergence))
-        modes, last_row = len(self.names), evaluator((divergence,))
-        return lambda points, time: np.vstack([self(points[:modes], time), last_row(points, time)])
+        if self.function:
+            return partial(self._by_differences, widths, lambda jacobian, _: np.einsum("iin->n", jacobian))
+        return evaluator((*self.components, combine("+", [derivative(f, j) for j, f in enumerate(self.components)])))
 
     def with_waves(self, widths: np.ndarray) -> Rates:
         """For a state of N coordinates and N wavenumbers: f, and -(Df)^T k."""
+        if self.function:
+            return partial(self._by_differences, widths, lambda jacobian, k: -np.einsum("ijn,in->jn", jacobian, k))
         modes, turns = len(self.names), []
         for j in range(modes):
-            slopes = [(i, self._slope(i, j, widths)) for i, f in enumerate(self.components) if j in f.axes]
+            slopes = [(i, derivative(f, j)) for i, f in enumerate(self.components) if j in f.axes]
             turns.append(combine("+", [Node("*", (number(-1), axis(modes + i), slope)) for i, slope in slopes]))
         return evaluator((*self.components, *turns))
 
@@ -86,12 +104,30 @@ class Field:
         """Whether a variable never changes, as an uncertain parameter does not."""
         return degree(component := self.components[mode]) in (0, 1) and to_polynomial(component) in ({}, {(): 0.0})
 
-    def _slope(self, component: int, mode: int, widths: np.ndarray) -> Node:
-        return derivative(self.components[component], mode, _DIFFERENCE * float(widths[mode]))
+    def _by_differences(
+        self, widths: np.ndarray, more_rows: Callable[..., np.ndarray], state: np.ndarray, time: float | np.ndarray
+    ) -> np.ndarray:
+        modes, shifts = len(self.names), np.diag(_DIFFERENCE * widths)
+        points = state[:modes, None] + np.hstack([np.zeros((modes, 1)), shifts, -shifts])[:, :, None]
+        values = self(points.reshape(modes, -1), time).reshape(points.shape)
+        jacobian = (values[:, 1 : modes + 1] - values[:, modes + 1 :]) / (2 * shifts.diagonal()[:, None])
+        return np.vstack([values[:, 0], more_rows(jacobian, state[modes:])])
 
     @cached_property
     def _rates(self) -> Rates:
         return evaluator(self.components)
+
+
+def calibrated(field: Field, start: Start, end: float) -> Field:
+    """A Python function is tried on points about the start. That also shows which uniform variables are parameters."""
+    if not field.function:
+        return field
+    points = start.sample(np.random.default_rng(0), PROBES)[0]
+    field.function.calibrate(points, end / math.e)
+    flat = start.parts[0].flat if isinstance(start, Mixture) else ()
+    field.function.still = [j for j in flat if not any(field(points, t)[j].any() for t in (0.0, end / math.e, end))]
+    components = tuple(number(0) if j in field.function.still else f for j, f in enumerate(field.components))
+    return replace(field, components=components)
 
 
 def build_field(model: Model, modes_of_start: int | None) -> Field:
@@ -101,7 +137,7 @@ def build_field(model: Model, modes_of_start: int | None) -> Field:
         modes = len(model.variables) if model.variables else modes_of_start
         if modes is None:
             raise InputError("model.variables is missing; name the modes, so that their number is known.")
-        function = checked(model.field, "model.field", modes)
+        function = UserFunction(model.field, "model.field", modes)
         arguments = (*map(axis, range(modes)), number(0) if time_parameter(model.field) is None else TIME)
         components = tuple(Node("python", arguments, j, function) for j in range(modes))
         return Field(_names(model, modes), components, function=function)

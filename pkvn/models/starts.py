@@ -9,9 +9,10 @@ import numpy as np
 
 from pkvn.case.schema import Bump, Initial
 from pkvn.errors import InputError
-from pkvn.models.expression import FUNCTIONS, Node, axis, checked, number
+from pkvn.models.expression import FUNCTIONS, Node, axis, number
 from pkvn.models.parser import parse
 from pkvn.models.tokens import mode_of
+from pkvn.models.user_functions import PROBES, UserFunction
 
 T = TypeVar("T")
 _NOTHING_BEYOND = 9.0  # deviations, where a Gaussian is below rounding
@@ -213,8 +214,9 @@ def build_density(
         if (formula := parse(density, names, "initial.density", conditions=True, doubts=doubts)).has_time:
             raise InputError("initial.density is the density at t = 0, and cannot depend on t; remove it.")
         return Density(formula, bounds)
-    arguments = (*map(axis, range(len(bounds))), number(0))
-    return Density(Node("python", arguments, 0, checked(density, "initial.density", None)), bounds)
+    function, arguments = UserFunction(density, "initial.density", None), (*map(axis, range(len(bounds))), number(0))
+    function.calibrate(np.random.default_rng(0).uniform(bounds[:, :1], bounds[:, 1:], (len(bounds), PROBES)), 0.0)
+    return Density(Node("python", arguments, 0, function), bounds)
 
 
 def _with_uniform(initial: Initial, names: Sequence[str]) -> Gaussian:

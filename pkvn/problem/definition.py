@@ -14,7 +14,7 @@ from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import Frame, frame_named
 from pkvn.errors import InputError
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
-from pkvn.models.field import Field, build_field
+from pkvn.models.field import Field, build_field, calibrated
 from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.pulses import longest_safe_step
@@ -23,6 +23,7 @@ from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
 from pkvn.problem.box import Box
 from pkvn.problem.clock import MAX_STEPS, Clock
+from pkvn.problem.jumps import with_its_jump
 
 MAX_COMPARISONS = 24
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
@@ -134,7 +135,9 @@ def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]
     case = _for_its_frame(case)
     field = build_field(case.model, modes_of(case.initial))
     start = _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
-    return replace(field, longest_step=longest_safe_step(field, start, case.time.end)), start
+    field = calibrated(field, start, case.time.end)
+    field = replace(field, longest_step=longest_safe_step(field, start, case.time.end))
+    return with_its_jump(field, start, case.time.end), start
 
 
 def questions_of(case: Case, names: dict[str, Node], doubts: list[str]) -> tuple[dict[str, Node], dict[str, Node]]:

@@ -63,7 +63,7 @@ def fit_fixed_box(
 def _spans(field: Field, part: Gaussian, times: np.ndarray, margin: float, poll: Poll) -> np.ndarray:
     """(2, N, 2): the bounds that are wanted, and those of the trajectories themselves."""
     random, modes, alone = np.random.default_rng(0), len(part.mean), Mixture((part,), np.ones(1))
-    points, _ = alone.sample(random, _CLOUD)
+    points, _ = alone.sample(random, size := field.affordable(_CLOUD))
     directions = np.hstack([np.eye(modes), -np.eye(modes), random.standard_normal((modes, _SHELL))])
     points = np.hstack([points, part.place(margin * directions / np.linalg.norm(directions, axis=0))])
     ensemble = Ensemble(field, points, ErrorNorm.in_widths(FixedFrame(modes), alone, _TOLERANCE), poll=poll)
@@ -73,7 +73,7 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, margin: float, poll:
     snug, is_lobed = wanted, np.zeros(modes, bool)
     for time in times:
         ensemble.advance(time)
-        cloud, shell = ensemble.points[:, :_CLOUD], ensemble.points[:, _CLOUD:]
+        cloud, shell = ensemble.points[:, :size], ensemble.points[:, size:]
         if not np.isfinite(cloud).all():
             raise InputError(
                 f'grid.bounds = "fit" finds no box: the trajectories cannot be followed to t = {time:g}. '

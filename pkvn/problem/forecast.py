@@ -14,7 +14,7 @@ import numpy as np
 
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import Frame
-from pkvn.ensemble.frame_integrator import FrameEnded
+from pkvn.ensemble.frame_integrator import JUMP_WIDTH, FrameEnded
 from pkvn.ensemble.integrator import Poll, TooMuchWork, no_poll
 from pkvn.ensemble.sampling import importance_sample, normal_points, upper_quantile
 from pkvn.ensemble.trajectories import Ensemble
@@ -60,11 +60,11 @@ class Forecast:
         self._limits = np.inf if absorbing is None else (absorbing * [-1, 1]).T[:, :, None]
         self._extremes: list[np.ndarray] = []  # so far, by time: of -u, u and |k|
         self._motions: list[np.ndarray] = []  # by time: the velocity, and k
-        points, weights = importance_sample(start, _RAYS)
+        points, weights = importance_sample(start, field.affordable(_RAYS))
         waves, factors = _first_waves(field, start, points)
         held, norm = weights > 0, ErrorNorm.in_widths(self.frame, start, _TOLERANCE)
         self.weights = (weights * factors)[held] / ((weights * factors).sum() or 1)
-        self.rays = Ensemble(field, points[:, held], norm, self.weights, poll)
+        self.rays = Ensemble(field.smoothed(JUMP_WIDTH), points[:, held], norm, self.weights, poll)
         self.rays.carry_waves(waves[:, held], start.widths)
         early = end * np.geomspace(*_EARLY_TIMES, count // 4 + 1)[:-1]
         try:

@@ -15,6 +15,8 @@ def series_names(operators: Sequence[Operator]) -> list[str]:
 
 class Ledger:
     def __init__(self, operators: Sequence[Operator]) -> None:
+        if len({operator.name for operator in operators}) < len(operators):
+            raise ValueError("each operator needs a name of its own")
         self._is_sink = [operator.is_sink for operator in operators]
         self.box_losses = [0.0]
         """What the box has lost, up to each time of the run."""

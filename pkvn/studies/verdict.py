@@ -40,7 +40,7 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
     if result.trusted_until < result.time[-1]:
         verdict += f" The density itself is trusted only up to t = {result.trusted_until:.4g}."
     if result.p_lost[-1] > LARGE_LOSS:
-        verdict += f" Both leave out the {result.p_lost[-1]:.1%} that the layer absorbed."
+        verdict += f" Both leave out the {result.p_lost[-1]:.1%} that was absorbed."
     if too_rare:
         verdict += f" Too few trajectories reach {', '.join(too_rare[:5])} to check it."
     return {"agrees": not faults, "verdict": verdict}

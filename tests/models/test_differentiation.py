@@ -19,7 +19,7 @@ def field_of(text):
 def test_every_operation_agrees_with_a_difference_both_compiled_and_not(text):
     field, shift = field_of(text), np.array([[1e-6], [0]])
     expected = (field(POINTS + shift, 0.7) - field(POINTS - shift, 0.7))[0] / 2e-6
-    np.testing.assert_allclose(derivative(field.components[0], 0, 1.0)(POINTS, 0.7), expected, rtol=1e-7, atol=1e-8)
+    np.testing.assert_allclose(derivative(field.components[0], 0)(POINTS, 0.7), expected, rtol=1e-7, atol=1e-8)
     np.testing.assert_allclose(field.with_divergence(np.ones(2))(POINTS, 0.7)[-1], expected, rtol=1e-7, atol=1e-8)
 
 

@@ -24,6 +24,7 @@ _ROUND_COUNTS = (5, 10, 16, 20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250,
 _STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
 _STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edges show in psi
 _SMOOTH_SERIES = 100  # steps, which look like a curve; a driven field gets at least as many
+_EARLY = 0.1  # of the run; a shorter reach gets no shorter steps for that
 _SPARE_SECONDS = 0.5  # that a smooth series may cost
 _SPARE_SHARE = 0.05  # of a longer run
 _SNAPSHOTS = 5  # after the start's, which fill the picture of the evolution
@@ -117,7 +118,9 @@ def _with_steps(
 
 def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:
     field, reach = model.constraints.field, model.times[upto]
-    limits = [reach, model.longest_step, field.longest_step, reach / _SMOOTH_SERIES if field.has_time else reach]
+    limits = [reach, model.longest_step, field.longest_step]
+    if field.has_time:
+        limits.append(max(reach, _EARLY * model.constraints.end) / _SMOOTH_SERIES)
     for j in range(box.modes):
         if box.layers[j] and speeds[:, j].max() and model.leaves_along(j, upto):
             crossing = box.layers[j] * box.spacing[j] / speeds[:, j].max()

@@ -1,4 +1,4 @@
-"""What a run that missed its accuracy teaches the resolution model. The first rule that applies is the only one."""
+"""What a run that missed its accuracy teaches the resolution model. docs/accuracy.md has the rules."""
 
 from dataclasses import dataclass
 

@@ -8,10 +8,10 @@ from pkvn.accuracy.choice.candidate import GridCandidate, candidates
 from pkvn.accuracy.choice.constraints import Constraints, Resources
 from pkvn.accuracy.choice.correction import Miss, correct
 from pkvn.accuracy.choice.resolution import ResolutionModel
+from pkvn.accuracy.diagnosis.advice import SMOOTH_THE_JUMP
 from pkvn.case.schema import SPECTRAL, Case
 from pkvn.ensemble.integrator import Poll, TooMuchWork, WorkLimit
 from pkvn.errors import InputError
-from pkvn.models.starts import Mixture
 
 _TARGET_SHARE = 0.5  # of the accuracy, which leaves room for the forecast's own error
 _TIGHT_SHARE = 0.7  # if that is out of reach
@@ -27,6 +27,7 @@ _SHORT_SHARE = 0.04  # of a larger budget
 _FREE_SECONDS = 1.5  # less than starting up takes, and so spent without need
 _FREE_SHARE = 0.1  # of a longer run
 _FINER_TARGETS = (50, 10, 3)  # times finer than is needed, which are tried for free
+_MOST_FINER = 8  # times the points along each axis; where the error falls slowly, more buy nothing
 _BEYOND_A_CLUSTER = 1e8  # core seconds
 
 _MOST_ATTEMPTS = 5
@@ -41,7 +42,7 @@ _FINITE_ORDERS = (12, 8, 4)  # the highest that the axes allow
 class Planner:
     def __init__(self, case: Case, resources: Resources) -> None:
         self._given, self._resources = Constraints(case), resources
-        self._spent, self._attempts, self._is_cut_off = 0.0, 0, False
+        self._spent, self._attempts, self._is_cut_off, self._has_met_jump = 0.0, 0, False, False
         models = [ResolutionModel(self._given, frame, self._forecast_limit()) for frame in self._given.frames()]
         self._models = [model for model in models if model.times]
         if not self._models:
@@ -68,7 +69,8 @@ class Planner:
         """The next to try, if it promises enough."""
         is_placed = tried.model.given_bounds is not None and miss.is_the_starts
         self._is_cut_off = is_placed and miss.lost > max(miss.start_unresolved.sum(), self._given.accuracy**2 / 2)
-        if self._is_cut_off or miss.reached > self.horizon(tried):
+        self._has_met_jump = bool((jump := self._given.field.jump) and jump.time <= miss.reached)
+        if self._is_cut_off or self._has_met_jump or miss.reached > self.horizon(tried):
             return None
         self._spent += tried.seconds * min(1.0, miss.reached / (tried.reach or 1))
         self._attempts += 1
@@ -83,11 +85,14 @@ class Planner:
         if self._is_cut_off:
             return None
         goal = f"reaching t = {given.end:g} with an error of {given.accuracy:g}"
+        if self._has_met_jump:
+            return f"{goal} is beyond a grid, as the field jumps; {SMOOTH_THE_JUMP}."
         if given.shape:
             return f"{goal} takes more points than the case sets; remove grid.points, and they will be chosen."
         found = min(self._to_the_end(_TARGET_SHARE * given.accuracy), key=self._fitting_then_cheap, default=None)
         if found is None or found.seconds * ranks > _BEYOND_A_CLUSTER:
             ending = next((model.ending for model in self._models if model.ending and not found), None)
+            ending = ending or ("the ends of its uniform start are jumps that move" if given.start_jumps else None)
             why = ending or "the density becomes finer than any grid that can be stored or stepped"
             return f"{goal} is beyond a grid, as {why}. For later times, sampling trajectories is the tool."
         needs = f"{goal} would take about {text.product(found.problem.box.shape)} points, "
@@ -175,11 +180,10 @@ class Planner:
         budget = max(self._default_budget(smallest), self._resources.seconds_left() or 0)
         if self._cheapest([smallest], budget if smallest.reach >= given.end else max(budget / 8, _SHORT_SECONDS)):
             return smallest
-        has_jumps = isinstance(given.start, Mixture) and set(given.start.parts[0].flat) - set(given.flat)
         raise InputError(
             f"an error of {given.accuracy:g} takes {text.product(smallest.problem.box.shape)} points for the start "
             f"alone, and {text.size(smallest.bytes_per_rank * ranks)}, which is more than this job can hold or step; "
-            + ("its uniform ends are jumps, so make it smooth" if has_jumps else "use more nodes")
+            + ("its uniform ends are jumps, so make it smooth" if given.start_jumps else "use more nodes")
             + ", ask for less, or sample trajectories instead."
         )
 
@@ -192,9 +196,8 @@ class Planner:
             rare = max(1e-7, math.sqrt(probability * self._given.accuracy) / 8)
             offers += [(rare / 4, free), (rare, max(_SHORT_SECONDS, 4 * needed.seconds))]
         for target, seconds in sorted(offer for offer in offers if offer[0] < needed.target):
-            if found := self._cheapest(
-                self._candidates(needed.model, needed.upto, target), min(seconds, self._budget())
-            ):
+            found = self._cheapest(self._candidates(needed.model, needed.upto, target), min(seconds, self._budget()))
+            if found and found.problem.box.points <= _MOST_FINER**self._given.modes * needed.problem.box.points:
                 return found
         return needed
 

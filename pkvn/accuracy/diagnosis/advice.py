@@ -17,6 +17,10 @@ from pkvn.problem.derivative import Derivative, derivative_of
 from pkvn.problem.forecast import Forecast
 from pkvn.problem.sizing import OUTWARDS
 
+SMOOTH_THE_JUMP = (
+    "smooth it, with tanh(s / w) for sign(s) and (1 + tanh(s / w)) / 2 for heaviside(s), where w is a fraction of "
+    "the density's width"
+)
 _TARGET = 0.025  # the L2 error that advice aims at: half of what is tolerated
 _MOST_GROWTH = 64  # of the points; a user would not take advice that costs more
 _ALWAYS_AFFORDED = 2e7  # points, which a laptop holds

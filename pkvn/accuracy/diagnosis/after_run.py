@@ -134,17 +134,18 @@ class Diagnosis:
         problem, evidence, exits, lost = self._problem, self._evidence, self._exits, self._evidence.box_loss
         is_large, partial = lost > LARGE_LOSS and not self._is_loss_spurious, "the moments describe only what stayed"
         ran_away = exits.share(np.isinf(exits.points[0]) & exits.began_inside) > max(_NOTICED_RUNAWAY, self._negligible)
+        name = "P_lost" if lost == evidence.record.p_lost else "the loss at the edges"
         is_cut_short = evidence.trusted_until < evidence.record.time
         ends_trust = problem.loss_is_error and is_cut_short and lost > evidence.tolerated**2 / 4
         if is_large:
-            words = f"P_lost is {lost:.1%}, and {partial} in the box"
+            words = f"{name} is {lost:.1%}, and {partial} in the box"
             if problem.case.solver.accuracy and not problem.loss_is_error:
                 depth = (problem.box.layers / problem.box.shape).max()
                 words += f" (the layer absorbs from {depth:.1%} of its width inside a bound, whatever the accuracy)"
             yield words, "probability-lost"
         elif (ran_away or ends_trust) and all(check.is_probability for check in self._shifted):
-            yield f"P_lost is {lost:.2g}, and {partial} in the box", "probability-lost"
-        cause = "with what was lost" if is_large else f"P_lost is only {lost:.2g}, but with what was lost"
+            yield f"{name} is {lost:.2g}, and {partial} in the box", "probability-lost"
+        cause = "with what was lost" if is_large else f"{name} is only {lost:.2g}, but with what was lost"
         if self._loss.boxed.value < exits.share(~exits.began_inside) / 10:
             cause = "with what the bounds cut off"
         for check in self._shifted:
@@ -213,6 +214,8 @@ class Diagnosis:
         if evidence.start_error > max(min(ROUGH_START, evidence.tolerated), half):
             message = f"psi has been wrong from the start, as said above: {symptom.words}."
             return RunWarning(message, code="wrong-from-start" if is_whole else symptom.code)
+        if (jump := problem.field.jump) and jump.time <= evidence.record.time:
+            return RunWarning(f"psi suffers from the jump of {jump.variable}': {symptom.words}.", code=symptom.code)
         if evidence.step_error > half:
             change = advice.shorten_step(problem, evidence.step_error, min(target, _STEP_TARGET))
             message = (

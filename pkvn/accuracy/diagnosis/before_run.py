@@ -1,5 +1,6 @@
 """Warnings that need no run: about the input, the start, and where a small ensemble goes."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -12,6 +13,7 @@ from pkvn.ensemble.sampling import importance_sample
 from pkvn.errors import RunWarning
 from pkvn.grid.start_error import start_error
 from pkvn.models.starts import Mixture
+from pkvn.models.user_functions import UserFunction
 from pkvn.problem.definition import Problem
 from pkvn.problem.placing import MAX_FITTED_MODES, still_and_flat
 from pkvn.solver.basis import StartError
@@ -31,7 +33,12 @@ _PATH_ATTEMPTS = 8000  # of a trajectory's step: about two seconds
 
 def warnings_before(problem: Problem, error: StartError | None = None) -> list[RunWarning]:
     found = [RunWarning(doubt, code="ambiguous-input") for doubt in (*problem.field.doubts, *problem.doubts)]
-    checks = [*reading_warnings(problem.case), _about_coupling(problem)]
+    checks = [
+        *reading_warnings(problem.case),
+        *_about_functions(problem),
+        _about_jumps(problem),
+        _about_coupling(problem),
+    ]
     if problem.box.modes <= MAX_FITTED_MODES:
         error = error or start_error(problem)
         # A grid that was chosen for an accuracy is tight on purpose, and its error is monitored.
@@ -119,12 +126,36 @@ def _about_the_path(problem: Problem) -> RunWarning | None:
         return None
     with suppress(TooMuchWork):  # the checks after the run will tell
         times = np.linspace(0, problem.clock.end, _PATH_TIMES).tolist()
-        found = BoxExits(problem, problem.frame, times, 1, _PATH_POINTS, WorkLimit(_PATH_ATTEMPTS))
+        found = BoxExits(
+            problem, problem.frame, times, 1, problem.field.affordable(_PATH_POINTS), WorkLimit(_PATH_ATTEMPTS)
+        )
         absorbed = found.exits & (problem.box.layers > 0)[:, None] & ~np.isnan(found.points[0])
         if (leaving := found.share(absorbed.any(axis=0))) > 0.5:
             words = f"trajectories show that {leaving:.0%} of the probability will leave the box"
             return RunWarning(f"{words}{advice.keep(problem, found, 1e-5)}.", code="will-leave-box")
     return None
+
+
+def _about_functions(problem: Problem) -> Iterator[RunWarning]:
+    density = None if isinstance(problem.start, Mixture) else problem.start.formula.function
+    for function in (problem.field.function, density):
+        if isinstance(function, UserFunction) and function.pointwise:
+            yield RunWarning(
+                f"{function.key} {function.pointwise}, so it is called for one at a time, which is right but some "
+                f"hundred times as slow. To vectorise it, let it take points of shape ({problem.box.modes}, n): use "
+                "np.sin for math.sin, np.where for if, axis=0 in sums and norms, and b[:, None] for a vector b.",
+                code="point-by-point",
+            )
+
+
+def _about_jumps(problem: Problem) -> RunWarning | None:
+    if not (jump := problem.field.jump) or jump.time > problem.clock.end:
+        return None
+    return RunWarning(
+        f"{jump.variable}' jumps with the state, and the density meets that jump from t = {jump.time:.3g}. That gives "
+        f"psi an error which more points do not lower; {advice.SMOOTH_THE_JUMP}.",
+        code="field-jumps",
+    )
 
 
 def _about_coupling(problem: Problem) -> RunWarning | None:

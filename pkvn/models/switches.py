@@ -1,0 +1,32 @@
+"""A field that jumps with the state, and the same field with its switches smoothed.
+
+Where a trajectory crosses a jump, the divergence is a delta function, which only the smoothed field shows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pkvn.models.expression import Node, number
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    variable: str
+    """Whose rate jumps."""
+    time: float
+    """From which the density meets it; inf if only its far tails do."""
+    points: np.ndarray
+    """Of the start, which give a switch's argument its scale."""
+
+
+def smoothed(node: Node, points: np.ndarray, share: float) -> Node:
+    """With tanh(s / w) for each sign(s), where w is this share of the spread of s over the points."""
+    if not node.axes or node.function:
+        return node
+    node = replace(node, args=tuple(smoothed(arg, points, share) for arg in node.args))
+    if node.op != "sign":
+        return node
+    values = np.nan_to_num(node.args[0](points), posinf=0, neginf=0)
+    width = share * float(values.std() or np.abs(values).max() or 1.0)
+    return Node("tanh", (Node("*", (number(1 / width), node.args[0])),))
