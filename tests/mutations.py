@@ -18,7 +18,7 @@ MONITOR, PLANNER = "accuracy/monitor.py", "accuracy/choice/planner.py"
 # The file, the text, what takes its place, and the test that must notice.
 MUTATIONS = [
     ("accuracy/characteristics.py", "np.exp(log_growth / 2)", "1", "estimate_is_near"),
-    ("accuracy/characteristics.py", "[:, None])) * kept", "[:, None]))", "absorption_is_not_counted"),
+    ("accuracy/characteristics.py", "sharp) * kept", "sharp)", "absorption_is_not_counted"),
     ("accuracy/characteristics.py", "origin = problem.wrap(origin)", "pass", "angle_wraps_without_error"),
     ("accuracy/characteristics.py", "np.isnan(log_growth), np.nan", "False, np.nan", "no_estimate_can_be_had"),
     (
@@ -27,7 +27,7 @@ MUTATIONS = [
         "0",
         "linear_flow_is_exact and 0-stencil",
     ),
-    ("accuracy/error_estimate.py", "run.basis.start_error.l2)", "0)", "test_a_uniform_parameter"),
+    ("accuracy/error_estimate.py", "start.cut + unseen", "0", "test_a_uniform_parameter"),
     ("accuracy/error_estimate.py", "if run.problem.is_steady:", "if True:", "short_pulse"),
     (MONITOR, "elif self._is_sample_due():", "elif False:", "comes_and_goes"),
     (
@@ -45,7 +45,7 @@ MUTATIONS = [
     (PLANNER, " and each.fits(self._resources)", "", "within_the_memory"),
     (PLANNER, "return _WALLTIME_SHARE * left", "pass", "within_the_memory"),
     (PLANNER, "        correct(tried, miss)\n", "", "misses_starts_again"),
-    (PLANNER, "self._rarest_region()) < 1", "self._rarest_region()) < 0", "rare_region"),
+    (PLANNER, "self._rarest_region()) < 1", "self._rarest_region()) < 0", "rare_region_earns"),
     (PLANNER, "if self._is_cut_off:", "if False:", "bounds_that_cut_the_start"),
     (
         PLANNER,
@@ -54,7 +54,12 @@ MUTATIONS = [
         "refused_at_once",
     ),
     ("accuracy/choice/correction.py", "/ float(shortening)", "", "too_long_is_shortened"),
-    ("accuracy/choice/candidate.py", "model.longest_step, field.longest_step,", "model.longest_step,", "short_pulse"),
+    (
+        "accuracy/choice/candidate.py",
+        "model.longest_step, field.longest_step,",
+        "model.longest_step,",
+        "shorter_than_a_pulse",
+    ),
     ("accuracy/choice/constraints.py", "None if key in self._open else", "None if True else", "case_sets_is_kept"),
     ("job/setup.py", "decides and run.problem.case.solver.accuracy", "False", "machine_that_is_slow"),
     ("job/lifecycle.py", "ended[0].monitor.trusted_until", "case.time.end", "simulation_warns"),
@@ -70,10 +75,10 @@ MUTATIONS = [
     (AFTER, "elif missing := self._leak():", "elif missing := 0:", "small_escape"),
     (AFTER, "lambda check: check.shift)", "lambda check: 0)", "small_part_of_a_mixture"),
     (AFTER, "lambda check: check.fault)", "lambda check: 0)", "wrong_number_is_named"),
-    (AFTER, "check.boxed.distance(", "0 * check.boxed.distance(", "fitted_for_an_earlier_end"),
+    (AFTER, "check.boxed.distance(", "0 * check.boxed.distance(", "partly_lost"),
     (AFTER, "if evidence.step_error > half:", "if False:", "short_pulse"),
     (AFTER, ", *self._about_empty_regions()]", "]", "region_that_nothing_reaches"),
-    (ADVICE, "OUTWARDS * spans + shares * np.diff(bounds)", "OUTWARDS * box.bounds + 0.01", "small_part_of_a_mixture"),
+    (ADVICE, "OUTWARDS * spans + shares * np.diff(bounds)", "OUTWARDS * box.bounds + 0.01", "heavy_tail"),
     (ADVICE, "(is_felt | (np.abs(turns - 1) < 1e-2).any(axis=1))", "True", "position_is_not_taken"),
     (ADVICE, "np.argmax(finer / shape)", "np.argmin(finer / shape)", "names_the_coarse_axis"),
     (ADVICE, "min(0.5, (target / error) ** 0.25)", "1", "too_long_a_step and fixed"),

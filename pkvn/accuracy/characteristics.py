@@ -6,6 +6,7 @@ the start's formula. An amplitude is NaN where the trajectory is too stiff to fo
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,12 @@ def exact_amplitude(
     points: np.ndarray,
     taken: np.ndarray | None = None,
     poll: Poll = no_poll,
+    sharp: Any = False,
 ) -> np.ndarray:
-    """``taken`` says at which of the times each point is; by default, the last. One pass back serves them all."""
+    """``taken`` says at which of the times each point is; by default, the last. One pass back serves them all.
+
+    ``sharp`` is as for ``Problem.first_density``.
+    """
     taken = np.full(points.shape[1], len(times) - 1) if taken is None else taken
     joining, operators, kept = set(taken.tolist()), operators_of(problem), np.ones(len(taken))
     last, norm = max(joining, default=0), norm_in_cells(problem, frame, times, _TOLERANCE)
@@ -47,11 +52,11 @@ def exact_amplitude(
             ensemble.remove(live & (kept == 0))
             ensemble.advance(step.start)
             poll((last - index + 1) / last)
-    return _from_origin(problem, frame.first.to_frame(ensemble.points), ensemble.carried[0], kept)
+    return _from_origin(problem, frame.first.to_frame(ensemble.points), ensemble.carried[0], kept, sharp)
 
 
 def stepped_amplitude(
-    problem: Problem, frame: Frame, times: Sequence[float], points: np.ndarray, poll: Poll
+    problem: Problem, frame: Frame, times: Sequence[float], points: np.ndarray, poll: Poll, sharp: Any
 ) -> np.ndarray:
     """At the last time, under each step's two blended fields: what a run would give on a perfect grid."""
     rates, operators = problem.field.with_divergence(problem.start.widths), operators_of(problem)
@@ -65,7 +70,7 @@ def stepped_amplitude(
         for stage, time in zip(step.stages[::-1], (step.start + step.dt / 2, step.start)):
             ensemble.advance(time, partial(_blended, rates, stage))
         poll(1 - (index - 1) / (len(times) - 1))
-    return _from_origin(problem, ensemble.points, ensemble.carried[0], kept)
+    return _from_origin(problem, ensemble.points, ensemble.carried[0], kept, sharp)
 
 
 def _blended(rates: Rates, stage: Stage, state: np.ndarray, _: object) -> np.ndarray:
@@ -78,11 +83,15 @@ def _blended(rates: Rates, stage: Stage, state: np.ndarray, _: object) -> np.nda
     return total
 
 
-def _from_origin(problem: Problem, origin: np.ndarray, log_growth: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _from_origin(
+    problem: Problem, origin: np.ndarray, log_growth: np.ndarray, kept: np.ndarray, sharp: Any
+) -> np.ndarray:
     """``log_growth`` was integrated backwards, so it is already minus the integral of the divergence."""
     with np.errstate(all="ignore"):
         origin = problem.wrap(origin)
         inside = problem.box.contains(origin)
-        density = problem.first_density(np.where(inside, origin, problem.box.bounds.mean(axis=1)[:, None])) * kept
+        density = (
+            problem.first_density(np.where(inside, origin, problem.box.bounds.mean(axis=1)[:, None]), sharp) * kept
+        )
         found = np.where(inside & (density > 0), np.sqrt(density) * np.exp(log_growth / 2), 0.0)
     return np.where(np.isnan(log_growth), np.nan, found)

@@ -31,14 +31,17 @@ def exact_values(run: Evolution, samples: Sequence[Sample], limit: TimeLimit) ->
     """Can raise ``Cancelled``."""
     sizes, steps = [len(sample.psi) for sample in samples], [_step_of(run, sample) for sample in samples]
     points = np.hstack([sample.points for sample in samples])
+    sharp = np.repeat(np.hstack([_is_between(sample) for sample in samples]), sizes, axis=1)
     with limit.task(run.comm, "following trajectories") as poll:
-        values = exact_amplitude(run.problem, run.frame, run.times, points, np.repeat(steps, sizes), poll)
+        values = exact_amplitude(run.problem, run.frame, run.times, points, np.repeat(steps, sizes), poll, sharp)
     return np.split(run.basis.start_scale * values, np.cumsum(sizes)[:-1])
 
 
 def l2_error(run: Evolution, sample: Sample, exact: np.ndarray) -> float:
     """Relative to the norm of psi; NaN if it cannot be had. The start's own error is carried along unchanged."""
-    error = math.hypot(_distance(run, sample, sample.psi, exact), run.basis.start_error.l2)
+    start = run.basis.start_error
+    unseen = start.between_nodes @ ~_is_between(sample)[:, 0]
+    error = math.hypot(_distance(run, sample, sample.psi, exact), math.sqrt(start.cut + unseen))
     return error if math.isfinite(error) else math.nan
 
 
@@ -56,7 +59,7 @@ def error_of_steps(run: Evolution, sample: Sample, exact: np.ndarray, limit: Tim
         return 0.0
     with limit.task(run.comm, "looking at the time step") as poll:
         times = run.times[: _step_of(run, sample) + 1]
-        stepped = stepped_amplitude(run.problem, run.frame, times, sample.points, poll)
+        stepped = stepped_amplitude(run.problem, run.frame, times, sample.points, poll, _is_between(sample))
     error = _distance(run, sample, run.basis.start_scale * stepped, exact)
     return error if math.isfinite(error) else 0.0
 
@@ -64,11 +67,15 @@ def error_of_steps(run: Evolution, sample: Sample, exact: np.ndarray, limit: Tim
 def error_in_region(run: Evolution, sample: Sample, exact: np.ndarray, probability: float, overall: float) -> float:
     """From a sample inside it: the difference that was found, and twice the standard error of that."""
     terms = np.nan_to_num(sample.weights * (sample.psi**2 - exact**2), posinf=0, neginf=0)
-    sums = np.array([terms.sum(), terms**2 @ (1 - sample.chances), sample.weights @ sample.psi**2])
+    sums = np.array([terms.sum(), terms @ terms, sample.weights @ sample.psi**2])
     difference, variance, held = run.comm.allreduce(sums)
     if not held:  # it lies between the nodes
         return max(abs(difference), 2 * overall * probability)
     return float((abs(difference) + 2 * math.sqrt(max(variance, 0))) * np.clip(probability / held, *_RESCALING))
+
+
+def _is_between(sample: Sample) -> np.ndarray:
+    return np.isin(np.arange(len(sample.points)), sample.between)[:, None]
 
 
 def _step_of(run: Evolution, sample: Sample) -> int:

@@ -20,7 +20,7 @@ from pkvn.grid.layer_pass import LayerPass
 from pkvn.grid.norm_bound import check_stiffness, norm_bound
 from pkvn.grid.partition import Partition
 from pkvn.grid.readout import marginals, projection, sampling
-from pkvn.grid.readout.integrals import Integrals
+from pkvn.grid.readout.integrals import integrals_of
 from pkvn.grid.readout.spectrum import shortest_waves
 from pkvn.grid.start_error import start_error
 from pkvn.grid.velocity import Velocity
@@ -48,7 +48,8 @@ class GridBasis(Basis):
         self._moments: tuple[int, np.ndarray] | None = None  # with the state of psi that they belong to
         self.generator_norm = 0.0 if problem.frame.moves else self._first_norm()
         with together(self.comm):
-            self._integrals, self._layer = Integrals(problem, self.grid), LayerPass(self.grid)
+            self._integrals, self._layer = integrals_of(problem, self.grid), LayerPass(self.grid)
+            self._slow_axes = problem.slow_axes
         self.centre, self.start_scale = self._layer.centre, self._set_start()
         self.start_error = on_root(self.comm, lambda: start_error(problem))
 
@@ -104,7 +105,7 @@ class GridBasis(Basis):
         return marginals.along_axes(self.grid, self.psi.array_r, wanted)
 
     def sample(self, count: int, record: Record) -> Sample:
-        return sampling.sample(self.grid, self.psi.array_r, count, record)
+        return sampling.sample(self.grid, self.psi.array_r, count, self._slow_axes, record)
 
     def sample_inside(self, region: Node, coordinates: AffineMap, count: int, record: Record) -> Sample:
         return sampling.sample_inside(self.grid, self.psi.array_r, region, coordinates, count, record)

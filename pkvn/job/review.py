@@ -13,7 +13,7 @@ from pkvn.job.setup import Job
 from pkvn.runtime.cancellation import Cancelled
 from pkvn.runtime.time_limit import Stop, TimeLimit
 
-_REGION_SAMPLE = 256  # points, which give a region's error to about a quarter
+_REGION_SAMPLE = 1024  # points, which give the error of a region to a few per cent of psi's own there
 _TELLING_ERROR = 0.01  # a smaller one explains no wrong number, so its cause is not looked for
 _AUDIT_GROUPS = 8  # enough for a standard error
 _AUDIT_GROUP = 1024  # trajectories
@@ -60,7 +60,8 @@ def _final_errors(job: Job, limit: TimeLimit) -> Review:
         job.monitor.evaluate(limit)
         return Review(warnings=[no_estimate("no probability is left in the box")])
     final = error_estimate.take_sample(run)
-    samples = [run.basis.sample_inside(each, run.coordinates, _REGION_SAMPLE, run.record) for each in regions.values()]
+    size = error_estimate.affordable(run, _REGION_SAMPLE // min(4, 1 + len(regions) // 8), _AUDIT_STEPS)
+    samples = [run.basis.sample_inside(each, run.coordinates, size, run.record) for each in regions.values()]
     exact, *inside = job.monitor.evaluate(limit, final, samples)
     if math.isnan(error := error_estimate.l2_error(run, final, exact)):
         return Review(warnings=[no_estimate("the trajectories are too stiff or blow up too fast to follow")])

@@ -70,6 +70,14 @@ class Field:
         """f at points of shape (N, n)."""
         return self.function(points, float(np.max(time))) if self.function else self._rates(points, time)
 
+    def varies_in_time(self, point: np.ndarray, end: float) -> bool:
+        """A Python function often takes the time only because SciPy's solvers pass it."""
+        if not self.takes_one_time:
+            return self.has_time
+        return bool(
+            np.ptp([self(point[:, None], end * share) for share in np.linspace(0, 1, PROBES) ** 2], axis=0).any()
+        )
+
     @property
     def is_pointwise(self) -> bool:
         return bool(self.function and self.function.pointwise)
@@ -119,15 +127,14 @@ class Field:
 
 
 def calibrated(field: Field, start: Start, end: float) -> Field:
-    """A Python function is tried on points about the start. That also shows which uniform variables are parameters."""
-    if not field.function:
-        return field
-    points = start.sample(np.random.default_rng(0), PROBES)[0]
-    field.function.calibrate(points, end / math.e)
+    """With a plain 0 for each uniform parameter. A Python function is first tried on points about the start."""
     flat = start.parts[0].flat if isinstance(start, Mixture) else ()
-    field.function.still = [j for j in flat if not any(field(points, t)[j].any() for t in (0.0, end / math.e, end))]
-    components = tuple(number(0) if j in field.function.still else f for j, f in enumerate(field.components))
-    return replace(field, components=components)
+    still = [j for j in flat if field.is_still(j)]
+    if field.function:
+        points, times = start.sample(np.random.default_rng(0), PROBES)[0], (end / math.e, 0.0, end)
+        field.function.calibrate(points, times[0])
+        still = field.function.still = [j for j in flat if not any(field(points, time)[j].any() for time in times)]
+    return replace(field, components=tuple(number(0) if j in still else f for j, f in enumerate(field.components)))
 
 
 def build_field(model: Model, modes_of_start: int | None) -> Field:

@@ -10,7 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from pkvn.plots import style
 from pkvn.plots.overlays import Overlays
-from pkvn.storage.reader import StoredResult
+from pkvn.problem.uniform_axis import UniformAxis, along_axis
+from pkvn.storage.reader import StoredResult, uniform_ranges
 
 _MOST_PANELS = 6
 _MOST_ANIMATED = 120
@@ -38,9 +39,11 @@ def _smooth(
     root = np.sqrt(result.marginal(*names)[snapshot])
     fine = [np.linspace(*span, 200) for span in limits]
     for axis, name in enumerate(names):
-        root = np.nan_to_num(
-            CubicSpline(result.snapshot_axes[name][snapshot], root, axis, extrapolate=False)(fine[axis])
-        )
+        nodes, ends = result.snapshot_axes[name][snapshot], uniform_ranges(result).get(result.variables.index(name))
+        if ends is not None and len((uniform := UniformAxis(nodes, *ends)).used) > 1:  # a spline would ring at its ends
+            root = along_axis(uniform.weights(fine[axis]), root, axis)
+        else:
+            root = np.nan_to_num(CubicSpline(nodes, root, axis, extrapolate=False)(fine[axis]))
     return fine, root**2
 
 

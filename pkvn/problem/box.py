@@ -1,12 +1,14 @@
 """The periodic box, its nodes and its absorbing layer."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from pkvn.problem.derivative import Derivative, derivative_of
+from pkvn.problem.uniform_axis import UniformAxis
 from pkvn.problem.windows import Window
 
 
@@ -19,6 +21,19 @@ class Box:
     """Even, or "spectral"."""
     layer: int | tuple[int, ...]
     """In cells: along every axis, or along each."""
+    ranges: Mapping[int, np.ndarray] = field(default_factory=dict)
+    """Of the uniform parameters, by mode."""
+
+    @cached_property
+    def uniform_axes(self) -> dict[int, UniformAxis]:
+        """Those whose ranges the box holds. One that it cuts or wraps is left to the error estimate."""
+        found = {j: UniformAxis(self.nodes(j), *self.ranges[j]) for j in sorted(self.ranges)}
+        slack = self.spacing * (0.5 + 1e-9)
+        return {
+            j: axis
+            for j, axis in found.items()
+            if axis.nodes[0] - slack[j] <= axis.low and axis.high <= axis.nodes[-1] + slack[j] and len(axis.used) > 1
+        }
 
     @cached_property
     def layers(self) -> np.ndarray:

@@ -26,6 +26,8 @@ from pkvn.problem.clock import MAX_STEPS, Clock
 from pkvn.problem.jumps import with_its_jump
 
 MAX_COMPARISONS = 24
+_SPEED_PROBES = 32
+_SLOW = 0.3  # widths of the start, which is less than a cell
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
 
 
@@ -76,15 +78,15 @@ class Problem:
         """Points of the start."""
         return self.wrap(self.frame.first.to_frame(points), self.periodic)
 
-    def first_density(self, nodes: Any, sharp: bool = False) -> np.ndarray:
+    def first_density(self, nodes: Any, sharp: Any = False) -> np.ndarray:
         """The start, up to a constant factor, at broadcastable coordinates of the box.
 
-        Unless ``sharp``, the ends of a uniform variable are spread over a cell.
+        The ends of a uniform variable are spread over a cell, except where ``sharp``, which broadcasts to (N, n).
         """
         start, box, place = self.start, self.box, self.frame.first.mesh(nodes)
         if not (self.case.initial.bounds or isinstance(start, Mixture)):
             return start.density(place)
-        cells = None if sharp else box.spacing * self.frame.first.matrix.diagonal()
+        cells = np.where(sharp, 1e-12, 1) * (box.spacing * self.frame.first.matrix.diagonal())[:, None]
         if not self.periodic.any():
             return start.cut_density(place, cells)
         periods = np.ptp(box.bounds, axis=1)
@@ -112,6 +114,14 @@ class Problem:
         moved = (self.field(here + shift, 0.0) for shift in np.diagflat(np.diff(self.box.bounds) / math.e)[:, :, None])
         varies = np.array([(velocity != self.field(here, 0.0)).any() for velocity in moved])  # a Python field may not
         return np.asarray(self.periodic | free & varies & placing.repeats(self.field, self.box.bounds, self.clock.end))
+
+    @cached_property
+    def slow_axes(self) -> list[int]:
+        """The variables that hardly move in the whole run, to judge by their speeds about the start."""
+        (points, _), end = self.start.sample(np.random.default_rng(0), _SPEED_PROBES), self.clock.end
+        with np.errstate(all="ignore"):
+            speeds = np.abs(np.hstack([self.field(points, time) for time in (0, end / math.e, end)])).mean(axis=1)
+        return np.flatnonzero(speeds * end < _SLOW * self.start.widths).tolist()
 
     @cached_property
     def fit_in_place_of_cube(self) -> np.ndarray | None:
@@ -176,7 +186,11 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
         bounds = placing.chosen_bounds(case, field, start, frame, shape, layers, periodic)
     placing.check_bounds(case, field, start, bounds, periodic)
     grid = case.grid.model_copy(update={"points": list(shape), "bounds": bounds.tolist()})
-    resolved, box = case.model_copy(update={"grid": grid}), Box(shape, bounds, grid.order, tuple(layers.tolist()))
+    ranges = {j: placing.flat_span(start, frame, j) for j in placing.still_and_flat(field, start)}
+    resolved, box = (
+        case.model_copy(update={"grid": grid}),
+        Box(shape, bounds, grid.order, tuple(layers.tolist()), ranges),
+    )
     return Problem(
         resolved, placed_by, field, start, box, clock, regions, observables, marginals, frame, periodic, tuple(doubts)
     )

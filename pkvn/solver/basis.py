@@ -50,8 +50,8 @@ class Sample:
     points: np.ndarray
     psi: np.ndarray
     weights: np.ndarray
-    chances: np.ndarray
-    """That each point had of being drawn."""
+    between: tuple[int, ...]
+    """The axes along which the points lie between the nodes, and so show the error of interpolation too."""
 
 
 class MarginalPiece(NamedTuple):

@@ -3,6 +3,7 @@
 import json
 import os
 from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import FixedFrame, Frame, StoredFrame
 from pkvn.errors import InputError
 from pkvn.grid.readout.interpolation import interpolate
+from pkvn.models.tokens import mode_of
 from pkvn.problem.box import Box
 from pkvn.problem.definition import mode_indices
 from pkvn.problem.record import TOO_LARGE
@@ -144,10 +146,11 @@ class StoredResult:
         where, grid = np.asarray(points, dtype=float), self.case["grid"]
         if where.shape[:1] != (len(self.variables),):
             raise InputError(f"points needs the shape ({len(self.variables)}, ...), not {where.shape}; transpose it.")
-        box, coordinates = (
-            Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], 0),
-            frame_of(self).at(self.time[-1]),
-        )
+        coordinates = frame_of(self).at(self.time[-1])
+        ranges = {
+            j: (ends - coordinates.centre[j]) / coordinates.matrix[j, j] for j, ends in uniform_ranges(self).items()
+        }
+        box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], 0, ranges)
         flat = coordinates.to_frame(where.reshape(len(where), -1))
         inside, found = box.contains(flat), np.zeros(flat.shape[1])
         found[inside] = interpolate(self.psi, box, flat[:, inside]) ** 2 / np.exp(coordinates.log_volume)
@@ -200,6 +203,14 @@ def frame_of(result: StoredResult) -> Frame:
     if result.frame_centre is None or result.frame_matrix is None:
         return FixedFrame(len(result.variables))
     return StoredFrame(map(AffineMap.at_rest, result.time.tolist(), result.frame_centre, result.frame_matrix))
+
+
+def uniform_ranges(result: StoredResult) -> dict[int, np.ndarray]:
+    """Of the uniform parameters, by mode."""
+    given, names = result.case["initial"].get("uniform") or {}, result.variables
+    pairs = zip(given, given.values()) if isinstance(given, dict) else zip(names, cycle(given))
+    ranges = {mode_of(name, names, ""): np.array(ends) for name, ends in pairs}
+    return {j: ends for j, ends in ranges.items() if result.equations and result.equations[j] == f"{names[j]}' = 0"}
 
 
 def open_run(run: str | os.PathLike[str], kind: type[Kind]) -> Kind:

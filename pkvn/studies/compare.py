@@ -15,11 +15,13 @@ from pkvn.storage import files
 from pkvn.storage.reader import StoredResult, frame_of, open_run
 from pkvn.studies.verdict import judge
 
+_SAMPLES = 100_000
+
 
 def compare(
     run: "str | os.PathLike[str] | StoredResult",
     *,
-    samples: int = 100_000,
+    samples: int = _SAMPLES,
     seed: int = 0,
     case: CaseSource | None = None,
     comm: Any = None,
@@ -28,7 +30,7 @@ def compare(
 
     Args:
         run: The run's folder, or its `Result`.
-        samples: How many trajectories to follow.
+        samples: How many trajectories to follow. A field that is called point by point gets an eighth of the default.
         seed: That of their random starts.
         case: The case that was run. It is needed only for its Python functions, which a run does not store.
         comm: The mpi4py or PETSc communicator to run on; all ranks by default.
@@ -64,6 +66,7 @@ def compare(
 
 def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int, comm: Any) -> dict[str, Any]:
     problem, grid = build_problem(read_case(case)), quantities(vars(result))
+    samples = problem.field.affordable(samples) if samples == _SAMPLES else samples
     ensemble = statistics(
         problem, result.time, random_batches(problem.start, samples, seed), comm, frame=frame_of(result)
     )

@@ -119,7 +119,7 @@ def _with_steps(
 def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:
     field, reach = model.constraints.field, model.times[upto]
     limits = [reach, model.longest_step, field.longest_step]
-    if field.has_time:
+    if model.constraints.is_driven:
         limits.append(max(reach, _EARLY * model.constraints.end) / _SMOOTH_SERIES)
     for j in range(box.modes):
         if box.layers[j] and speeds[:, j].max() and model.leaves_along(j, upto):

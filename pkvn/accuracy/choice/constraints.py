@@ -44,6 +44,7 @@ class Constraints:
             raise InputError(f"no grid of {self.modes} modes can be run; use fewer, or sample trajectories instead.")
         self.periodic = placing.declared_angles(case, names)
         self.flat = placing.still_and_flat(self.field, self.start)
+        self.is_driven = self.field.varies_in_time(self.start.mean + self.start.widths, self.end)
         self.start_jumps = isinstance(self.start, Mixture) and len(self.start.parts[0].flat) > len(self.flat)
         self.order, self.step, self.engine = map(self._given, ("grid.order", "time.step", "solver.engine"))
         self.layers = None

@@ -14,11 +14,13 @@ from pkvn.problem.box import Box
 from pkvn.problem.derivative import Derivative, derivative_of
 from pkvn.problem.forecast import Forecast
 from pkvn.problem.sizing import OUTWARDS
+from pkvn.problem.uniform_axis import STENCIL
 
 _BEYOND_ANY_MACHINE = 1e14  # points, at which a forecast stops
 _ENOUGH_TIMES = 48  # a forecast that stops after fewer is made again, over the time that it reached
 _LONGEST_SPECTRAL = 256  # points; a finite order is cheaper beyond
 _MIDPOINT_RULE = 1.5  # cells of a uniform parameter, times the root of the accuracy; that rule is of second order
+_POLYNOMIAL_CELLS = 2.0  # that its local polynomials need for each cell of a Fourier series
 _POINTS_PER_LAYER_CELL = 16  # where the layer only guards the bounds, it may be thin
 _THICKEST_GUARD = 3  # cells
 _ABSORBING_LAYER = 8  # cells, where probability is meant to leave: fewer would reflect it
@@ -105,7 +107,9 @@ class ResolutionModel:
         given, is_free = self.constraints, self._fixed_span(axis) is None
         span, cells = self._span_and_cells(self.forecast, axis, upto, derivative, share)
         if axis in given.flat:
-            cells = max(cells, _MIDPOINT_RULE / math.sqrt(given.accuracy)) + 2  # and an empty node at each end
+            cells = (
+                max(_POLYNOMIAL_CELLS * cells, STENCIL, _MIDPOINT_RULE / math.sqrt(given.accuracy)) + 2
+            )  # two are empty
         if self.leaves_along(axis, upto):
             cells = max(cells, min(_ABSORBING_AXIS, _CHEAP_POINTS ** (1 / given.modes)))
         cells = given.shape[axis] if given.shape else cells * self.point_factors[axis]

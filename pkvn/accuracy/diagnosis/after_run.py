@@ -243,8 +243,14 @@ class Diagnosis:
             yield RunWarning(message, code="region-off")
 
     def _about_empty_regions(self) -> Iterator[RunWarning]:
+        """One that lies beyond a uniform parameter's range is known to be empty."""
         told = [check.label for check in self._shifted]
-        regions = self._evidence.record.regions
+        problem, regions = self._problem, self._evidence.record.regions
+        told += [
+            f"region {name}"
+            for name, f in problem.regions.items()
+            if f.axes and f.axes <= problem.box.uniform_axes.keys()
+        ]
         if empty := [name for name, chance in regions.items() if not chance and f"region {name}" not in told]:
             names = ", ".join(f"regions.{name}" for name in empty[:5])
             bound = max(1e-15, *(self.region_errors[name] for name in empty))

@@ -20,17 +20,19 @@ Part = tuple[int, np.ndarray]
 
 
 class Regrouping:
-    def __init__(self, grid: Grid, psi: np.ndarray, through_root: bool = False, whole: Sequence[int] = ()) -> None:
+    def __init__(
+        self, grid: Grid, psi: np.ndarray, through_root: bool = False, whole: Sequence[int] = (), growth: float = 2.0
+    ) -> None:
         """Every rank is a carrier, or else rank 0 alone. Every rank must go through ``gather`` or ``scatter``.
 
-        With ``whole``, the slabs instead span those modes, and are small enough to be refined along them.
+        With ``whole``, the slabs instead span those modes, and are small enough to grow ``growth``-fold along them.
         """
         self._grid, self._psi, comm = grid, psi, grid.comm
         self._carriers = 1 if through_root else comm.size
         self._limit = min(max(grid.box.points // (16 * comm.size), _SMALLEST_SLAB), _LARGEST_SLAB)
         self._order = [*(mode for mode in range(grid.box.modes) if mode not in whole), *whole]
         if whole:
-            self._limit = max(_REFINED_SLAB >> len(whole), math.prod(grid.box.shape[mode] for mode in whole))
+            self._limit = max(int(_REFINED_SLAB / max(1.0, growth)), math.prod(grid.box.shape[mode] for mode in whole))
         in_order = not whole and grid.layout == tuple(sorted(grid.layout)) and set(grid.split.ranks[1:]) <= {1}
         self._is_needless = in_order and self._carriers == comm.size
 

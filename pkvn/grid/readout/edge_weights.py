@@ -2,11 +2,13 @@
 
 Counting whole nodes is first-order in the cell size. A condition on one axis is instead solved for its
 edges, and a local polynomial through rho is integrated up to them. A condition on several axes becomes a
-smooth step whose second moment vanishes, which is fourth-order.
+smooth step whose second moment vanishes, which is fourth-order. One on a uniform parameter takes its share of each
+cell, so that nothing is smoothed past the ends of the range.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -21,11 +23,18 @@ STEP_WIDTH = 0.6  # in cells: narrower steps alias with the nodes, wider ones bl
 Truth = Mapping[Node, bool]
 
 
+class Steps(NamedTuple):
+    cells: np.ndarray
+    """Its rows are a lattice's spacings, in the model's variables."""
+    width: float
+    uniform: Collection[int]
+
+
 def edge_weights(formula: Node, box: Box, width: float = STEP_WIDTH) -> Callable[[Window], np.ndarray]:
     """For a condition, or an expression with conditions in it, in any window of the box."""
     if is_region(formula):
         return _RegionWeights(formula, box, width)
-    return lambda window: smoothed(formula, box.mesh(window), np.diag(box.spacing), width)
+    return lambda window: smoothed(formula, box.mesh(window), Steps(np.diag(box.spacing), width, box.uniform_axes))
 
 
 def is_region(node: Node) -> bool:
@@ -38,10 +47,10 @@ def is_slanted(region: Node) -> bool:
 
 class _RegionWeights:
     def __init__(self, region: Node, box: Box, width: float) -> None:
-        self.region, self.box, self._width = region, box, width
+        self.region, self.box, self._steps = region, box, Steps(np.diag(box.spacing), width, box.uniform_axes)
         by_axis: dict[int, list[Node]] = {}
         for comparison in dict.fromkeys(comparisons(region)):
-            if len(comparison.axes) == 1:
+            if len(comparison.axes) == 1 and min(comparison.axes) not in box.uniform_axes:
                 by_axis.setdefault(min(comparison.axes), []).append(comparison)
         self._pieces = [(axis, _pieces(box, axis, tests)) for axis, tests in sorted(by_axis.items())]
 
@@ -54,7 +63,7 @@ class _RegionWeights:
             if decided is not None:
                 return np.array(float(decided))
             if level == len(self._pieces):
-                return smoothed(self.region, nodes, np.diag(self.box.spacing), self._width, truth)
+                return smoothed(self.region, nodes, self._steps, truth)
             axis, pieces = self._pieces[level]
             parts = (
                 weights[window[axis]].reshape(nodes[axis].shape) * expand(level + 1, {**truth, **known})
@@ -65,17 +74,15 @@ class _RegionWeights:
         return expand(0, {})
 
 
-def smoothed(
-    node: Node, place: Sequence[np.ndarray], cells: np.ndarray, width: float, truth: Truth | None = None
-) -> np.ndarray:
-    """A formula on a lattice, with a smooth step for each comparison. The rows of ``cells`` are the lattice's steps."""
+def smoothed(node: Node, place: Sequence[np.ndarray], steps: Steps, truth: Truth | None = None) -> np.ndarray:
+    """A formula on a lattice, with a smooth step for each comparison."""
     if not node.has_condition:
         return node(place)
     if (decided := _decide(node, truth or {})) is not None:
         return np.array(float(decided))
     if node.op in COMPARISONS:
-        return _smooth_step(node, place, cells, width)
-    parts = [smoothed(arg, place, cells, width, truth) for arg in node.args]
+        return _smooth_step(node, place, steps)
+    parts = [smoothed(arg, place, steps, truth) for arg in node.args]
     if node.op not in LOGIC:
         blurred = Node(node.op, tuple(Node("axis", value=j) for j in range(len(parts))))(parts)
         return np.where(np.isfinite(blurred), blurred, node(place))
@@ -157,7 +164,7 @@ def _basis_integrals(half: int) -> list[Polynomial]:
     return [(Polynomial.fromroots(rest) / np.prod(offset - rest)).integ() for offset, rest in zip(offsets, others)]
 
 
-def _smooth_step(comparison: Node, place: Sequence[np.ndarray], cells: np.ndarray, width: float) -> np.ndarray:
+def _smooth_step(comparison: Node, place: Sequence[np.ndarray], steps: Steps) -> np.ndarray:
     from scipy.special import ndtr
 
     def excess(shift: np.ndarray) -> np.ndarray:
@@ -166,8 +173,11 @@ def _smooth_step(comparison: Node, place: Sequence[np.ndarray], cells: np.ndarra
         return left - right if comparison.op.startswith(">") else right - left
 
     with np.errstate(all="ignore"):
-        felt = [cell / 2 for cell in cells if cell[list(comparison.axes)].any()]
-        z = excess(0 * cells[0]) / (width * np.sqrt(sum((excess(half) - excess(-half)) ** 2 for half in felt)))
+        felt = [cell / 2 for cell in steps.cells if cell[list(comparison.axes)].any()]
+        cells = excess(0 * steps.cells[0]) / np.sqrt(sum((excess(half) - excess(-half)) ** 2 for half in felt))
+        if len(comparison.axes) == 1 and min(comparison.axes) in steps.uniform:
+            return np.where(np.isnan(cells), comparison(place), np.clip(cells + 0.5, 0, 1).round(9))
+        z = cells / steps.width
         step, near = np.array(np.broadcast_to(comparison(place), np.shape(z))), np.abs(z) < 9
         z = np.asarray(z)[near]
         step[near] = ndtr(z) + z * np.exp(-z * z / 2) / np.sqrt(8 * np.pi)

@@ -1,32 +1,40 @@
-"""psi between the nodes: its periodic, band-limited interpolant."""
+"""psi between the nodes: its periodic, band-limited interpolant, or along a uniform parameter its local polynomials."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from pkvn.problem.box import Box
+from pkvn.problem.uniform_axis import along_axis
 from pkvn.problem.windows import slabs
 
 _LONGEST_BY_MATRIX = 128
 _PIECE = 2**21
 
 
-def node_weights(points: int, cells: np.ndarray) -> np.ndarray:
-    """(n, points): the interpolant's weights, at places that are counted in cells from the first node."""
+def node_weights(box: Box, axis: int, places: np.ndarray) -> np.ndarray:
+    """(n, nodes): the interpolant's weights at places along an axis."""
+    if uniform := box.uniform_axes.get(axis):
+        return np.asarray(uniform.weights(places).toarray())
+    return _fourier_weights(box.shape[axis], (places - box.bounds[axis, 0]) / box.spacing[axis])
+
+
+def _fourier_weights(points: int, cells: np.ndarray) -> np.ndarray:
     waves = np.exp(2j * np.pi * np.outer(cells, np.fft.rfftfreq(points)))
     return np.fft.irfft(waves.conj(), points)
 
 
 def interpolate(psi: Any, box: Box, points: np.ndarray) -> np.ndarray:
     """At points (N, n). ``psi`` is anything that can be sliced; each point costs a pass over it."""
-    found, cells = np.zeros(points.shape[1]), (points - box.bounds[:, :1]) / box.spacing[:, None]
+    found = np.zeros(points.shape[1])
     for window in slabs(box.shape, _PIECE):
         values = psi[window]
         batch = max(1, _PIECE * values.shape[-1] // max(values.size, max(box.shape) * values.shape[-1]))
         for first in range(0, len(found), batch):
             weights = [
-                node_weights(n, x[first : first + batch])[:, piece] for n, x, piece in zip(box.shape, cells, window)
+                node_weights(box, j, points[j, first : first + batch])[:, piece] for j, piece in enumerate(window)
             ]
             part = values @ weights[-1].T
             for along in reversed(weights[:-1]):
@@ -35,8 +43,24 @@ def interpolate(psi: Any, box: Box, points: np.ndarray) -> np.ndarray:
     return found
 
 
-def refined(values: np.ndarray, axis: int) -> np.ndarray:
-    """With a node added midway after each one along an axis."""
+def refined_nodes(box: Box, axis: int, count: int) -> np.ndarray:
+    """A uniform parameter's are the midpoints of parts of its range."""
+    if uniform := box.uniform_axes.get(axis):
+        return uniform.midpoints(count)
+    return box.bounds[axis, 0] + np.arange(count) * box.spacing[axis] * (box.shape[axis] / count)
+
+
+def refined_spacing(box: Box, counts: Mapping[int, int]) -> np.ndarray:
+    spacing = box.spacing.copy()
+    for axis, count in counts.items():
+        spacing[axis] = np.ptp(box.ranges[axis] if axis in box.uniform_axes else box.bounds[axis]) / count
+    return spacing
+
+
+def refined(values: np.ndarray, box: Box, axis: int, count: int) -> np.ndarray:
+    """At `refined_nodes`, from whole lines. Any axis but a uniform one must be doubled."""
+    if uniform := box.uniform_axes.get(axis):
+        return along_axis(uniform.weights(uniform.midpoints(count)), values, axis)
     points = values.shape[axis]
     if points > _LONGEST_BY_MATRIX:
         spectrum = np.fft.rfft(values, axis=axis)
@@ -50,4 +74,4 @@ def refined(values: np.ndarray, axis: int) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def _doubling(points: int) -> np.ndarray:
-    return node_weights(points, np.arange(2 * points) / 2)
+    return _fourier_weights(points, np.arange(2 * points) / 2)

@@ -1,7 +1,7 @@
 """The three sets of points over which psi^2 can be summed. Going through their pieces is collective."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pkvn.ensemble.affine import AffineMap
 from pkvn.grid.dmda import Grid
 from pkvn.grid.readout import projection
+from pkvn.grid.readout.interpolation import refined_spacing
 from pkvn.grid.readout.marginals import PartialSums, partial_sums
 from pkvn.problem.windows import Window
 
@@ -35,28 +36,31 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Refined:
-    """Twice the nodes along some axes, which is enough for psi^2."""
+    """More points along some axes. Twice the nodes are enough for psi^2."""
 
-    modes: tuple[int, ...]
+    counts: tuple[tuple[int, int], ...]
+    """Each of those axes, with its points."""
 
     def pieces(self, grid: Grid, psi: np.ndarray, coordinates: AffineMap) -> Iterator[Piece]:
-        spacing = grid.box.spacing / [1 + (mode in self.modes) for mode in range(grid.box.modes)]
-        for nodes, values in projection.refined_pieces(grid, psi, self.modes):
+        spacing = refined_spacing(grid.box, dict(self.counts))
+        for _, nodes, values in projection.refined_pieces(grid, psi, dict(self.counts)):
             yield Piece(coordinates, np.ix_(*nodes), spacing, PartialSums(values).over)
 
 
 @dataclass(frozen=True)
 class Projected:
-    """Fine bins along up to three orthonormal directions. Rank 0 has them all."""
+    """Fine bins along some uniform axes and up to three orthonormal directions. Rank 0 has them all."""
 
     directions: tuple[tuple[float, ...], ...]
+    kept: tuple[int, ...]
+    fineness: float
 
     def pieces(self, grid: Grid, psi: np.ndarray, coordinates: AffineMap) -> Iterator[Piece]:
-        projected = projection.project(grid, psi, directions := np.array(self.directions))
+        directions = np.reshape(self.directions, (-1, grid.box.modes))
+        projected = projection.project(grid, psi, directions, self.kept, self.fineness)
         if grid.comm.rank == 0:
-            mesh, density = projected.lattice()
-            along = replace(coordinates, matrix=coordinates.matrix @ directions.T)
-            yield Piece(along, mesh, projected.step, lambda _: density)
+            mesh, spacing, density = projected.lattice()
+            yield Piece(projected.to_model(coordinates), mesh, spacing, lambda _: density)
 
 
 Lattice = Nodes | Refined | Projected
