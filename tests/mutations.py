@@ -39,7 +39,7 @@ MUTATIONS = [
     (MONITOR, "(largest := self.largest[1]) > self.tolerated", "(largest := 0)", "only_judged"),
     (MONITOR, "run.times[-1] > self.horizon", "False", "outlasts_its_forecast"),
     (MONITOR, "elif run.frame.moves and error >", "elif False and error >", "loses_the_density and reached"),
-    (MONITOR, "lost * self._run.problem.loss_is_error", "lost", "bounds_that_cut_the_start"),
+    (MONITOR, "lost * self._run.problem.loss_is_error", "lost", "loss_is_not_error"),
     (MONITOR, "lost * self._run.problem.loss_is_error", "0", "loss_counts_as_error"),
     (MONITOR, " or self._cells() < _NARROWING * self._narrowest", "", "brief_squeeze"),
     (PLANNER, " and each.fits(self._resources)", "", "within_the_memory"),

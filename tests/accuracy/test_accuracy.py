@@ -185,7 +185,8 @@ def test_a_grid_that_the_case_fixes_is_only_judged(command):
     summary = json.loads(out)
     assert status == 1
     assert summary["shape"] == [40] * 3
-    assert summary["trusted_until"] < 0.5
+    assert summary["status"] == "abandoned"
+    assert summary["trusted_until"] < summary["time"] < 0.5
 
 
 def test_a_start_that_no_memory_holds_is_refused(monkeypatch):
@@ -273,3 +274,36 @@ def test_bounds_that_cut_the_start_are_named_and_a_box_may_empty():
     emptied = pkvn.run(line("x' = 1", 0.2, 3.5, bounds=[-2, 2]), accuracy=0.01)
     assert emptied["status"] == "complete"
     assert emptied["warning_codes"][0] == "probability-lost"
+
+
+def test_a_run_that_gives_up_prints_and_stores_the_last_trusted_numbers(command):
+    case = saved(
+        pkvn.read_case(VAN_DER_POL, {"grid": {"frame": "moving", "points": 14}, "time.end": 5}).as_dict()
+        | {"regions": {"r": "x > 0"}}
+    )
+    status, out, _ = command("run", case, "--accuracy=0.01", "--out=out")
+    result = pkvn.load("out")
+    trusted, row = result.summary["trusted"], np.searchsorted(result.time, result.trusted_until)
+    assert status == 1
+    assert 0 < trusted["time"] == result.trusted_until < result.summary["time"]
+    assert trusted["l2_error"] <= 0.01 < result.summary["l2_error"]
+    assert trusted["mean"] == [result.mean[name][row] for name in "xv"]
+    assert f"{trusted['mean'][0]:.6g}" in out
+    assert f"{result.summary['mean'][0]:.6g}" not in out
+
+
+def test_a_rare_region_earns_a_finer_grid(monkeypatch):
+    monkeypatch.setattr(planner, "_FINER_TARGETS", ())
+    common, rare = (first_choice(VAN_DER_POL, {"regions.r": f"v < {edge}"})[0] for edge in (-2.1, -2.75))
+    assert rare.problem.box.points > common.problem.box.points
+
+
+def test_the_step_is_shorter_than_a_pulse():
+    pulse = line("x' = 0.1 exp(-((t - 13.731)/0.02)^2)", 0.1, 20, frame="fixed")
+    assert first_choice(pulse)[0].problem.clock.step < 0.05
+
+
+def test_loss_is_not_error_where_the_case_places_the_bounds_and_the_points():
+    summary = pkvn.run(line("x' = 1", 0.2, 1.7, bounds=[-2, 2], points=300, layer=40), accuracy=0.05)
+    assert summary["status"] == "complete"
+    assert summary["p_lost"] > 0.1

@@ -144,6 +144,15 @@ def test_a_small_part_of_a_mixture_that_the_layer_takes():
     assert [*summary["std"], summary["regions"]["far"]] == pytest.approx([0.7634, 0.005], rel=1e-3)
 
 
+def test_the_error_of_a_region_that_is_partly_lost_covers_the_loss():
+    summary = pkvn.run(
+        case_of(["x' = 1"], [0], 0.3, 1, regions={"far": "x > 1.5"}, points=256, order=8, bounds=[-2, 2], layer=16)
+    )
+    missing = norm.sf(0.5 / 0.3) - summary["regions"]["far"]
+    assert missing > 1e-3
+    assert summary["region_errors"]["far"] == pytest.approx(missing, rel=0.3)
+
+
 def test_slanted_regions():
     start = {"mean": [0, 0], "covariance": [[1, 0.9], [0.9, 1]]}
     summary = pkvn.run(case_of(["x' = 0", "y' = 0"], 0, 0, 0.02, start, {"t": "x - y > 1.5", "u": "x - y > 1"}))

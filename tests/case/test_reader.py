@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
 from scipy import io, sparse
 
-from pkvn import InputError, read_case
+from pkvn import InputError, read_case, run
 from pkvn.case.reader import bundled, parse_settings
 from pkvn.models.field import build_field
 from pkvn.problem.definition import build_problem
@@ -101,3 +103,13 @@ def test_bad_arrays_are_refused(arrays, message):
     np.savez("ops.npz", **arrays)
     with pytest.raises(InputError, match=message):
         read_case("ns-triad", {"model": {"kind": "quadratic", "file": "ops.npz"}})
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "cp1252", "utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("is_comment", [False, True])
+def test_an_assumed_encoding_is_named_if_it_could_garble_a_value(encoding, is_comment):
+    word = "Маятник" if encoding == "cp1251" else "Größe"
+    text = "# " * is_comment + f'name = "{word}"\n[model]\nequations = ["x\' = -x"]\n[initial]\nmean = [0]\nsigma = 1\n'
+    Path("case.toml").write_bytes((text + "[time]\nend = 0.02\n").encode(encoding))
+    summary = run("case.toml")
+    assert ("encoding-assumed" in summary["warning_codes"]) == (encoding.startswith("cp") and not is_comment)

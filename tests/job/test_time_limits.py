@@ -7,8 +7,10 @@ import pytest
 from helpers import SMALL, equations_case, finish, on_ranks, start, warning_of
 
 import pkvn
+from pkvn.accuracy import monitor
 from pkvn.job import recorder, setup
 from pkvn.runtime import time_limit
+from pkvn.runtime.cancellation import Cancelled
 
 WITH_SLOW_TRAJECTORIES = """
 import sys, time
@@ -57,6 +59,16 @@ def test_a_long_estimate_is_given_up_and_a_resume_finishes_it(monkeypatch):
     assert first["warning_codes"][-1] == "no-error-estimate"
     assert second["l2_error"] < 0.01
     assert second["profile"]["sweep_count"] == 0
+
+
+def test_an_accuracy_that_could_not_be_checked_is_not_called_complete(monkeypatch):
+    def cut_short(*_):
+        raise Cancelled(-1)
+
+    monkeypatch.setattr(monitor, "exact_values", cut_short)
+    summary = pkvn.run(equations_case(["x' = y", "y' = -x"], 40, 8), accuracy=0.05)
+    assert summary["status"] != "complete"
+    assert "no-error-estimate" in summary["warning_codes"]
 
 
 def test_one_rank_can_call_off_work_that_another_has_finished():

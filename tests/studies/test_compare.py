@@ -43,3 +43,10 @@ def test_standard_errors_are_the_scatter_between_seeds_for_a_density_start(comma
     assert scores.std(axis=0).min() > 0.65
     assert scores.std(axis=0).max() < 1.4
     assert "standard error" in command("compare", "out", "--samples", 100)[1]
+
+
+@pytest.mark.parametrize("points, agrees", [(64, True), (9, False)])
+def test_check_makes_the_verdict_the_exit_status(points, agrees):
+    pkvn.run(equations_case(["x' = 3 y", "y' = -3 x"], points, 2, sigma=0.25, end=0.5), out="out")
+    assert team_command("compare", "out", "--samples=5000")[0] == 0
+    assert team_command("compare", "out", "--samples=5000", "--check", ranks=2)[0] == (0 if agrees else 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pkvn.accuracy.diagnosis import advice
-from pkvn.accuracy.diagnosis.audit import Check, audit
+from pkvn.accuracy.diagnosis.audit import LOOSE_REGION, Check, audit
 from pkvn.accuracy.diagnosis.before_run import ROUGH_START
 from pkvn.accuracy.diagnosis.box_exits import BoxExits
 from pkvn.accuracy.tally import STANDARD_ERRORS, Estimate
@@ -22,7 +22,6 @@ _NOTICED_WRAP = 1e-3  # of the probability; less is mentioned only if it changes
 _NOTICED_RUNAWAY = 1e-6
 _LEAST_LEAK = 1e-9  # less leaves the box in any run, by rounding
 _LEAK = 0.1  # of P_lost, that may be missing from it
-_LOOSE_REGION = 0.05  # its error over its probability
 _NEARLY_EMPTY = 5.0  # times smaller than is tolerated: the error, against the whole start's norm
 _EARLIER = 1.5  # times the final error; a larger one is given with its time
 _TARGET = 0.01  # of its scale, to which advice should bring a wrong number
@@ -229,7 +228,7 @@ class Diagnosis:
 
     def _loosest_region(self) -> tuple[str, float, bool]:
         """Its name; its relative error, or 0 if none is large; and whether that is mostly its edges'."""
-        loose, found = max(_LOOSE_REGION, self._problem.case.solver.accuracy or 0), [("", 0.0, False)]
+        loose, found = max(LOOSE_REGION, self._problem.case.solver.accuracy or 0), [("", 0.0, False)]
         for name, (of_edges, of_psi) in self._evidence.region_errors.items():
             if (error := math.hypot(of_edges, of_psi)) > loose * (probability := self._evidence.record.regions[name]):
                 found.append((name, error / max(probability, error), of_edges > of_psi))

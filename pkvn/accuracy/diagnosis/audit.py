@@ -10,10 +10,14 @@ from pkvn.accuracy.diagnosis.box_exits import BoxExits
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record, quantities
 
-_SHIFT = 0.01  # of its scale, by which the box may change a number without a word
+LOOSE_REGION = 0.08
+"""Of its probability: a region's error that earns a warning. Any error is stated, and one of 10% must be warned of."""
+_SHIFT = 0.01  # of its scale, by which the box may change a moment without a word
+_MOST_DOUBT = 0.25  # of a region's probability; a larger loss is warned of even if few trajectories show it
 _WRONG_MOMENT = 0.03  # of its scale, by which the grid may differ from the ensemble
 _WRONG_PROBABILITY = 0.05
 _LEAST_PROBABILITY = 1e-12  # smaller differences are rounding
+_UNMISSABLE = 0.01  # a probability that thousands of trajectories cannot all miss
 _RESOLVED = 3.0  # standard errors; a smaller probability is too rare for the ensemble to judge
 
 
@@ -24,6 +28,8 @@ class Check:
     free: float
     """The ensemble's value, without a box."""
     boxed: tally.Estimate
+    shift_error: float = 0.0
+    """The standard error of the difference between those two."""
 
     @property
     def is_probability(self) -> bool:
@@ -34,14 +40,17 @@ class Check:
         """By how much of its scale the box changes it, if that matters and the grid shows it too."""
         change = self.boxed.distance(self.free)
         is_shown = replace(self.boxed, value=self.free).distance(self.grid) > change / 2
-        matters = change > max(_SHIFT * self.boxed.scale, _LEAST_PROBABILITY * self.is_probability)
-        return float(change / self.boxed.scale) if is_shown and matters else 0.0
+        least = _SHIFT * (scale := self.boxed.scale)
+        if self.is_probability:
+            least = max(LOOSE_REGION * scale + min(self.shift_error, _MOST_DOUBT * scale), _LEAST_PROBABILITY)
+        return float(change / scale) if is_shown and change > least else 0.0
 
     @property
     def fault(self) -> float:
         """By how much of its scale the grid is from where the box should have left it, if that matters."""
         boxed, excess = self.boxed, self.boxed.excess(self.grid)
-        if self.is_probability and not (boxed.value > _RESOLVED * boxed.error and excess > _LEAST_PROBABILITY):
+        is_judged = boxed.value > _RESOLVED * boxed.error or self.grid > boxed.value + _UNMISSABLE
+        if self.is_probability and not (is_judged and excess > _LEAST_PROBABILITY):
             return 0.0
         allowed = _WRONG_PROBABILITY if self.is_probability else _WRONG_MOMENT
         return float(excess / boxed.scale) if excess > allowed * boxed.scale else 0.0
@@ -65,13 +74,17 @@ def audit(problem: Problem, record: Record, box_loss: float, exits: BoxExits) ->
     no_layer = problem.periodic | (problem.box.layers == 0) & (not problem.frame.moves)
     free = sums(problem.periodic, exits.weights, paths.survival_unboxed)
     boxed = sums(no_layer, exits.weights * exits.began_inside, paths.survival)
-    rows, checks = np.array([free.sum(axis=0), boxed.sum(axis=0), *boxed]), {}
+    rows, checks = np.array([free.sum(axis=0), boxed.sum(axis=0), *boxed, *free]), {}
     for label, each in tally.estimates(problem, rows, np.tile(centre, (len(rows), 1))).items():
-        (unboxed, value, *groups), scale = each.value, each.scale[1]
-        scatter = replace(each, value=value).distance(np.array(groups))
-        error = math.sqrt((scatter**2).sum() / (len(groups) * (len(groups) - 1)))
+        (unboxed, value), (groups, free_groups), scale = each.value[:2], np.split(each.value[2:], 2), each.scale[1]
+        error = _standard_error(replace(each, value=value).distance(groups))
+        shift_error = _standard_error(free_groups - groups - (unboxed - value))
         scale = max(scale, unboxed) if label.startswith("region") else scale
         if label not in ("z", "energy"):  # they follow from the moments
             estimate = tally.Estimate(value, error, scale or math.inf, each.period)
-            checks[label] = Check(label, float(found[label]), float(unboxed), estimate)
+            checks[label] = Check(label, float(found[label]), float(unboxed), estimate, shift_error)
     return checks
+
+
+def _standard_error(scatter: np.ndarray) -> float:
+    return math.sqrt((scatter**2).sum() / (len(scatter) * (len(scatter) - 1)))

@@ -104,7 +104,8 @@ class ProjectedDensity:
         axes = [low + step * np.arange(*pair) for low, step, pair in zip(self.low, self.step, ends)]
         if not self.kept:
             return np.ix_(*axes), self.step, density
-        parts = min(4 * _THINNEST_CELLS, (_MOST_VALUES / max(1, density.size)) ** (1 / len(self.kept))) * self._fineness
+        size = max(1, density.size) / self._fineness ** len(self._axes)  # so that a coarser lattice has fewer parts too
+        parts = min(4 * _THINNEST_CELLS, (_MOST_VALUES / size) ** (1 / len(self.kept))) * self._fineness
         root, places, spacings = np.sqrt(density.clip(0)), [], []  # which is as smooth as psi
         for index, uniform in enumerate(map(self._box.uniform_axes.__getitem__, self.kept)):
             places.append(uniform.midpoints(count or math.ceil(parts * len(uniform.used))))
