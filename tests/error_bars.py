@@ -132,13 +132,25 @@ def probability(flow, level, direction):
     starts = (frame[:, 1:] @ across)[:, :, None] + frame[:, :1, None] * ALONG
     ends = flow(starts.reshape(axes, -1)).reshape(starts.shape)
     spline = make_interp_spline(ALONG, ends, 5, axis=2)
-    is_inside = level(spline(FINE)) > 0
-    line, cell = np.nonzero(np.diff(is_inside))
-    left, right, is_exit = FINE[cell], FINE[cell + 1], is_inside[line, cell]
+    levels, places = level(spline(FINE)), np.tile(FINE, (len(weights), 1))
+
+    def level_at(line, place):
+        shares = spline.design_matrix(place, spline.t, 5)
+        pieces = spline.c[shares.indices.reshape(-1, 6), :, line[:, None]].T * shares.data.reshape(-1, 6).T
+        return level(pieces.sum(axis=1))
+
+    # A band that is thinner than the points' spacing lies at a peak, so the nearest point moves there.
+    rises = np.diff(levels)
+    line, cell = np.nonzero((rises[:, :-1] > 0) & (rises[:, 1:] < 0))
+    if len(line):
+        up, down = rises[line, cell], rises[line, cell + 1]
+        places[line, cell + 1] += (FINE[1] - FINE[0]) * (up + down) / (2 * (up - down))
+        levels[line, cell + 1] = level_at(line, places[line, cell + 1])
+    line, cell = np.nonzero(np.diff(is_inside := levels > 0))
+    left, right, is_exit = places[line, cell], places[line, cell + 1], is_inside[line, cell]
     for _ in range(BISECTIONS if len(line) else 0):
-        shares = spline.design_matrix(middle := (left + right) / 2, spline.t, 5)
-        state = (spline.c[shares.indices.reshape(-1, 6), :, line[:, None]].T * shares.data.reshape(-1, 6).T).sum(axis=1)
-        left, right = np.where((level(state) > 0) == is_exit, [middle, right], [left, middle])
+        middle = (left + right) / 2
+        left, right = np.where((level_at(line, middle) > 0) == is_exit, [middle, right], [left, middle])
     inside = is_inside[:, 0] + np.bincount(line, np.where(is_exit, -1, 1) * ndtr(-left), len(weights))
     found = np.bincount(batch, inside * weights)
     return found.mean(), max(found.std(ddof=1) / BATCHES**0.5, LINE_ERROR * found.mean())

@@ -56,8 +56,8 @@ MUTATIONS = [
     ("accuracy/choice/correction.py", "/ float(shortening)", "", "too_long_is_shortened"),
     (
         "accuracy/choice/candidate.py",
-        "model.longest_step, field.longest_step,",
-        "model.longest_step,",
+        "model.longest_step, field.longest_step]",
+        "model.longest_step]",
         "shorter_than_a_pulse",
     ),
     ("accuracy/choice/constraints.py", "None if key in self._open else", "None if True else", "case_sets_is_kept"),
