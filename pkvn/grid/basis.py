@@ -30,6 +30,7 @@ from pkvn.problem.record import Record
 from pkvn.runtime.failures import on_root, together
 from pkvn.runtime.ownership import Owner
 from pkvn.solver.basis import Basis, Communication, MarginalPiece, Sample, Slabs
+from pkvn.solver.checksum import checksum
 from pkvn.solver.step import Stage
 
 _NEGLIGIBLE = 1e-100  # of psi's norm: its square is still a normal number, and denormal ones are slow
@@ -126,7 +127,8 @@ class GridBasis(Basis):
             yield from Regrouping(self.grid, psi, through_root).scatter()
 
     def checksum(self) -> int:
-        mine = sum(nodes.checksum(self.grid.box, *piece) for piece in self.grid.pieces(self.psi.array_r))
+        pieces = self.grid.pieces(self.psi.array_r)
+        mine = sum(checksum(nodes.node_numbers(self.grid.box, window), values) for window, values in pieces)
         return int(self.comm.allreduce(mine)) % 2**64
 
     def describe(self) -> dict[str, Any]:

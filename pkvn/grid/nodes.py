@@ -1,4 +1,4 @@
-"""Functions of the nodes in a window: checked values, and hashes that no split changes."""
+"""Functions of the nodes in a window: checked values, and their places in the whole grid."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -46,19 +46,3 @@ def node_numbers(box: Box, window: Window) -> np.ndarray:
     for piece, points in zip(window, box.shape):
         numbers = np.add.outer(numbers * np.uint64(points), np.arange(piece.start, piece.stop, dtype="u8"))
     return numbers
-
-
-def checksum(box: Box, window: Window, values: np.ndarray) -> int:
-    """A sum of hashes of each value with its place. Modulo 2^64, the windows' add up to the same on any split."""
-    placed = node_numbers(box, window) * np.uint64(0xD1342543DE82EF95) + values.view(np.uint64)
-    return int(scramble(placed).sum(dtype=np.uint64))
-
-
-def scramble(numbers: np.ndarray) -> np.ndarray:
-    """The SplitMix64 hash of uint64 values: random numbers that depend on the node and not on the rank."""
-    mixed = numbers + np.uint64(0x9E3779B97F4A7C15)
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed ^= mixed >> np.uint64(shift)
-        mixed *= np.uint64(multiplier)
-    mixed ^= mixed >> np.uint64(31)
-    return mixed

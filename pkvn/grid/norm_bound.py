@@ -11,22 +11,17 @@ from pkvn.models.expression import Node, to_polynomial
 from pkvn.problem.box import Box
 from pkvn.problem.definition import Problem
 from pkvn.solver.operators.transport import MAX_COURANT
+from pkvn.solver.step import COURANT_PER_VECTOR, substeps
 
 _LARGEST_KRYLOV_SIZE = 8
 CHANGING_KRYLOV_SIZE = 4
 """For a field that changes, whose norm is not known beforehand."""
 _TIMES_SAMPLED = 33
-COURANT_PER_VECTOR = 4.0
-"""The |L| dt that a restarted Krylov solve takes per basis vector, however rough psi is, without losing digits."""
 
 
 def norm_bound(box: Box, speeds: Sequence[float] | np.ndarray) -> float:
     """``speeds[j]`` is the largest |f_j| at a node."""
     return box.derivative.spectral_radius * float(np.sum(np.asarray(speeds) / box.spacing))
-
-
-def substeps(norm: float, dt: float, courant: float) -> int:
-    return max(1, math.ceil(norm * dt / courant))
 
 
 def krylov_size(norm: float, dt: float) -> int:

@@ -1,7 +1,7 @@
 """Expression trees over the modes. They hold numbers and axis indices, never the user's text."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -155,6 +155,14 @@ def combine(op: str, args: Iterable[Node]) -> Node:
     if not items:
         return number(op == "*")
     return items[0] if len(items) == 1 else Node(op, items)
+
+
+def comparisons(node: Node) -> Iterator[Node]:
+    if node.op in COMPARISONS:
+        yield node
+    else:
+        for arg in node.args:
+            yield from comparisons(arg)
 
 
 def from_polynomial(polynomial: Polynomial) -> Node:

@@ -10,6 +10,9 @@ import numpy as np
 from pkvn.models.expression import Node, number
 
 
+_TAILS_LEAD = 0.8  # of the time: tails that no sample holds, but a fine accuracy sees, come to a jump first
+
+
 @dataclass(frozen=True, eq=False)
 class Jump:
     variable: str
@@ -18,6 +21,9 @@ class Jump:
     """From which the density meets it; inf if only its far tails do."""
     points: np.ndarray
     """Of the start, which give a switch's argument its scale."""
+
+    def is_felt_by(self, time: float) -> bool:
+        return _TAILS_LEAD * self.time <= time
 
 
 def smoothed(node: Node, points: np.ndarray, share: float) -> Node:

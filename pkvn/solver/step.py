@@ -13,7 +13,13 @@ from pkvn.ensemble.frame import Frame
 
 Stage = Sequence[tuple[float, AffineMap]]
 """Weights that sum to 1, with the frame at their times."""
+COURANT_PER_VECTOR = 4.0
+"""The |L| dt that a restarted Krylov solve takes per basis vector, however rough psi is, without losing digits."""
 _GAUSS = math.sqrt(3) / 6
+
+
+def substeps(norm: float, dt: float, courant: float) -> int:
+    return max(1, math.ceil(norm * dt / courant))
 
 
 @dataclass(frozen=True)

@@ -277,24 +277,22 @@ def test_bounds_that_cut_the_start_are_named_and_a_box_may_empty():
 
 
 def test_a_run_that_gives_up_prints_and_stores_the_last_trusted_numbers(command):
-    case = saved(
-        pkvn.read_case(VAN_DER_POL, {"grid": {"frame": "moving", "points": 14}, "time.end": 5}).as_dict()
-        | {"regions": {"r": "x > 0"}}
-    )
+    grid = {"frame": "moving", "points": 24, "order": "spectral"}
+    case = saved(pkvn.read_case(VAN_DER_POL, {"grid": grid, "time.end": 5, "regions.r": "x > 0"}).as_dict())
     status, out, _ = command("run", case, "--accuracy=0.01", "--out=out")
     result = pkvn.load("out")
     trusted, row = result.summary["trusted"], np.searchsorted(result.time, result.trusted_until)
     assert status == 1
     assert 0 < trusted["time"] == result.trusted_until < result.summary["time"]
     assert trusted["l2_error"] <= 0.01 < result.summary["l2_error"]
-    assert trusted["mean"] == [result.mean[name][row] for name in "xv"]
+    assert trusted["mean"] == result.mean[row].tolist()
     assert f"{trusted['mean'][0]:.6g}" in out
     assert f"{result.summary['mean'][0]:.6g}" not in out
 
 
 def test_a_rare_region_earns_a_finer_grid(monkeypatch):
     monkeypatch.setattr(planner, "_FINER_TARGETS", ())
-    common, rare = (first_choice(VAN_DER_POL, {"regions.r": f"v < {edge}"})[0] for edge in (-2.1, -2.75))
+    common, rare = (first_choice(VAN_DER_POL, {"regions.r": f"v < {edge}"})[0] for edge in (-1.2, -2.3))
     assert rare.problem.box.points > common.problem.box.points
 
 

@@ -33,13 +33,14 @@ def test_the_estimate_includes_the_jumps_divergence_and_no_more_points_are_advis
 
 
 @pytest.mark.parametrize("field", ["-30 - 10 sign(273 - T)", lambda a: np.where(a < 273, -40.0, -20.0)])
-def test_an_accuracy_names_the_jump_and_does_not_try_again(field):
+def test_an_accuracy_names_the_jump_and_does_not_try_again_once_it_is_met(field):
     model = {"field": field} if callable(field) else {"equations": [f"T' = {field}"]}
     times = []
     summary = pkvn.run(COOLING | {"model": model}, accuracy=0.002, callback=lambda record: times.append(record.time))
     assert "field-jumps" in summary["warning_codes"]
     assert summary["status"] != "complete"
-    assert times == sorted(times)
+    near_the_jump = [time for time in times if time > 0.3]
+    assert near_the_jump == sorted(set(near_the_jump)) != []
 
 
 @pytest.mark.parametrize(

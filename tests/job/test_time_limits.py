@@ -63,7 +63,7 @@ def test_a_long_estimate_is_given_up_and_a_resume_finishes_it(monkeypatch):
 
 def test_an_accuracy_that_could_not_be_checked_is_not_called_complete(monkeypatch):
     def cut_short(*_):
-        raise Cancelled(-1)
+        raise Cancelled(time_limit.Stop.WALLTIME)
 
     monkeypatch.setattr(monitor, "exact_values", cut_short)
     summary = pkvn.run(equations_case(["x' = y", "y' = -x"], 40, 8), accuracy=0.05)

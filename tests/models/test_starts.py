@@ -49,4 +49,4 @@ def test_a_density_given_as_a_formula_is_normalised(density):
 
 def test_a_function_of_the_wrong_shape_is_named():
     with pytest.raises(pkvn.InputError, match=r"model.field must map .* shape \(2, n\)"):
-        run({"mean": MEAN, "sigma": 0.3}, {"kind": "function", "field": lambda a: a.T})
+        run({"mean": MEAN, "sigma": 0.3}, {"kind": "function", "field": lambda a: [a[0], a[1], a[0]]})

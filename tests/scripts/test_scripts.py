@@ -49,7 +49,7 @@ def test_the_documented_install_from_a_git_url_works_first_time(tmp_path):
     fresh = {
         key: value
         for key, value in os.environ.items()
-        if not key.startswith(("PYTHON", "VIRTUAL", "PETSC", "SLEPC", "OMPI", "PMIX"))
+        if not key.startswith(("PYTHON", "VIRTUAL", "PETSC", "SLEPC", "PMIX"))
     }
     done = subprocess.run(["bash", "-ec", script], env=fresh, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr

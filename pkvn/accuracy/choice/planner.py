@@ -69,7 +69,7 @@ class Planner:
         """The next to try, if it promises enough."""
         is_placed = tried.model.given_bounds is not None and miss.is_the_starts
         self._is_cut_off = is_placed and miss.lost > max(miss.start_unresolved.sum(), self._given.accuracy**2 / 2)
-        self._has_met_jump = bool((jump := self._given.field.jump) and jump.time <= miss.reached)
+        self._has_met_jump = bool((jump := self._given.field.jump) and jump.is_felt_by(miss.reached))
         if self._is_cut_off or self._has_met_jump or miss.reached > self.horizon(tried):
             return None
         self._spent += tried.seconds * min(1.0, miss.reached / (tried.reach or 1))

@@ -213,7 +213,7 @@ class Diagnosis:
         if evidence.start_error > max(min(ROUGH_START, evidence.tolerated), half):
             message = f"psi has been wrong from the start, as said above: {symptom.words}."
             return RunWarning(message, code="wrong-from-start" if is_whole else symptom.code)
-        if (jump := problem.field.jump) and jump.time <= evidence.record.time:
+        if (jump := problem.field.jump) and jump.is_felt_by(evidence.record.time):
             return RunWarning(f"psi suffers from the jump of {jump.variable}': {symptom.words}.", code=symptom.code)
         if evidence.step_error > half:
             change = advice.shorten_step(problem, evidence.step_error, min(target, _STEP_TARGET))

@@ -13,11 +13,12 @@ from pkvn.grid.kernels.tiles import plan_passes
 from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
+from pkvn.solver.series import Sweep
 
 _Call = tuple[Callable[..., float], int, int]
 
 
-class HaloSweep:
+class HaloSweep(Sweep):
     """Its methods are those of ``TransposedSweep``, in double precision only."""
 
     def __init__(self, grid: Grid, velocity: Velocity) -> None:

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from pkvn.grid.dmda import Grid
-from pkvn.grid.exchange.traffic import Traffic
 from pkvn.grid.exchange.transpose import PanelExchange
 from pkvn.grid.kernels.buffers import aligned
 from pkvn.grid.kernels.line_sweep import TileSweep
@@ -20,9 +19,11 @@ from pkvn.grid.transposes import Transposes, repays_single_precision
 from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
+from pkvn.solver.series import Sweep
+from pkvn.solver.traffic import Traffic
 
 
-class TransposedSweep:
+class TransposedSweep(Sweep):
     def __init__(self, grid: Grid, velocity: Velocity, norm: float, plan: Transposes) -> None:
         self.traffic = Traffic()
         self._norm, self._coefficients = norm if velocity.is_steady else 1.0, velocity.coefficients
@@ -58,7 +59,6 @@ class TransposedSweep:
         self._double.copy_in(self._psi, self._terms[0].ctypes.data, 1.0)
 
     def coarsen(self, size: float) -> None:
-        """Go on in single precision. ``size`` is the norm of the last term, over all ranks."""
         assert self._single
         self._now, self._unit = self._single, size
         self._single.copy_in(self._terms[0].ctypes.data, self._terms[1].ctypes.data, 1 / size)

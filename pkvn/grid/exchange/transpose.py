@@ -7,9 +7,9 @@ import numpy as np
 from mpi4py import MPI
 
 from pkvn.grid.dmda import Grid
-from pkvn.grid.exchange.traffic import Traffic
 from pkvn.grid.transposes import SLOTS, Transposes
 from pkvn.problem.windows import share
+from pkvn.solver.traffic import Traffic
 
 _BYTES_BETWEEN_POLLS = 2**19
 Work = Callable[[int, int, int, int], object]

@@ -11,7 +11,7 @@ def compile_poisson_sampling() -> Callable[..., float]:
     """``draw(psi, outer, inner, rows, columns, square, linear, flat, chosen)`` returns how many it has listed.
 
     Value (i, j) is node ``outer[i] + inner[j]``, and its chance is ``square psi^2 + linear |psi| + flat``. ``chosen``
-    gets the flat places of those drawn, and needs room for all. The hash is ``grid.nodes.scramble``.
+    gets the flat places of those drawn, and needs room for all. The hash is ``solver.checksum.scramble``.
     """
     k = Kernel("ptr", "ptr", "ptr", "i64", "i64", "double", "double", "double", "ptr")
     psi, outer, inner, rows, columns, square, linear, flat, chosen = k.parameters

@@ -6,14 +6,14 @@ smooth step whose second moment vanishes, which is fourth-order. One on a unifor
 cell, so that nothing is smoothed past the ends of the range.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from pkvn.models.expression import COMPARISONS, LOGIC, Node
+from pkvn.models.expression import COMPARISONS, LOGIC, Node, comparisons
 from pkvn.problem.box import Box
 from pkvn.problem.windows import Window
 
@@ -91,14 +91,6 @@ def smoothed(node: Node, place: Sequence[np.ndarray], steps: Steps, truth: Truth
         return reduce(np.multiply, parts)
     none = reduce(np.multiply, [1 - part for part in parts])
     return none if node.op == "not" else 1 - none
-
-
-def comparisons(node: Node) -> Iterator[Node]:
-    if node.op in COMPARISONS:
-        yield node
-    else:
-        for arg in node.args:
-            yield from comparisons(arg)
 
 
 def _decide(node: Node, truth: Truth) -> bool | None:

@@ -17,9 +17,9 @@ from pkvn.grid.readout.edge_weights import STEP_WIDTH, Steps, edge_weights, is_s
 from pkvn.grid.readout.fine_weights import fine_weights, refinement
 from pkvn.grid.readout.lattices import Lattice, Nodes, Piece, Projected, Refined
 from pkvn.grid.readout.projected_density import MOST_DIRECTIONS, refinement_for
-from pkvn.grid.readout.projection import directions_of
 from pkvn.models.expression import Node
 from pkvn.problem.definition import Problem
+from pkvn.problem.directions import directions_of
 from pkvn.problem.windows import Window, along, extents, overlap, slabs_of, within
 from pkvn.runtime.failures import together
 

@@ -9,15 +9,12 @@ from pkvn.ensemble.affine import AffineMap
 from pkvn.grid.dmda import Grid
 from pkvn.grid.exchange.regrouping import Regrouping
 from pkvn.grid.kernels.deposit import compile_deposit
-from pkvn.grid.readout.edge_weights import comparisons
 from pkvn.grid.readout.interpolation import refined, refined_nodes, refined_spacing
 from pkvn.grid.readout.projected_density import ProjectedDensity
-from pkvn.models.expression import COMPARISONS, Node, to_polynomial
 from pkvn.problem.windows import Window
 from pkvn.solver.basis import MARGINAL_POINTS, MarginalPiece
+from pkvn.solver.marginals import SHOWN_TAIL, cell_edges, on_axes
 
-_SHOWN_TAIL = 1e-6  # of the probability, on each side of a marginal's axis
-_THINNEST = 0.7  # cells: a pair that is thinner than this falls between the points of its axes
 Modes = tuple[int, ...]
 
 
@@ -37,23 +34,13 @@ def marginals(grid: Grid, psi: np.ndarray, coordinates: AffineMap, wanted: Seque
             ends = centre[0] + coordinates.matrix[kept[0], kept[0]] * grid.box.ranges[kept[0]]
             axes[kept[0]] = ends[0] + (np.arange(MARGINAL_POINTS) - 0.5) * np.ptp(ends) / (MARGINAL_POINTS - 2)
         elif len(modes) == 1:
-            ends = centre + scales * projected.span(_SHOWN_TAIL)
+            ends = centre + scales * projected.span(SHOWN_TAIL)
             axes[modes[0]] = np.linspace(ends.min(), ends.max(), MARGINAL_POINTS)
         nodes = [axes[mode] for mode in modes]
-        density = _by_slices(projected, coordinates, modes, nodes) if kept else _whole(projected, centre, scales, nodes)
+        density = (
+            _by_slices(projected, coordinates, modes, nodes) if kept else on_axes(projected, centre, scales, nodes)
+        )
         yield MarginalPiece(modes, nodes[0], density.ravel())
-
-
-def _whole(projected: ProjectedDensity, centre: np.ndarray, scales: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
-    """The variables are ``centre + scales @ z``."""
-    cells = [axis[1] - axis[0] for axis in nodes]
-    if len(nodes) == 2 and abs(scales[1, 1]) < _THINNEST * cells[1]:
-        mesh, spacing, density = projected.lattice()
-        points, weights = np.reshape(np.broadcast_arrays(*mesh), (2, -1)), density.ravel() * spacing.prod()
-        shares = np.histogramdd((centre + scales @ points).T, list(map(_edges, nodes)), weights=weights)[0]
-        return np.asarray(shares.clip(0) / math.prod(cells))
-    points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(nodes), -1))
-    return projected.density(np.linalg.solve(scales, points - centre)) / abs(np.linalg.det(scales))
 
 
 def _by_slices(
@@ -67,40 +54,13 @@ def _by_slices(
         return np.pad(density, 1)
     other = int(modes[0] in kept)
     places = projected.to_model(coordinates).mesh([mesh[0], mesh[1] + spacing[1] / 2])[modes[other]]
-    below, edges = np.cumsum(density, axis=1) * spacing[1], _edges(nodes[other])
+    below, edges = np.cumsum(density, axis=1) * spacing[1], cell_edges(nodes[other])
     if places[0, 0] > places[0, -1]:
         places, below = places[:, ::-1], -below[:, ::-1]
     rows = [
         np.diff(np.interp(edges, *line)) / np.diff(edges) for line in zip(np.broadcast_to(places, below.shape), below)
     ]
     return np.moveaxis(np.pad(rows, ((1, 1), (0, 0))), 1, other)
-
-
-def _edges(nodes: np.ndarray) -> np.ndarray:
-    return np.append(nodes, 2 * nodes[-1] - nodes[-2]) - (nodes[1] - nodes[0]) / 2
-
-
-def directions_of(region: Node, coordinates: AffineMap, kept: Sequence[int] = ()) -> np.ndarray:
-    """An orthonormal basis for the directions of the frame, but for ``kept`` axes, along which a formula can change."""
-    modes = len(coordinates.centre)
-    normals = list(np.eye(modes)[sorted(_axes_outside_conditions(region))])
-    for comparison in comparisons(region):
-        left, right = map(to_polynomial, comparison.args)
-        if left is not None and right is not None and all(len(monomial) < 2 for monomial in (*left, *right)):
-            normals.append(np.array([left.get((j,), 0.0) - right.get((j,), 0.0) for j in range(modes)]))
-        else:
-            normals.extend(np.eye(modes)[sorted(comparison.axes)])
-    rows = np.array([normal for normal in normals if any(normal)] or [np.eye(modes)[0]]) @ coordinates.matrix
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    rows[:, list(kept)] = 0
-    _, sizes, basis = np.linalg.svd(rows)
-    return basis[: np.count_nonzero(sizes > 1e-13)]
-
-
-def _axes_outside_conditions(node: Node) -> frozenset[int]:
-    if node.op in COMPARISONS:
-        return frozenset()
-    return frozenset().union(*map(_axes_outside_conditions, node.args)) if node.args else node.axes
 
 
 def project(

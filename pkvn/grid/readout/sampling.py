@@ -15,9 +15,9 @@ from pkvn.grid.dmda import Grid
 from pkvn.grid.kernels.poisson_sampling import compile_poisson_sampling
 from pkvn.grid.nodes import node_numbers
 from pkvn.grid.readout.interpolation import node_weights
-from pkvn.grid.readout.projection import directions_of
 from pkvn.models.expression import Node
 from pkvn.problem.box import Box
+from pkvn.problem.directions import directions_of
 from pkvn.problem.record import Record
 from pkvn.problem.windows import Window
 from pkvn.solver.basis import Sample

@@ -1,0 +1,42 @@
+"""exp(L dt) psi by SLEPc's restarted Krylov MFN, for any PETSc matrix. Every method is collective."""
+
+from typing import Any
+
+from slepc4py import SLEPc
+
+from pkvn.errors import RunError
+from pkvn.runtime.startup import checking_options
+from pkvn.solver.step import COURANT_PER_VECTOR, substeps
+
+_MOST_RESTARTS = 100
+
+
+class KrylovExponential:
+    def __init__(self, comm: Any, vectors: int, tolerance: float) -> None:
+        self.mfn = SLEPc.MFN().create(comm)
+        self.mfn.setType(SLEPc.MFN.Type.KRYLOV)
+        self.mfn.getFN().setType(SLEPc.FN.Type.EXP)
+        self.mfn.setDimensions(vectors)
+        self.mfn.setTolerances(tolerance, _MOST_RESTARTS)
+        # So few vectors lose no orthogonality worth a second pass, and level-1 BLAS suits them best.
+        basis, kinds = self.mfn.getBV(), SLEPc.BV.OrthogType
+        basis.setType(SLEPc.BV.Type.VECS)
+        basis.setOrthogonalization(kinds.MGS if vectors <= 2 else kinds.CGS, SLEPc.BV.OrthogRefineType.NEVER)
+        with checking_options("-mfn, -fn or -bv"):
+            self.mfn.setFromOptions()
+
+    def advance(self, psi: Any, norm: float, dt: float) -> int:
+        """``norm`` bounds the operator's. Returns how often that was applied."""
+        vectors, sweeps = self.mfn.getDimensions(), 0
+        count = substeps(norm, dt, COURANT_PER_VECTOR * vectors)
+        self.mfn.getFN().setScale(dt / count)
+        for _ in range(count):
+            self.mfn.solve(psi, psi)
+            restarts = self.mfn.getIterationNumber()
+            sweeps += restarts * vectors
+            if self.mfn.getConvergedReason() <= 0:  # MFN itself returns as if all were well
+                raise RunError(
+                    f"a step did not converge: MFN stopped after {restarts} restarts. "
+                    "Raise -mfn_max_it or -mfn_ncv, or lower time.step."
+                )
+        return sweeps

@@ -1,0 +1,35 @@
+"""A marginal in the model's variables, from the density of one or two orthonormal directions z of a frame."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+SHOWN_TAIL = 1e-6
+"""Of the probability, beyond each end of a marginal's axis."""
+_THINNEST = 0.7  # cells: a pair that is thinner than this falls between the points of its axes
+
+
+class Projected(Protocol):
+    def density(self, points: np.ndarray) -> np.ndarray:
+        """At points (k, n) of z."""
+
+    def lattice(self) -> tuple[Sequence[np.ndarray], np.ndarray, np.ndarray]:
+        """The broadcastable coordinates of a fine one, their spacings, and the density there."""
+
+
+def on_axes(projected: Projected, centre: np.ndarray, scales: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
+    """The variables are ``centre + scales @ z``, and ``scales`` is lower triangular."""
+    cells = [axis[1] - axis[0] for axis in nodes]
+    if len(nodes) == 2 and abs(scales[1, 1]) < _THINNEST * cells[1]:
+        mesh, spacing, density = projected.lattice()
+        points, weights = np.reshape(np.broadcast_arrays(*mesh), (2, -1)), density.ravel() * spacing.prod()
+        shares = np.histogramdd((centre + scales @ points).T, list(map(cell_edges, nodes)), weights=weights)[0]
+        return np.asarray(shares.clip(0) / math.prod(cells))
+    points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(nodes), -1))
+    return projected.density(np.linalg.solve(scales, points - centre)) / abs(np.linalg.det(scales))
+
+
+def cell_edges(nodes: np.ndarray) -> np.ndarray:
+    return np.append(nodes, 2 * nodes[-1] - nodes[-2]) - (nodes[1] - nodes[0]) / 2
