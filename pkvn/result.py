@@ -29,6 +29,7 @@ class Result(StoredResult):
         snapshot_axes: The same for each of ``snapshot_time``. They differ only in a moving frame.
         frame_time, frame_axes: Other names for ``snapshot_time`` and ``snapshot_axes``.
         frame_centre, frame_matrix: The series c and A of a moving frame, in which a = c + A u; otherwise None.
+        degree: The series of the Hermite functions' highest degree; None on a grid.
         case: The case as resolved, as a dictionary.
         versions: Those of pkvn and its libraries.
         summary: The run's summary; None while it runs, or if it was killed.
@@ -86,7 +87,9 @@ class Result(StoredResult):
         error = self.l2_error.max(initial=0, where=self.l2_error >= 0) or summary.get("l2_error")
         rows = [
             ("status", f"{summary.get('status', 'running, or killed')}; trusted until t = {self.trusted_until:g}"),
-            ("grid", f"{text.product(grid['points'])}, {grid['frame']}, order {grid['order']}"),
+            ("grid", f"{text.product(grid['points'])}, {grid['frame']}, order {grid['order']}")
+            if self.degree is None
+            else ("basis", f"Hermite functions of degree up to {self.degree[-1]}"),
             ("L2 error", f"at most {text.cell(error, 2)}; P_lost is {self.p_lost[-1]:.2g}"),
             *((name, f"{m:.6g} +- {s:.3g}") for name, m, s in zip(self.variables, self.mean[-1], self.std[-1])),
             *((f"P({name})", series[-1]) for name, series in self.regions.items()),

@@ -22,6 +22,8 @@ GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
+HERMITE = "hermite"
+MOST_DEGREE = 32  # beyond it, the sums that give a marginal lose all their digits
 MOST_COUNT = 10**15
 MOST_MODES = 500
 MOST_QUESTIONS = 500  # regions, and observables
@@ -240,6 +242,22 @@ class Grid(Section):
     periodic: Annotated[list[str], BeforeValidator(_as_list)] | None = None
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
     frame: Annotated[str, _one_of(("fixed", "moving"))] = "fixed"
+    basis: Annotated[str, _one_of(("grid", HERMITE))] = "grid"
+    degree: Annotated[int, BeforeValidator(_not_boolean), Field(ge=1, le=MOST_DEGREE)] | None = None
+    tail: Annotated[Positive, Field(lt=1)] | None = None
+
+    @model_validator(mode="after")
+    def _implied_by_a_series(self) -> "Grid":
+        """A degree implies the basis, and that the frame. The keys still count as unset."""
+        given = self.model_fields_set
+        if (self.degree or self.tail) and self.basis != HERMITE and "basis" in given:
+            key = "degree" if self.degree else "tail"
+            raise ValueError(f'grid.{key} belongs to the Hermite basis; remove it, or set grid.basis = "{HERMITE}"')
+        if self.degree or self.tail or self.basis == HERMITE:
+            if self.frame == "fixed" and "frame" in given:
+                raise ValueError('Hermite functions move with the density; set grid.frame = "moving"')
+            vars(self).update(basis=HERMITE, frame="moving")
+        return self
 
     @model_validator(mode="after")
     def _defaults_of_a_moving_frame(self) -> "Grid":
@@ -287,7 +305,7 @@ class Case(Section):
         name: What the run and its folder are called.
         model: The field f of da/dt = f(a).
         initial: The density at t = 0.
-        grid: The box, its points, the stencil's order and the layer.
+        grid: The box, its points, the stencil's order and the layer; or the degree of the Hermite functions.
         time: The step and the end.
         solver: The engine and its settings.
         output: Which marginals to keep, and whether to save psi.

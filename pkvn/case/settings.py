@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from pkvn.case.reader import read_case
-from pkvn.case.schema import Case
+from pkvn.case.schema import HERMITE, Case
 
 CHOSEN = ("grid.frame", "grid.points", "grid.order", "grid.layer", "grid.bounds", "time.step", "solver.engine")
 FOLLOWING = ("solver.loss_is_error", "output.every")
 """These are chosen along with the others, and never start a search."""
+_CHOSEN_FOR_A_SERIES = ("grid.degree", "time.step", "solver.engine")
+_FOLLOWING_A_SERIES = ("grid.tail", "output.every")
 
 
 def is_set(case: Case, key: str) -> bool:
@@ -20,23 +22,34 @@ def is_set(case: Case, key: str) -> bool:
 
 def open_keys(case: Case) -> list[str]:
     """None without an accuracy. Bounds of "fit" ask for a choice too."""
-    unset = [key for key in CHOSEN if not is_set(case, key) or (key == "grid.bounds" and case.grid.bounds == "fit")]
-    return [*unset, *(key for key in FOLLOWING if not is_set(case, key))] if case.solver.accuracy and unset else []
+    chosen, following = _keys_of(case.grid.basis)
+    unset = [key for key in chosen if not is_set(case, key) or (key == "grid.bounds" and case.grid.bounds == "fit")]
+    return [*unset, *(key for key in following if not is_set(case, key))] if case.solver.accuracy and unset else []
+
+
+def is_basis_open(case: Case) -> bool:
+    """A grid key, or a state to be saved, shows that a grid is expected."""
+    return bool(case.solver.accuracy) and not (case.grid.model_fields_set or case.output.state)
 
 
 def settled(case: Case, choices: Mapping[str, Any]) -> Case:
     """With its open keys taken from ``choices``."""
-    return read_case(case, {key: choices[key] for key in open_keys(case)})
+    if choices.get("grid.basis") == HERMITE and not case.grid.model_fields_set:
+        case = read_case(case, {"grid.basis": HERMITE})
+    return read_case(case, {key: choices.get(key) for key in open_keys(case)})
 
 
 def choices_in(stored: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: stored[key.split(".")[0]].get(key.split(".")[1]) for key in (*CHOSEN, *FOLLOWING)}
+    keys = ("grid.basis", *CHOSEN, *FOLLOWING, *_CHOSEN_FOR_A_SERIES, *_FOLLOWING_A_SERIES)
+    return {key: stored[key.split(".")[0]].get(key.split(".")[1]) for key in keys}
 
 
 def choices_as_toml(case: Case) -> str:
     """The sections that hold them, to put in place of the case's own."""
-    data = case.as_dict()
-    shown = {*CHOSEN, *FOLLOWING, "time.end", "solver.accuracy", "grid.periodic"}
+    data, (chosen, following) = case.as_dict(), _keys_of(case.grid.basis)
+    shown = {*chosen, *following, "time.end", "solver.accuracy", "grid.periodic"}
+    if case.grid.basis == HERMITE:
+        data["grid"] = {name: value for name, value in data["grid"].items() if name in ("basis", "degree", "tail")}
     return as_toml(
         {
             section: {
@@ -54,6 +67,10 @@ def as_toml(data: Mapping[str, Any]) -> str:
     parts = [_pairs({key: value for key, value in data.items() if not isinstance(value, dict)}, "\n")]
     parts += [f"[{name}]\n" + _pairs(keys, "\n") for name, keys in data.items() if isinstance(keys, dict) and keys]
     return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def _keys_of(basis: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return (_CHOSEN_FOR_A_SERIES, _FOLLOWING_A_SERIES) if basis == HERMITE else (CHOSEN, FOLLOWING)
 
 
 def _pairs(table: Mapping[str, Any], separator: str) -> str:

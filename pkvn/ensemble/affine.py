@@ -32,6 +32,11 @@ class AffineMap:
         """Of the frame's unit cube, in the model's variables."""
         return float(np.linalg.slogdet(self.matrix)[1])
 
+    @property
+    def homogeneous(self) -> np.ndarray:
+        """The matrix that takes (1, u) to (1, a)."""
+        return np.block([[np.ones((1, 1)), np.zeros((1, len(self.centre)))], [self.centre[:, None], self.matrix]])
+
     def to_model(self, points: np.ndarray) -> np.ndarray:
         return self.centre[:, None] + self.matrix @ points
 

@@ -86,7 +86,7 @@ class GridBasis(Basis):
                 values *= np.sqrt(weights)
         return math.fsum(losses) * box.cell_volume
 
-    def moments(self) -> np.ndarray:
+    def moments(self, coordinates: AffineMap) -> np.ndarray:
         if self._moments and self._moments[0] == self.psi.stateGet():
             return self._moments[1]
         with self.psi as psi:
@@ -134,6 +134,9 @@ class GridBasis(Basis):
     def describe(self) -> dict[str, Any]:
         box, partition = self.grid.box, self.grid.partition
         return {
+            "basis": "grid",
+            "degree": None,
+            "functions": None,
             "shape": box.shape,
             "bounds": box.bounds,
             "order": box.order,

@@ -2,7 +2,6 @@
 
 import math
 
-from pkvn import text
 from pkvn.grid.norm_bound import CHANGING_KRYLOV_SIZE, krylov_size, norm_without_grid
 from pkvn.grid.partition import Partition
 from pkvn.grid.split import RowSplit
@@ -11,14 +10,8 @@ from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import table_size
 from pkvn.problem.box import Box
 from pkvn.problem.definition import Problem
-from pkvn.runtime.memory import installed_memory, process_allowances
+from pkvn.runtime.memory import PROCESS_BYTES
 
-PROCESS_BYTES = 182_000_000
-"""Python, MPI, PETSc and LLVM, before any grid."""
-SHARED_BYTES = 130_000_000
-"""The part of that which is libraries, held once on a node."""
-_LATER_MAPPINGS = 150_000_000  # address space that BLAS's buffers and the like take during a run
-_PLANNED_SHARE = 0.75  # of a node's memory; the rest is for the system and for other programs
 _DMDA_TABLES = 5.3  # integers for each of its nodes
 _GHOST_TABLES = 8  # integers for each value that a MatMult receives
 
@@ -41,29 +34,6 @@ def bytes_per_rank(problem: Problem, partition: Partition, index_bytes: int = 0,
         engine = _halo_bytes(problem, partition)
     tables = _times(_DMDA_TABLES * index_bytes, _ghosted_nodes(partition))
     return PROCESS_BYTES + tables + 8 * (partition.points + _diagnostic_values(problem, partition)) + engine
-
-
-def beyond_process_limit(needed: int) -> str | None:
-    """What is wrong, if ``ulimit`` keeps a process that has loaded its libraries from growing to this size."""
-    growth = needed - PROCESS_BYTES + _LATER_MAPPINGS
-    for room, command in process_allowances():
-        if growth > room:
-            return (
-                f"needs {text.size(growth)} more on each rank, where '{command}' leaves {text.size(room)} "
-                "(raise that limit, lower grid.points or use more ranks)"
-            )
-    return None
-
-
-def on_node(ranks: int, each: int) -> int:
-    return int(ranks * (each - SHARED_BYTES) + SHARED_BYTES)
-
-
-def room_per_rank(ranks_on_node: int) -> int:
-    """What one of this node's ranks may be planned to take. It does not depend on what else is running."""
-    shared = SHARED_BYTES + (installed_memory() - SHARED_BYTES) // ranks_on_node
-    limits = (PROCESS_BYTES + room - _LATER_MAPPINGS for room, _ in process_allowances())
-    return int(PROCESS_BYTES + _PLANNED_SHARE * (min([shared, *limits]) - PROCESS_BYTES))
 
 
 def largest_index(box: Box, partition: Partition) -> tuple[int, str]:

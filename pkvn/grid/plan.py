@@ -1,18 +1,50 @@
 """What a run would take, worked out without the grid and without MPI."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from pkvn import text
 from pkvn.errors import InputError, RunWarning, as_plain_data
-from pkvn.grid.memory import beyond_process_limit, bytes_per_rank, needs_64_bits
+from pkvn.grid.memory import bytes_per_rank, largest_index, needs_64_bits
 from pkvn.grid.partitioner import choose_partition, most_ranks, nearest_counts, partitions_by_engine
 from pkvn.models.confinement import analyse
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
+from pkvn.runtime.memory import beyond_process_limit
+from pkvn.solver.footprint import Footprint
 
 _SUPPORT_SIGMAS = 6
+
+
+def footprint(
+    problem: Problem, ranks: int, index_bytes: int, krylov_vectors: int, fixed: Sequence[int], by_hand: bool
+) -> Footprint:
+    """``fixed`` and ``by_hand`` are as for ``partitions_by_engine``."""
+    case, box, partitions = problem.case, problem.box, partitions_by_engine(problem, ranks, fixed, by_hand)
+    chosen = partitions[case.solver.engine]
+    count, counted = largest_index(box, chosen)
+    return Footprint(
+        subject=f"a grid of {text.product(box.shape)}",
+        size_key="grid.points",
+        bytes_per_rank={
+            name: bytes_per_rank(problem, each, index_bytes, krylov_vectors) for name, each in partitions.items()
+        },
+        largest_index=count,
+        counted=counted,
+        is_one_ranks=count != box.points,
+        size_rows=[
+            ("grid", f"{text.product(box.shape)} = {box.points:,} points, order {box.order}, layer {case.grid.layer}"),
+            ("box", text.box(box.bounds, case.grid.frame) + (" (fitted)" if problem.fitted else "")),
+        ],
+        split_rows=[
+            ("ranks", f"{ranks}, engine {chosen.engine}, split {chosen.describe_shares()}"),
+            ("traffic", text.traffic(chosen.has_matrix, chosen.distribution, chosen.traffic, chosen.imbalance)),
+        ],
+        partition=chosen,
+    )
 
 
 def make_plan(problem: Problem, ranks: int, warnings: list[RunWarning]) -> dict[str, Any]:
@@ -28,12 +60,15 @@ def make_plan(problem: Problem, ranks: int, warnings: list[RunWarning]) -> dict[
     partitions = partitions_by_engine(problem, usable)
     chosen, wide = partitions[solver.engine], {engine: needs_64_bits(box, each) for engine, each in partitions.items()}
     memory = {engine: bytes_per_rank(problem, each) for engine, each in partitions.items()}
-    if beyond := beyond_process_limit(memory[solver.engine]):
+    if beyond := beyond_process_limit(memory[solver.engine], "grid.points"):
         warnings = [*warnings, RunWarning(f"under this shell's limits, the run {beyond}.", code="memory-limit")]
     return {
         "case": problem.case.name,
         "variables": problem.field.names,
         **problem.reading,
+        "basis": "grid",
+        "degree": None,
+        "functions": None,
         "shape": box.shape,
         "points": box.points,
         "bounds": box.bounds,

@@ -12,63 +12,60 @@ from petsc4py import PETSc
 
 from pkvn import text
 from pkvn.accuracy.choice.constraints import Resources
-from pkvn.case.schema import Case
-from pkvn.case.settings import open_keys
+from pkvn.case.engines import ENGINES
+from pkvn.case.schema import HERMITE, Case
+from pkvn.case.settings import is_basis_open, open_keys
 from pkvn.errors import InputError, RunWarning
-from pkvn.grid import memory
-from pkvn.grid.partition import Partition
-from pkvn.grid.partitioner import partitions_by_engine
+from pkvn.grid import plan as grid_plan
+from pkvn.hermite import plan as hermite_plan
 from pkvn.models.starts import modes_of
 from pkvn.problem.definition import Problem
-from pkvn.runtime import launcher
+from pkvn.runtime import launcher, memory
 from pkvn.runtime.failures import on_root, together
-from pkvn.runtime.memory import available_memory
 from pkvn.runtime.stopping import StopRequest
+from pkvn.solver.footprint import Footprint
 
 _BEYOND_ANY_MACHINE = 10**16  # points
 
 
 @dataclass(frozen=True)
 class Placement:
-    partition: Partition
-    bytes_per_rank: dict[str, int]
-    """For each engine."""
+    footprint: Footprint
+    ranks: int
     oversubscribed: bool
     """Whether some node has more ranks than processors that they may use."""
     warnings: list[RunWarning]
 
 
 def place(problem: Problem, comm: Any, stepped_by_hand: bool = False) -> Placement:
-    box, engine = problem.box, problem.case.solver.engine
-    index_bytes = np.dtype(PETSc.IntType).itemsize
-    partitions, needs = on_root(comm, lambda: _plan(problem, comm.size, index_bytes, stepped_by_hand))
-    neighbours, processors = _node(comm)
+    engine, index_bytes = problem.case.solver.engine, np.dtype(PETSc.IntType).itemsize
+    found = on_root(comm, lambda: _footprint(problem, comm.size, index_bytes, stepped_by_hand))
+    needs, (neighbours, processors) = found.bytes_per_rank, _node(comm)
     on_node = partial(memory.on_node, neighbours)
     with together(comm):
         problems = []
-        room = available_memory(on_node(memory.PROCESS_BYTES))
+        room = memory.available_memory(on_node(memory.PROCESS_BYTES))
         if on_node(needs[engine]) > room:
             problems.append(
                 f"needs {text.size(on_node(needs[engine]))} of memory on a node that has {text.size(room)} "
-                "available (lower grid.points or use more nodes)"
+                f"available (lower {found.size_key} or use more nodes)"
             )
-        elif beyond := memory.beyond_process_limit(needs[engine]):
+        elif beyond := memory.beyond_process_limit(needs[engine], found.size_key):
             problems.append(beyond)
-        count, what = memory.largest_index(box, partitions[engine])
-        if count > (limit := int(np.iinfo(PETSc.IntType).max)):
-            remedy = "lower grid.points" if count == box.points else "use more ranks"
+        if found.largest_index > (limit := int(np.iinfo(PETSc.IntType).max)):
+            remedy = "use more ranks" if found.is_one_ranks else f"lower {found.size_key}"
             wider = ", or use a PETSc built with --with-64-bit-indices" if index_bytes == 4 else ""
             problems.append(
-                f"has {count:,} {what}, beyond the {limit:,} of this PETSc's {8 * index_bytes}-bit indices "
-                f"({remedy}{wider})"
+                f"has {found.largest_index:,} {found.counted}, beyond the {limit:,} of this PETSc's "
+                f"{8 * index_bytes}-bit indices ({remedy}{wider})"
             )
         if problems:
-            message = f"a grid of {text.product(box.shape)} {' and '.join(problems)}."
-            if partitions[engine].has_matrix and "stencil" in needs:
+            message = f"{found.subject} {' and '.join(problems)}."
+            if ENGINES[engine].has_matrix and "stencil" in needs:
                 message += f" --engine stencil would need {text.size(on_node(needs['stencil']))}."
             raise InputError(message)
     crowded = comm.allreduce(neighbours > processors, op=max)
-    return Placement(partitions[engine], needs, crowded, _about_crowding(comm, neighbours, processors))
+    return Placement(found, comm.size, crowded, _about_crowding(comm, neighbours, processors))
 
 
 def resources(comm: Any, stop: StopRequest) -> Resources:
@@ -79,6 +76,8 @@ def resources(comm: Any, stop: StopRequest) -> Resources:
 
 def refuse_the_impossible(case: Case) -> None:
     """From the counts alone, before a field is built or a box is fitted."""
+    if case.grid.basis == HERMITE or is_basis_open(case):
+        return
     model, points = case.model, case.grid.points
     modes = modes_of(case.initial) or len(model.wavevectors or model.linear or ())
     shape = [3] * modes if "grid.points" in open_keys(case) else points * modes if len(points) == 1 else points
@@ -86,16 +85,16 @@ def refuse_the_impossible(case: Case) -> None:
         raise InputError(
             f"a grid of {len(shape)} modes with {'at least ' * (len(set(shape)) > 1)}{min(shape)} points each has over "
             f"1e{int(math.log10(math.prod(shape)))} points, which no machine has the memory for; "
-            "use fewer modes or points, or sample trajectories instead."
+            'use fewer modes or points, or set grid.basis = "hermite".'
         )
 
 
-def _plan(problem: Problem, ranks: int, index_bytes: int, by_hand: bool) -> tuple[dict[str, Partition], dict[str, int]]:
-    """Each engine's partition, and the bytes that a rank needs with it."""
+def _footprint(problem: Problem, ranks: int, index_bytes: int, by_hand: bool) -> Footprint:
+    vectors = _whole_option("mfn_ncv")
+    if problem.expansion:
+        return hermite_plan.footprint(problem, ranks, index_bytes, vectors)
     fixed = [_whole_option(f"da_processors_{axis}") for axis in "xyz"]
-    partitions, vectors = partitions_by_engine(problem, ranks, fixed, by_hand), _whole_option("mfn_ncv")
-    needs = {name: memory.bytes_per_rank(problem, each, index_bytes, vectors) for name, each in partitions.items()}
-    return partitions, needs
+    return grid_plan.footprint(problem, ranks, index_bytes, vectors, fixed, by_hand)
 
 
 def _about_crowding(comm: Any, ranks: int, processors: int) -> list[RunWarning]:

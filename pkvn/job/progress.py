@@ -20,18 +20,16 @@ _LONGEST_SILENCE_SECONDS = 15.0  # at first; a longer run speaks once a minute
 
 
 def header(problem: Problem, placement: Placement) -> str:
-    case, box, partition = problem.case, problem.box, placement.partition
-    ranks, engine, each = partition.ranks, partition.engine, placement.bytes_per_rank
+    case, footprint = problem.case, placement.footprint
+    ranks, engine, each = placement.ranks, case.solver.engine, footprint.bytes_per_rank
     memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
     if ranks * (each[engine] - each.get("stencil", each[engine])) > _LARGE_SAVING_BYTES:
         memory += f"; --engine stencil would need {text.size(ranks * each['stencil'])}"
     rows = [
         ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
-        ("grid", f"{text.product(box.shape)} = {box.points:,} points, order {box.order}, layer {case.grid.layer}"),
-        ("box", text.box(box.bounds, case.grid.frame) + (" (fitted)" if problem.fitted else "")),
+        *footprint.size_rows,
         ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}"),
-        ("ranks", f"{ranks}, engine {engine}, split {partition.describe_shares()}"),
-        ("traffic", text.traffic(partition.has_matrix, partition.distribution, partition.traffic, partition.imbalance)),
+        *footprint.split_rows,
         ("memory", memory),
     ]
     return text.table(rows)

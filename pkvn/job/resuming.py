@@ -30,6 +30,7 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
     damaged = dict(found.damaged)
     for stored in found.candidates:
         resume.check_same_case(stored, run.problem)
+        run.basis.restore(stored.series)
         if damage := _read_psi(run, stored, log):
             damaged[stored.path] = damage
             continue

@@ -13,6 +13,7 @@ from pkvn.accuracy.monitor import ErrorMonitor
 from pkvn.case.schema import Case
 from pkvn.case.settings import as_toml
 from pkvn.grid.basis import GridBasis
+from pkvn.hermite.basis import HermiteBasis
 from pkvn.job import resuming
 from pkvn.job.capacity import Placement, place
 from pkvn.job.log import JobLog
@@ -111,7 +112,8 @@ def start_run(
 ) -> Evolution:
     """``accepted`` is called once the input has passed its last check, before the heavy work."""
     with (watch := Stopwatch())("setup"):
-        accepted(basis := GridBasis(problem, placement.partition, owner))
+        partition = placement.footprint.partition
+        accepted(basis := HermiteBasis(problem, owner) if problem.expansion else GridBasis(problem, partition, owner))
         return Evolution(basis, watch)
 
 

@@ -19,7 +19,8 @@ class Overlays:
         self._regions = {name: parse(text, names, name, conditions=True) for name, text in case["regions"].items()}
         is_angle = np.isin(result.variables, grid.get("periodic") or [])
         layers = tuple(int(cells) for cells in np.where(is_angle, 0, grid["layer"]))
-        self._box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], layers)
+        is_boxed = result.degree is None
+        self._box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], layers) if is_boxed else None
         self.keys: dict[str, Any] = {}
         """For a legend: what has been drawn so far."""
 
@@ -43,11 +44,11 @@ class Overlays:
     def _layer(self, place: dict[int, np.ndarray], time: float) -> np.ndarray:
         """A frame's box has no edge in a marginal, unless that shows every variable."""
         box, shape = self._box, next(iter(place.values())).shape
+        if not box or (self._frame.moves and len(place) < box.modes):
+            return np.zeros(shape, bool)
         points = np.array(
             [np.broadcast_to(place.get(j, box.bounds[j].mean()), shape).ravel() for j in range(box.modes)]
         )
-        if self._frame.moves and len(place) < box.modes:
-            return np.zeros(shape, bool)
         return (box.survival(self._frame.at(time).to_frame(points)) < 1).reshape(shape)
 
 

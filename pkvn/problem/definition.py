@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import Case
+from pkvn.case.schema import HERMITE, Case
 from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import Frame, frame_named
 from pkvn.errors import InputError
@@ -23,12 +23,14 @@ from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
 from pkvn.problem.box import Box
 from pkvn.problem.clock import MAX_STEPS, Clock
+from pkvn.problem.expansion import Expansion, expansion_of, no_gaussian, unbounded_box
 from pkvn.problem.jumps import with_its_jump
 
 MAX_COMPARISONS = 24
 _SPEED_PROBES = 32
 _SLOW = 0.3  # widths of the start, which is less than a cell
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
+_POINTS_PER_FUNCTION = 16  # that cost as much in the marginal of a pair
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Problem:
     """Which variables are declared to be angles."""
     doubts: tuple[str, ...] = ()
     """Warnings about how the regions, the observables and the start were read."""
+    expansion: Expansion | None = None
+    """If psi is a series of Hermite functions. The box then bounds nothing, and its nodes hold nothing."""
 
     @property
     def fitted(self) -> bool:
@@ -172,11 +176,19 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     clock = Clock(case.time.step, case.time.end)
     if clock.end > MAX_STEPS * clock.step:
         raise InputError(f"time.end / time.step is over {MAX_STEPS:,} steps; raise time.step.")
+    frame = frame_named(case.grid.frame, field, start)
+    if case.grid.basis == HERMITE:
+        expansion = expansion_of(case, field, start, case.grid.degree or 0)
+        if not expansion.degree:
+            raise InputError("the Hermite basis needs grid.degree; set it, or give --accuracy to have it chosen.")
+        periodic = np.zeros(expansion.modes, bool)
+        box, points = unbounded_box(start, frame), _POINTS_PER_FUNCTION * expansion.functions * expansion.components
+        questions = regions, observables, _marginals(case, field.names, points)
+        return Problem(case, "hand", field, start, box, clock, *questions, frame, periodic, tuple(doubts), expansion)
     periodic = placing.declared_angles(case, field.names)
     layers = placing.layers_of(case, field, start, periodic)
     shape = placing.shape_of(case, field.names, layers)
     marginals = _marginals(case, field.names, math.prod(shape))
-    frame = frame_named(case.grid.frame, field, start)
     placed_by = case.grid.bounds if isinstance(case.grid.bounds, str) else "hand"
     if not isinstance(case.grid.bounds, str):
         bounds = bounds_of(case.grid.bounds, "grid.bounds", field.names)
@@ -197,7 +209,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
 
 
 def is_fitted(case: Case) -> bool:
-    return _for_its_frame(case).grid.bounds == "fit"
+    return case.grid.basis != HERMITE and _for_its_frame(case).grid.bounds == "fit"
 
 
 def _for_its_frame(case: Case) -> Case:
@@ -215,6 +227,8 @@ def _for_its_frame(case: Case) -> Case:
 def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubts: list[str] | None) -> Start:
     if case.initial.density is None:
         return build_mixture(case.initial, variables)
+    if case.grid.basis == HERMITE:
+        raise no_gaussian("density")
     key, bounds = ("initial.bounds", case.initial.bounds) if case.initial.bounds else ("grid.bounds", case.grid.bounds)
     if isinstance(bounds, str):
         wanted = "initial.bounds" if case.grid.frame == "moving" or case.solver.accuracy else "grid.bounds"

@@ -8,6 +8,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from pkvn import text
+
+PROCESS_BYTES = 182_000_000
+"""Python, MPI, PETSc and LLVM, before psi."""
+SHARED_BYTES = 130_000_000
+"""The part of that which is libraries, held once on a node."""
+_LATER_MAPPINGS = 150_000_000  # address space that BLAS's buffers and the like take during a run
+_PLANNED_SHARE = 0.75  # of a node's memory; the rest is for the system and for other programs
 _PROCESS_LIMITS = ((resource.RLIMIT_AS, "VmSize", "ulimit -v"), (resource.RLIMIT_DATA, "VmData", "ulimit -d"))
 
 
@@ -24,6 +32,29 @@ def installed_memory() -> int:
 
 def room_for_one_process() -> int:
     return min([available_memory(0), *(room for room, _ in process_allowances())])
+
+
+def beyond_process_limit(needed: int, size_key: str) -> str | None:
+    """What is wrong, if ``ulimit`` keeps a process that has loaded its libraries from growing to this size."""
+    growth = needed - PROCESS_BYTES + _LATER_MAPPINGS
+    for room, command in process_allowances():
+        if growth > room:
+            return (
+                f"needs {text.size(growth)} more on each rank, where '{command}' leaves {text.size(room)} "
+                f"(raise that limit, lower {size_key} or use more ranks)"
+            )
+    return None
+
+
+def on_node(ranks: int, each: int) -> int:
+    return int(ranks * (each - SHARED_BYTES) + SHARED_BYTES)
+
+
+def room_per_rank(ranks_on_node: int) -> int:
+    """What one of this node's ranks may be planned to take. It does not depend on what else is running."""
+    shared = SHARED_BYTES + (installed_memory() - SHARED_BYTES) // ranks_on_node
+    limits = (PROCESS_BYTES + room - _LATER_MAPPINGS for room, _ in process_allowances())
+    return int(PROCESS_BYTES + _PLANNED_SHARE * (min([shared, *limits]) - PROCESS_BYTES))
 
 
 def process_allowances() -> list[tuple[int, str]]:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from pkvn.solver.step import Stage
 
 MARGINAL_POINTS = 96
 """Along each axis of a marginal, where the basis has no nodes in the model's own variables."""
+UNOCCUPIED = 1e-12
+"""A probability. A formula need not be defined at a point that holds less."""
 Slabs = Iterator[tuple[Window, np.ndarray] | None]
 """In each round, this rank's contiguous part of the stored psi; None if it has none."""
 
@@ -94,6 +96,9 @@ class Basis(ABC):
     def build_generator(self) -> None:
         """The costly part of the set-up, which comes after every check of the input."""
 
+    def follow(self, times: Sequence[float]) -> None:  # noqa: B027
+        """As ``Frame.follow``, for any frames of its own."""
+
     @abstractmethod
     def set_stage(self, stage: Stage) -> None:
         """Make a generator that changes the one of this stage."""
@@ -113,7 +118,7 @@ class Basis(ABC):
     # Reading psi
 
     @abstractmethod
-    def moments(self) -> np.ndarray:
+    def moments(self, coordinates: AffineMap) -> np.ndarray:
         """This rank's part of the integral of ``v v^T psi^2``, with ``v = (1, u - centre)``."""
 
     @abstractmethod
@@ -147,6 +152,13 @@ class Basis(ABC):
         """By axis, the probability in the finest detail that can be held."""
 
     # Storing psi, and reporting
+
+    def row(self, time: float) -> dict[str, Any]:
+        """Its own entries in the time series, without which a stored psi would mean nothing. It is not collective."""
+        return {}
+
+    def restore(self, series: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+        """Become ready to `scatter` the psi that was stored with these series."""
 
     @abstractmethod
     def gather(self, through_root: bool) -> Slabs:

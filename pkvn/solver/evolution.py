@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
 from time import perf_counter
 
 import numpy as np
@@ -15,7 +14,7 @@ from pkvn.runtime.stopwatch import Stopwatch
 from pkvn.solver.basis import Basis
 from pkvn.solver.ledger import Ledger
 from pkvn.solver.operators import operators_of
-from pkvn.solver.step import Step
+from pkvn.solver.step import Step, retraced
 
 
 class Evolution:
@@ -55,6 +54,7 @@ class Evolution:
         step, removed = Step(self.times[-1], stop, self.frame), []
         with self.watch("propagate"):
             self.frame.follow(step.times)
+            self.basis.follow(step.times)
         for operator in self.operators:
             with self.watch(operator.timer):
                 removed.append(0.0 if self.is_empty else operator.apply(self.basis, step))
@@ -67,7 +67,7 @@ class Evolution:
     ) -> list[bool]:
         """Bring ``record`` up to date with psi. After a step, ``removed`` has this rank's part from each operator."""
         basis, coordinates = self.basis, self.coordinates
-        moments = basis.moments()
+        moments = basis.moments(coordinates)
         parts = moments.ravel(), removed, basis.integrals(coordinates, with_costly), flags()
         sums, began = np.concatenate(parts), perf_counter()
         self.comm.Allreduce(MPI.IN_PLACE, sums)
@@ -97,6 +97,6 @@ class Evolution:
         self.times = series["time"].tolist()
         self.ledger.restore(series)
         if coordinates:
-            self.frame.follow([time for ends in pairwise(self.times) for time in Step(*ends, self.frame).times])
+            self.frame.follow(retraced(self.times, self.frame))
             self.frame.anchor(coordinates)
         self.measure()

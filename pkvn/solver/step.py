@@ -7,6 +7,7 @@ exponentials, each of a blend of the generator at the step's two Gauss points.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import Frame
@@ -47,3 +48,8 @@ class Step:
         """Each lasts half the step."""
         (early, late, _), more, less = map(self.frame.at, self.times), 0.5 + 2 * _GAUSS, 0.5 - 2 * _GAUSS
         return [[(more, early), (less, late)], [(less, early), (more, late)]]
+
+
+def retraced(times: Sequence[float], frame: Frame) -> list[float]:
+    """Those at which steps between these times needed the frame."""
+    return [time for ends in pairwise(times) for time in Step(*ends, frame).times]

@@ -13,7 +13,7 @@ from typing import Any
 from pkvn.errors import InputError, RunError
 from pkvn.runtime.hdf5 import open_hdf5
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT, SUMMARY, STATE, COMPARISON = "result.h5", "summary.json", "state.h5", "compare.json"
 CHOSEN = "chosen.toml"
 _LIBRARY_VERSIONS = "v108", "v108"  # the 1.8 format has checksums on its metadata, and every HDF5 in use reads it
@@ -182,6 +182,7 @@ def stored_case(file: Any) -> dict[str, Any]:
     """With the keys that have been added since it was written, at the values that it ran with."""
     case = json.loads(file.attrs["case"])
     case["grid"].setdefault("frame", "fixed")
+    case["grid"].setdefault("basis", "grid")
     case["output"].setdefault("marginals", "auto")
     return dict(case)
 

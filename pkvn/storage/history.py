@@ -42,6 +42,8 @@ class History:
             **{axis_name(name): np.arange(float(MARGINAL_POINTS)) for name in names if problem.frame.moves},
             **{axis: box.nodes(j) for j, axis in enumerate(psi_axes(problem))},
         }
+        if problem.expansion and problem.expansion.components > 1:
+            self._labels["component"] = np.arange(float(problem.expansion.components))
         self._texts = {
             "case": problem.case.as_dict(),
             "variables": names,

@@ -23,7 +23,8 @@ def nodes_name(variable: str) -> str:
 
 
 def psi_axes(problem: Problem) -> tuple[str, ...]:
-    names = problem.field.names
+    """None for a series, whose number of functions changes."""
+    names = () if problem.expansion else problem.field.names
     return (
         tuple(f"frame_axis_{j + 1}" for j in range(len(names))) if problem.frame.moves else tuple(map(axis_name, names))
     )
@@ -42,6 +43,11 @@ def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
     dims.update(frame_time=("frame_time",), error_time=("error_time",), l2_error=("error_time",))
     if problem.frame.moves:
         dims.update(frame_centre=("time", "mode"), frame_matrix=("time", "mode", "mode_2"))
+    if problem.expansion:
+        dims["degree"] = ("time",)
+    if problem.expansion and problem.expansion.components > 1:
+        dims["component_centre"] = ("time", "component", "mode")
+        dims["component_matrix"] = ("time", "component", "mode", "mode_2")
     for modes in problem.marginals:
         variables = [problem.field.names[j] for j in modes]
         if problem.frame.moves and len(modes) == 1:

@@ -13,6 +13,8 @@ from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import FixedFrame, Frame, StoredFrame
 from pkvn.errors import InputError
 from pkvn.grid.readout.interpolation import interpolate
+from pkvn.hermite.components import stored_maps
+from pkvn.hermite.readout.values import stored_density
 from pkvn.models.tokens import mode_of
 from pkvn.problem.box import Box
 from pkvn.problem.definition import mode_indices
@@ -25,7 +27,7 @@ Kind = TypeVar("Kind", bound="StoredResult")
 
 
 class StoredPsi:
-    """psi on the whole grid, axis j being mode j. Only the slices asked for are read."""
+    """psi as it is stored. Only the slices asked for are read."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -76,6 +78,7 @@ class StoredResult:
         self.regions_nodes = self._named("regions_nodes", "regions")
         self.observables = self._named("observables", "observables")
         self.frame_centre, self.frame_matrix = data.get("frame_centre"), data.get("frame_matrix")
+        self.degree = data["degree"].astype(int) if "degree" in data else None
         self.snapshot_axes: dict[str, np.ndarray] = {}
         for name in self.variables:
             if self.frame_centre is None:
@@ -147,6 +150,9 @@ class StoredResult:
         if where.shape[:1] != (len(self.variables),):
             raise InputError(f"points needs the shape ({len(self.variables)}, ...), not {where.shape}; transpose it.")
         coordinates = frame_of(self).at(self.time[-1])
+        if self.degree is not None:
+            maps, flat = stored_maps(self._data) or [coordinates], where.reshape(len(where), -1)
+            return stored_density(self.psi, int(self.degree[-1]), maps, flat).reshape(where.shape[1:])
         ranges = {
             j: (ends - coordinates.centre[j]) / coordinates.matrix[j, j] for j, ends in uniform_ranges(self).items()
         }
@@ -160,7 +166,8 @@ class StoredResult:
     def psi(self) -> StoredPsi:
         """psi at the last of `time`, to be sliced like an array. Only the slices asked for are read.
 
-        In a moving frame its axes are those of u, and its square is the density of u.
+        Axis j is mode j. In a moving frame those are the axes of u, and its square is the density of u. In the Hermite
+        basis it holds coefficients, by component and function.
 
         Raises:
             InputError: Neither a state nor a checkpoint holds that time.

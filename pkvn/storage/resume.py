@@ -19,6 +19,7 @@ from pkvn.storage.folder import checkpoints
 
 # What defines the numbers. The end, the engine, the tolerance and the cadence of output may change.
 _FIXED = ("model", "initial", "grid", "time", "regions", "observables")
+_RESTORED = ("time", "residual", "p_lost", "degree", "component_")  # how those series' names begin
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class StoredRun:
     case: dict[str, Any]
     fitted: bool
     series: dict[str, np.ndarray]
-    """The times, and the ledger."""
+    """The times, the ledger, and those of the basis."""
     snapshot_time: float
     psi_checksum: int | None
     coordinates: AffineMap | None
@@ -123,7 +124,7 @@ def _read(path: Path) -> StoredRun:
             path,
             files.stored_case(file),
             json.loads(file.attrs["fitted"]),
-            {name: file[name][()] for name in file if name in ("time", "residual") or name.startswith("p_lost")},
+            {name: file[name][()] for name in file if name.startswith(_RESTORED)},
             float(file["frame_time"][-1]),
             None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
             AffineMap.at_rest(*(file[name][-1] for name in of_frame)) if "frame_centre" in file else None,

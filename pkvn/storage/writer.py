@@ -51,7 +51,7 @@ class Writer:
 
     def add_record(self, record: Record, sink_losses: dict[str, float]) -> None:
         if self._history:
-            self._history.append_row({**vars(record), **sink_losses})
+            self._history.append_row({**vars(record), **sink_losses, **self.basis.row(record.time)})
 
     def add_errors(self, errors: Iterable[tuple[float, float]]) -> None:
         if self._history:
@@ -129,6 +129,8 @@ class Writer:
         with files.writing_hdf5(path, "r+" if growable and path.exists() else "w") as file:
             history.write(file, growable)
             if checksum is not None:
+                if "psi" in file and file["psi"].shape != self.basis.shape:
+                    del file["psi"]
                 if "psi" not in file:
                     psi = psi_file.create_psi(file, self.basis.shape)
                     attach_scales(psi, psi_axes(self.basis.problem))

@@ -8,8 +8,8 @@ from pkvn.accuracy.choice.constraints import Resources
 from pkvn.accuracy.choice.planner import Planner
 from pkvn.case.schema import Case
 from pkvn.case.settings import choices_as_toml, settled
-from pkvn.grid.memory import room_per_rank
 from pkvn.runtime.launcher import usable_processors
+from pkvn.runtime.memory import room_per_rank
 
 _START_SECONDS = 5.0  # the imports, and the forecast itself
 

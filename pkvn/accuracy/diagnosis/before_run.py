@@ -39,7 +39,7 @@ def warnings_before(problem: Problem, error: StartError | None = None) -> list[R
         _about_jumps(problem),
         _about_coupling(problem),
     ]
-    if problem.box.modes <= MAX_FITTED_MODES:
+    if not problem.expansion and problem.box.modes <= MAX_FITTED_MODES:
         error = error or start_error(problem)
         # A grid that was chosen for an accuracy is tight on purpose, and its error is monitored.
         if not (accuracy := problem.case.solver.accuracy):

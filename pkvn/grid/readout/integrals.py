@@ -22,8 +22,8 @@ from pkvn.problem.definition import Problem
 from pkvn.problem.directions import directions_of
 from pkvn.problem.windows import Window, along, extents, overlap, slabs_of, within
 from pkvn.runtime.failures import together
+from pkvn.solver.basis import UNOCCUPIED
 
-_UNOCCUPIED = 1e-12  # a probability; a formula need not be defined at a point that holds less
 _COARSER = 1.7  # a step this much wider has eight times the error, if that is small
 _SERIES_FINENESS = 0.25  # of a uniform parameter's cells, between snapshots
 _CHEAP_POINTS = 2**12  # up to which a projection costs less than a step
@@ -192,5 +192,5 @@ def _weighted_sum(weights: np.ndarray, density: np.ndarray, volume: float) -> fl
     """A formula need not be defined in the empty corners of a frame's box."""
     with np.errstate(invalid="ignore"):
         if not math.isfinite(total := (weights * density).sum()):
-            total = np.where(np.isfinite(weights) | (density * volume > _UNOCCUPIED), weights * density, 0).sum()
+            total = np.where(np.isfinite(weights) | (density * volume > UNOCCUPIED), weights * density, 0).sum()
     return float(total * volume)

@@ -1,0 +1,1 @@
+"""Reading the density out of the series."""
