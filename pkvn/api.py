@@ -160,13 +160,13 @@ class Simulation:
 
     @property
     def psi(self) -> Any:
-        """The wavefunction: a global PETSc Vec of the DMDA."""
+        """The wavefunction: a global PETSc Vec of the DMDA; or of Hermite coefficients, new at each degree."""
         return self._owner.lend(self._open().basis.psi)
 
     @property
     def dmda(self) -> Any:
         """The periodic PETSc DMDA that holds the grid."""
-        return self._owner.lend(self._open().basis.grid.dmda)
+        return self._owner.lend(self._grid("dmda").dmda)
 
     def generator(self) -> Any:
         """The generator L, which the stencil engine assembles on request.
@@ -174,7 +174,8 @@ class Simulation:
         Where the field or the frame changes, it is that of the present instant, and each call refills it.
 
         Returns:
-            A PETSc MatAIJ in the row order of `psi`. It belongs to the simulation, and is freed with it.
+            A PETSc MatAIJ in the row order of `psi`; in the Hermite basis, a matrix that has only its product. It
+            belongs to the simulation, and is freed with it.
 
         Example:
             >>> with pkvn.Simulation("ns-triad") as simulation:
@@ -185,6 +186,10 @@ class Simulation:
         from pkvn.grid.velocity import Velocity
 
         run = self._open()
+        if run.problem.expansion:
+            matrix = run.basis.generator(self._collective().frame.follow(run.times[-1:])[0])
+            self._owner.add(matrix.destroy)
+            return self._owner.lend(matrix)
         if hasattr(run.basis.engine, "matrix") and run.problem.is_steady:
             return self._owner.lend(run.basis.engine.matrix)
         if self._generator is None:
@@ -213,7 +218,7 @@ class Simulation:
             >>> place[0], values.shape
             (slice(0, 40, None), (40, 40, 40))
         """
-        if not self._open().basis.grid.has_one_block_a_rank:
+        if not self._grid("block()").has_one_block_a_rank:
             raise InputError(f"on {self._run.comm.size} ranks, some hold several blocks of this grid; use blocks().")
         return self.blocks()[0]
 
@@ -221,14 +226,17 @@ class Simulation:
         """This rank's part of psi, on any number of ranks. It is not collective.
 
         Returns:
-            A few blocks, each as `block` gives one, in the order in which `psi` holds them.
+            A few blocks, each as `block` gives one, in the order in which `psi` holds them. In the Hermite basis, their
+            two axes are the component and the function.
 
         Example:
             >>> with pkvn.Simulation("ns-triad") as simulation:
             ...     sum(values.size for place, values in simulation.blocks())
             64000
         """
-        return [(place, values.copy()) for place, values in self._open().basis.grid.views(self.psi.array_r)]
+        basis = self._open().basis
+        parts = filter(None, basis.gather(False)) if basis.problem.expansion else basis.grid.views(self.psi.array_r)
+        return [(place, values.copy()) for place, values in parts]
 
     def marginal(self, *variables: str) -> np.ndarray:
         """The density of one or two variables now. It integrates to p_ret.
@@ -328,6 +336,11 @@ class Simulation:
         density = np.concatenate([piece.density for piece in pieces if piece.modes == wanted[-1]])
         density = density.reshape([len(axis) for axis in axes])
         return axes[0], density if modes == sorted(modes) else density.T
+
+    def _grid(self, wanted: str) -> Any:
+        if self._open().problem.expansion:
+            raise InputError(f'{wanted} needs a grid, and psi is a series here; use blocks(), or grid.basis = "grid".')
+        return self._open().basis.grid
 
     def _collective(self) -> Any:
         exit_guard.check_all_present(self._open().comm)

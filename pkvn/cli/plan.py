@@ -9,7 +9,8 @@ from pkvn.accuracy.diagnosis.before_run import warnings_before
 from pkvn.case.engines import ENGINES
 from pkvn.case.settings import open_keys
 from pkvn.cli.arguments import Parser, case_from, count, duration
-from pkvn.grid.plan import make_plan
+from pkvn.grid import plan as grid_plan
+from pkvn.hermite import plan as hermite_plan
 from pkvn.problem.definition import build_problem
 from pkvn.runtime.messages import logger
 from pkvn.storage.files import as_json
@@ -35,6 +36,7 @@ def main(words: Sequence[str]) -> None:
     if open_keys(case):
         case, estimate = preview(case, args.ranks, args.walltime)
     problem = build_problem(case)
+    make_plan = (hermite_plan if problem.expansion else grid_plan).make_plan
     plan = {**make_plan(problem, args.ranks, warnings_before(problem)), "estimate": estimate}
     if args.json:
         print(as_json(plan))
@@ -43,8 +45,7 @@ def main(words: Sequence[str]) -> None:
     asked = "" if ranks == args.ranks else f" (not the {args.ranks:,} asked for)"
     rows = [
         ("case", f"{plan['case']}, {plan['steps']} steps"),
-        ("points", f"{text.product(plan['shape'])} = {plan['points']:,}"),
-        ("box", text.box(plan["bounds"], plan["frame"])),
+        *([("basis", f"{problem.expansion}")] if problem.expansion else _size_of_grid(plan)),
         ("ranks", f"{ranks:,}{asked}, of at most {plan['most_ranks']:,}"),
         ("split", plan["shares"]),
         ("traffic", text.traffic(has_matrix, plan["distribution"], plan["traffic"], plan["imbalance"])),
@@ -57,10 +58,15 @@ def main(words: Sequence[str]) -> None:
                 f"{text.size(each)} a rank, {text.size(each * ranks)} in all; {indices}",
             )
         )
-    rows += [("the layer", _confinement(plan["confinement"]))] * (not estimate)
+    rows += [("the layer", _confinement(plan["confinement"]))] * (not (estimate or problem.expansion))
     print(text.table(rows), _equations(plan), *([_estimate(estimate)] if estimate else []), sep="\n\n")
     for warning in plan["warnings"]:
         logger.warning(warning)
+
+
+def _size_of_grid(plan: dict[str, Any]) -> list[tuple[str, str]]:
+    points = f"{text.product(plan['shape'])} = {plan['points']:,}"
+    return [("points", points), ("box", text.box(plan["bounds"], plan["frame"]))]
 
 
 def _equations(plan: dict[str, Any]) -> str:

@@ -9,8 +9,8 @@ from pkvn import text
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, seed
 from pkvn.cli.study import publish
 from pkvn.errors import InputError, suggest
-from pkvn.problem.definition import build_problem
-from pkvn.quantum import eligibility, export, resources
+from pkvn.problem.definition import Problem, build_problem
+from pkvn.quantum import bosonic, eligibility, export, resources
 from pkvn.result import load
 from pkvn.runtime import launcher, startup
 from pkvn.runtime.messages import logger
@@ -62,12 +62,7 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
     found = resources.resources(problem, args.accuracy, args.probability)
     found["post_selection"] = chances = result and resources.post_selection(result)
     rows: list[tuple[str, Any]] = [
-        ("grid", text.product(found["shape"]) + (", in a moving frame" if found["frame"] == "moving" else "")),
-        (
-            "qubits",
-            f"{found['qubits']} + {found['ancillas']} ancilla ({found['reversible_ancillas']} without measurement)",
-        ),
-        ("nonzeros a row", found["nonzeros_per_row"]),
+        *_registers(problem, found),
         (
             "storage of H",
             f"{text.size(found['sparse_bytes'])} sparse, {text.size(found['dense_bytes'])} dense",
@@ -75,7 +70,11 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
         (
             "|H|",
             f"at most {found['norm_bound']:.4g}"
-            + ("" if found["norm_bound_is_rigorous"] else " (from a sample of nodes)")
+            + (
+                ""
+                if found["norm_bound_is_rigorous"]
+                else f" (from a sample of {'times' if problem.expansion else 'nodes'})"
+            )
             + (", over the run; H changes with time" if found["time_dependent"] else ""),
         ),
         ("|H| t", f"at most {found['norm_times_time']:.4g}"),
@@ -92,11 +91,33 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
     print(files.as_json(found) if args.json else text.table(rows))
 
 
+def _registers(problem: Problem, found: dict[str, Any]) -> list[tuple[str, Any]]:
+    if problem.expansion:
+        ways = f"{found['qubits']}, or {found['qubits_by_mode']} with a register for each mode; "
+        return [
+            ("basis", f"{problem.expansion}, in a moving frame"),
+            ("qubits", f"{ways}or {found['oscillators']} oscillators"),
+            ("nonzeros a row", f"at most {found['nonzeros_per_row']}"),
+        ]
+    ancillas = f"{found['ancillas']} ancilla ({found['reversible_ancillas']} without measurement)"
+    return [
+        ("grid", text.product(found["shape"]) + (", in a moving frame" if found["frame"] == "moving" else "")),
+        ("qubits", f"{found['qubits']} + {ancillas}"),
+        ("nonzeros a row", found["nonzeros_per_row"]),
+    ]
+
+
 def _export(parser: Parser, words: Sequence[str]) -> None:
     parser.add_out()
     args = parser.parse_args(words)
     args.engine = "mfn"
     problem = build_problem(case_from(args))
+    if expansion := problem.expansion:
+        place = Path(args.out or ".").absolute()
+        bosonic.check_export(problem, expansion, next(each for each in (place, *place.parents) if each.exists()))
+        folder = study_folder(args.out, f"{problem.case.name}-export", args.overwrite)
+        print(*bosonic.export(problem, expansion, folder), sep="\n")
+        return
     eligibility.check_steady(problem, "an export is of")
     export.check_fits(problem)
     comm = startup.start()

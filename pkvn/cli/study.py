@@ -7,9 +7,10 @@ from typing import Any
 from pkvn import text
 from pkvn.case.engines import ENGINES
 from pkvn.case.reader import read_case
-from pkvn.case.schema import SPECTRAL
+from pkvn.case.schema import HERMITE, SPECTRAL
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive
-from pkvn.errors import RunError
+from pkvn.errors import InputError, RunError
+from pkvn.hermite.plan import ENGINE_NAMES
 from pkvn.problem.definition import build_problem
 from pkvn.runtime import launcher, startup
 from pkvn.runtime.failures import on_root
@@ -17,7 +18,7 @@ from pkvn.storage import files
 from pkvn.storage.folder import study_folder
 
 _STUDIES = {
-    "convergence": "Refine the grid, and measure the order against trajectories and by Richardson's method.",
+    "convergence": "Refine the grid or the degree, and measure the error against trajectories and by Richardson.",
     "domain": "Vary the size of the box at a fixed number of points.",
     "scaling": "Time a case over a list of rank counts, or collect the runs of a job array.",
     "paper": "Reproduce the paper's table and seven figures, with a verdict on each number.",
@@ -49,6 +50,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     if name == "convergence":
         add_list(parser, "--points", count, "along the longest axis (default: several, up to the case's)")
         add_list(parser, "--orders", _order, "stencil orders (default: the case's)")
+        add_list(parser, "--degrees", count, "of Hermite functions, in place of those (default: up to the case's)")
     else:
         add_list(parser, "--margins", positive, "values of grid.margin", range(2, 9))
     args, petsc_options = parser.parse_with_petsc(words)
@@ -57,10 +59,16 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     from pkvn.studies import refinement
 
     case = on_root(comm, lambda: case_from(args))
+    if name == "convergence" and args.degrees:
+        case = read_case(case, {"grid.degree": max(args.degrees)})
+    if (is_series := case.grid.basis == HERMITE) and (name == "domain" or args.points or args.orders):
+        raise InputError("Hermite functions have no box, points or order; use 'pkvn study convergence' with --degrees.")
     refinement.choose_quantity(build_problem(case), args.quantity)
     case = read_case(case, {"solver.accuracy": None, "solver.loss_is_error": None})  # coarse grids are the point
     folder = on_root(comm, lambda: study_folder(args.out, f"{case.name}-{name}", args.overwrite))
-    if name == "convergence":
+    if is_series:
+        study = refinement.convergence_in_degree(case, args.degrees, args.quantity, comm)
+    elif name == "convergence":
         study = refinement.convergence(case, args.points, args.orders, args.quantity, comm)
     else:
         study = refinement.domain(case, args.margins, args.quantity, comm)
@@ -76,7 +84,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
             f"{text.records(rows, digits=3)}\n\nreference {statistics.shown(study['quantity'])}: {exact['value']:.8g} "
             f"+- {exact['uncertainty']:.1g}, from {exact['method']}"
         )
-        getattr(figures, f"draw_{name}")(study, folder / f"{name}.{args.format}")
+        getattr(figures, "draw_degrees" if is_series else f"draw_{name}")(study, folder / f"{name}.{args.format}")
         publish(name, study, folder, shown, args.json)
 
 
@@ -106,7 +114,7 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
         folder = study_folder(args.out, name, args.overwrite)
     else:
         case = case_from(args)
-        engines = [case.solver.engine] if args.engine else list(ENGINES)
+        engines = [case.solver.engine] if args.engine else list(ENGINE_NAMES if case.grid.basis == HERMITE else ENGINES)
         modes = scaling.MODES if args.mode == "both" else [args.mode]
         trials = scaling.trials(build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes)
         launcher.launch_of(args.launcher, 1)

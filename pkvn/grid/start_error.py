@@ -1,6 +1,7 @@
 """The error of putting the start on the grid: what the bounds cut off, and what falls between the nodes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pkvn.solver.basis import StartError
 _POINTS = 4096  # of a sample of the start
 _LINES = 64  # through its points, along each axis
 _FINER = 8  # points to a cell, on those lines
-_LONGEST = 2**17  # points of an axis; on more, even a jump costs under 0.3%
+_LONGEST = 2**17  # points of an axis that are looked at one by one
 _MOST_VALUES = 2**20  # on all the lines of an axis
 _BEYOND = np.geomspace(1e-4, 1e3, 400)  # widths of the box, at which a formula's tail is summed
 _FAR = 30  # of those widths; a tail has died away if it holds little beyond
@@ -61,8 +62,10 @@ def _along(problem: Problem, axis: int, places: np.ndarray, through: np.ndarray,
 
 def _between_nodes(problem: Problem, axis: int, through: np.ndarray, weights: np.ndarray) -> tuple[float, bool]:
     box, count = problem.box, problem.box.shape[axis]
-    if count > _LONGEST:
-        return 0.0, False
+    if count > _LONGEST:  # only a jump still matters, and its squared error is in proportion to the cells' width
+        coarser = replace(box, shape=(*box.shape[:axis], _LONGEST, *box.shape[axis + 1 :]))
+        error, jumps = _between_nodes(replace(problem, box=coarser), axis, through, weights)
+        return error * jumps * _LONGEST / count, jumps
     through = through[:, : max(1, _MOST_VALUES // (_FINER * count))]
     fine = box.bounds[axis, 0] + box.spacing[axis] * np.arange(_FINER * count) / _FINER
     exact = np.sqrt(_along(problem, axis, fine, through, sharp=True))

@@ -20,7 +20,7 @@ from pkvn.hermite.readout.marginals import marginals
 from pkvn.hermite.readout.reading import Reading, Tables
 from pkvn.hermite.readout.sampling import error_sample
 from pkvn.hermite.shares import Shares
-from pkvn.hermite.truncation import needed_degree
+from pkvn.hermite.truncation import degree_for
 from pkvn.models.expression import Node
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record
@@ -46,7 +46,9 @@ class HermiteBasis(Basis):
         self.psi = PETSc.Vec()
         owner.add(self.destroy)
         ground = np.sqrt(self._components.weights)[:, None]
-        self._set_degree(self.expansion.first_degree, ground[:, : Shares(modes, 0, self.comm.size, self.comm.rank).size])
+        self._set_degree(
+            self.expansion.first_degree, ground[:, : Shares(modes, 0, self.comm.size, self.comm.rank).size]
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -74,7 +76,7 @@ class HermiteBasis(Basis):
                     self._products += self.engine.advance(coupling, values, self.generator_norm, dt)
             if before is None or not tail or self.shares.degree == highest:
                 return
-            if (degree := needed_degree(self.shell_weights(), self.expansion.depth, tail)) == self.shares.degree:
+            if (degree := degree_for(self._distance(), tail, self.expansion.depth)) <= self.shares.degree:
                 return
             self._set_degree(min(degree, highest), before)
             self._bound_the_norm()
@@ -98,11 +100,6 @@ class HermiteBasis(Basis):
 
         return Product(multiply).as_matrix(self.psi.getSizes(), self.comm)
 
-    def shell_weights(self) -> np.ndarray:
-        """The probability at each degree."""
-        parts = (self._values()[:, place] for _, place in self.shares.pieces())
-        return np.asarray(self.comm.allreduce(np.array([np.einsum("cn,cn->", part, part) for part in parts])))
-
     def moments(self, coordinates: AffineMap) -> np.ndarray:
         total = np.zeros((self.expansion.modes + 1,) * 2)
         for reading in self._read(coordinates):
@@ -120,8 +117,7 @@ class HermiteBasis(Basis):
         return marginals(self._read(coordinates), wanted, self.comm)
 
     def sample(self, count: int, record: Record) -> Sample:
-        assert record.frame_centre is not None and record.frame_matrix is not None
-        coordinates = AffineMap.at_rest(record.time, record.frame_centre, record.frame_matrix)
+        coordinates = AffineMap.at_rest(record.time, np.asarray(record.frame_centre), np.asarray(record.frame_matrix))
         return error_sample(self._read(coordinates), coordinates, count, record)
 
     def sample_inside(self, region: Node, coordinates: AffineMap, count: int, record: Record) -> Sample:
@@ -182,12 +178,18 @@ class HermiteBasis(Basis):
     def _values(self) -> np.ndarray:
         return np.asarray(self.psi.array_r.reshape(self.expansion.components, -1))
 
+    def _distance(self) -> float:
+        excited = self._values()[:, self.shares.held(0) :]
+        return math.sqrt(self.comm.allreduce(np.einsum("cn,cn->", excited, excited)))
+
     def _set_degree(self, degree: int, prefix: np.ndarray) -> None:
         """psi becomes ``prefix``, and then zeros."""
         had_engine, components = self._drop_engine(), self.expansion.components
         self.shares = Shares(self.expansion.modes, degree, self.comm.size, self.comm.rank)
         self.psi.destroy()
-        self.psi = PETSc.Vec().createMPI((components * self.shares.size, components * self.shares.total), comm=self.comm)
+        self.psi = PETSc.Vec().createMPI(
+            (components * self.shares.size, components * self.shares.total), comm=self.comm
+        )
         with self.psi as psi:
             psi.reshape(components, -1)[:, : prefix.shape[1]] = prefix
         if had_engine:
@@ -206,10 +208,8 @@ class HermiteBasis(Basis):
         return engine is not None
 
     def _couplings_of(self, stage: Stage) -> list[Coupling]:
-        ordering, field = self._ordering, self.problem.field
         with together(self.comm):
-            weighted = [[w * ordering.coefficients(field, m) for m in self._components.at(at)] for w, at in stage]
-        return [ordering.coupling(each) for each in np.sum(weighted, axis=0)]
+            return list(map(self._ordering.coupling, self._components.coefficients(self._ordering, stage)))
 
     def _bound_the_norm(self) -> None:
         sizes = self.expansion.modes, self.shares.degree, self.expansion.depth

@@ -7,9 +7,10 @@ import numpy as np
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import Frame, MovingFrame
+from pkvn.hermite.coupling import NormalOrdering
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
-from pkvn.solver.step import retraced
+from pkvn.solver.step import Stage, retraced
 
 
 class Components:
@@ -17,7 +18,7 @@ class Components:
 
     def __init__(self, problem: Problem, comm: Any) -> None:
         assert isinstance(start := problem.start, Mixture)
-        self.weights, self._comm = start.weights, comm
+        self.weights, self._comm, self._field = start.weights, comm, problem.field
         alone = [Mixture((part,), np.ones(1)) for part in start.parts] if len(start.parts) > 1 else []
         self._frames: list[Frame] = [MovingFrame(problem.field, each, comm) for each in alone]
 
@@ -28,6 +29,11 @@ class Components:
     def at(self, coordinates: AffineMap) -> list[AffineMap]:
         """At the time of the run's own coordinates."""
         return [frame.at(coordinates.time) for frame in self._frames] or [coordinates]
+
+    def coefficients(self, ordering: NormalOrdering, stage: Stage) -> np.ndarray:
+        """(components, monomials, N): those of the velocities in their frames."""
+        weighted = [[weight * ordering.coefficients(self._field, each) for each in self.at(at)] for weight, at in stage]
+        return np.asarray(np.sum(weighted, axis=0))
 
     def row(self, time: float) -> dict[str, Any]:
         maps = [frame.at(time) for frame in self._frames]

@@ -1,5 +1,7 @@
 """What a series needs in work, in memory and in index width. Arithmetic only."""
 
+from collections.abc import Sequence
+
 from pkvn.case.engines import ENGINES
 from pkvn.hermite.indexing import count
 from pkvn.hermite.ladder import bands
@@ -12,6 +14,11 @@ KRYLOV_SIZE = 4
 """A half-step converges in a few restarts of this size, so that few products are wasted."""
 _FLOPS_PER_SECOND = 30e9  # of one core of the reference machine, in products of these shapes
 _SECONDS_PER_COLUMN = {True: 6e-9, False: 3e-9}  # there and back, with matrices and without
+_PRODUCTS_PER_STEP = {True: 26, False: 19}  # however short it is
+_BENDING = 6.0  # more products, times the distance and the degree to the power 1.5, which is about |L| t
+_READING = 45  # products that building the tables, the error estimate and the marginals are worth
+_SECONDS_PER_PRODUCT = 1e-4  # of Python
+_SECONDS_PER_STEP = 8e-3  # for the frame and the coupling
 _WORK_BYTES = 150_000_000  # of the readout's bounded blocks
 
 
@@ -33,6 +40,16 @@ def product_seconds(modes: int, degree: int, depth: int, engine: str) -> float:
     """On one core."""
     moving = _SECONDS_PER_COLUMN[ENGINES[engine].has_matrix] * columns(modes, degree, depth)
     return flops(modes, degree, depth) / _FLOPS_PER_SECOND + moving
+
+
+def run_seconds(
+    expansion: Expansion, degrees: Sequence[int], distance: float, steps: float, engine: str, ranks: int
+) -> float:
+    """For a run that spends as long at each of ``degrees``, and gets this far from a Gaussian."""
+    each = [product_seconds(expansion.modes, degree, expansion.depth, engine) / ranks for degree in degrees]
+    products = _PRODUCTS_PER_STEP[ENGINES[engine].has_matrix] * steps + _BENDING * distance * degrees[-1] ** 1.5
+    stepping = products * (sum(each) / len(each) + _SECONDS_PER_PRODUCT) + _SECONDS_PER_STEP * steps
+    return expansion.components * (stepping + _READING * expansion.components**0.5 * each[-1])
 
 
 def ghosts(expansion: Expansion, ranks: int) -> int:

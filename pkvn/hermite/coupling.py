@@ -1,8 +1,8 @@
 """The dense matrix M of L = E' M E, from the field in the frame.
 
 With u = b + b', L = K - K' and K = sum of b_j' g_j(u) / 2. A Hermite polynomial is a power in normal order,
-He_n(u) = sum over a + s = n of C(n, a) b'^a b^s, so M is a fixed linear map of g's Hermite coefficients. Those come from
-interpolating g, which is exact for a polynomial however the model was given.
+He_n(u) = sum over a + s = n of C(n, a) b'^a b^s, so M is a fixed linear map of g's Hermite coefficients. Those come
+from interpolating g, which is exact for a polynomial however the model was given.
 """
 
 import math
@@ -22,7 +22,7 @@ _NODES = np.array([0.0, 1.0, -1.0, 2.0])  # in deviations; each is far from thos
 
 @dataclass(frozen=True)
 class Coupling:
-    """M is skew-symmetric, and zero but for these blocks. The *short* columns are those that move one quantum or none."""
+    """M is skew-symmetric, and zero but for these blocks. The *short* columns move one quantum or none."""
 
     short: np.ndarray
     """M[:, short]."""
@@ -65,8 +65,8 @@ class NormalOrdering:
 
     def __init__(self, modes: int, depth: int) -> None:
         self._modes, self._depth = modes, depth
-        self._monomials = occupations_of(np.arange(count(modes, depth)), modes, depth)
-        self._points, self._passes = _NODES[self._monomials], self._interpolation()
+        self.monomials = occupations_of(np.arange(count(modes, depth)), modes, depth)
+        self._points, self._passes = _NODES[self.monomials], self._interpolation()
         self._raised, self._lowered, self._source, self._factor = self._terms()
 
     def coefficients(self, field: Field, coordinates: AffineMap) -> np.ndarray:
@@ -90,11 +90,11 @@ class NormalOrdering:
         return Coupling(first, twice - twice.T)
 
     def _terms(self) -> list[np.ndarray]:
-        """Of K: the column that each raises from, the one that it lowers to, its coefficient's place, and its factor."""
-        modes, depth, terms, sizes = self._modes, self._depth, [], factorials(self._monomials)
+        """Of K: the column that each raises from, the one that it lowers to, its coefficient's place, its factor."""
+        modes, depth, terms, sizes = self._modes, self._depth, [], factorials(self.monomials)
         for degree in range(depth + 1):
             raising, j = np.arange(count(modes, degree - 1), count(modes, degree)), np.arange(modes)
-            lowering, occupations = np.arange(count(modes, depth - degree)), self._monomials[:, raising]
+            lowering, occupations = np.arange(count(modes, depth - degree)), self.monomials[:, raising]
             monomial = raised_numbers(occupations, depth - degree)[:, :, None]
             factor = sizes[monomial] / (2 * sizes[raising, None, None] * sizes[lowering, None])
             if degree < depth:
@@ -109,11 +109,11 @@ class NormalOrdering:
         nodes, passes = _NODES[: self._depth + 1], []
         newton = np.cumprod(np.column_stack([np.ones(len(nodes)), nodes[:, None] - nodes[:-1]]), axis=1)
         to_hermite = np.triu(np.linalg.solve(hermevander(nodes, self._depth), newton))
-        room = self._depth - self._monomials.sum(axis=0, dtype=int)
+        room = self._depth - self.monomials.sum(axis=0, dtype=int)
         for matrix in (np.tril(np.linalg.inv(newton)), to_hermite):
             for mode in range(self._modes):
-                rows = np.flatnonzero(self._monomials[mode] + room)
-                line, own = self._monomials[:, rows].copy(), self._monomials[mode, rows].astype(int)
+                rows = np.flatnonzero(self.monomials[mode] + room)
+                line, own = self.monomials[:, rows].copy(), self.monomials[mode, rows].astype(int)
                 sources, factors = [], []
                 for other in range(self._depth + 1):
                     line[mode] = np.minimum(other, own + room[rows])

@@ -50,7 +50,7 @@ def table_type(shares: Shares) -> type:
 
 
 def _renumbered(shares: Shares, tables: Sequence[np.ndarray]) -> np.ndarray:
-    """Returns the positions, in PETSc's order, of the functions that the tables name. It takes no more memory than they."""
+    """Returns PETSc's positions of the functions that the tables name. It takes no more memory than they do."""
     if is_dense := sum(table.size for table in tables) >= shares.total:
         lookup: np.ndarray = np.zeros(shares.total, table_type(shares))
         for table in tables:
@@ -60,7 +60,7 @@ def _renumbered(shares: Shares, tables: Sequence[np.ndarray]) -> np.ndarray:
         numbers = np.unique(np.concatenate([np.zeros(0, np.int64), *(table.ravel() for table in tables)]))
     positions = shares.positions(numbers)
     order = np.argsort(positions, kind="stable")
-    places = np.empty(len(order), table_type(shares))
+    places: np.ndarray = np.empty(len(order), table_type(shares))
     places[order] = np.arange(len(order))
     if is_dense:
         lookup[numbers] = places

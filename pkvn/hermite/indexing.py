@@ -1,6 +1,6 @@
 """The numbering of the functions. One is a multi-index n of occupations, whose sum is its degree.
 
-They are sorted by their degree, then by their degree in all modes but the first, and so on. A lower degree is therefore a
+They are sorted by their degree, then by their degree in all modes but the first, and so on. A lower degree is thus a
 prefix, and a function's number is a sum of binomial coefficients (the combinatorial number system), so no rank needs a
 table of them all. A *shell* is the functions of one degree.
 """

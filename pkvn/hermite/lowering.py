@@ -65,7 +65,7 @@ def _block_rows(band: Band) -> int:
 
 
 class MatrixLowering(Lowering):
-    """As distributed MatAIJ, with one entry a row. A band is cut into rounds, so that its columns are never all held."""
+    """As distributed MatAIJ, with one entry a row. A band is cut into rounds, so its columns are never all held."""
 
     def __init__(self, shares: Shares, depth: int, comm: Any, traffic: Traffic) -> None:
         super().__init__(shares, depth, comm, traffic)
@@ -136,7 +136,7 @@ class TableLowering(Lowering):
             for piece, occupations in shares.occupations(self._bases(band), _block_rows(band)):
                 factors = np.ones((occupations.shape[1], band.raisings + 1))
                 factors[:, :-1] = occupations[: band.raisings].T
-                table = np.ascontiguousarray(band.numbers(occupations), table_type(shares))
+                table: np.ndarray = np.ascontiguousarray(band.numbers(occupations), table_type(shares))
                 self._blocks.append((band, table, factors / self._roots[piece, None]))
         self._ghosts = Ghosts(shares, comm, [table for _, table, _ in self._blocks], traffic)
         self._blocks = [(band, table.astype(np.int32, copy=False), factors) for band, table, factors in self._blocks]

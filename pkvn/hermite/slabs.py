@@ -15,7 +15,9 @@ def in_place(shares: Shares, psi: np.ndarray) -> Slabs:
     for component in range(len(psi)):
         for first, place in shares.pieces():
             values = psi[component : component + 1, place]
-            yield ((slice(component, component + 1), slice(first, first + values.size)), values) if values.size else None
+            yield (
+                ((slice(component, component + 1), slice(first, first + values.size)), values) if values.size else None
+            )
 
 
 def to_root(shares: Shares, psi: np.ndarray, comm: Any) -> Slabs:

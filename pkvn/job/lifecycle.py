@@ -4,8 +4,10 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
+from pkvn.accuracy.choice.basis_choice import MOST_GRID_MODES
+from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
-from pkvn.case.settings import choices_in, open_keys, settled
+from pkvn.case.settings import choices_in, is_basis_open, open_keys, settled
 from pkvn.job.capacity import refuse_the_impossible
 from pkvn.job.finishing import finish
 from pkvn.job.log import JobLog
@@ -13,6 +15,7 @@ from pkvn.job.review import Review, estimate_errors
 from pkvn.job.search import Search
 from pkvn.job.setup import NO_FOLDER, ClaimedFolder, Destination, Job, claim, set_up
 from pkvn.job.stepping import StepCallback, advance
+from pkvn.models.starts import modes_of
 from pkvn.runtime.failures import together
 from pkvn.runtime.ownership import Owner
 from pkvn.runtime.stopping import StopRequest
@@ -38,7 +41,7 @@ def run_job(
             with together(comm):
                 case = settled(case, choices_in(earlier.case))
         elif open_keys(case):
-            log.note(f"choosing a grid for an L2 error of {case.solver.accuracy:g}")
+            log.note(f"choosing the settings for an L2 error of {case.solver.accuracy:g}")
             search = Search(case, comm, stop)
         while not (ended := _attempt(case, search, owner, claimed, stop, log, cleanup, callback)):
             log.warnings.clear()
@@ -46,7 +49,12 @@ def run_job(
 
 
 def choose_settings(case: Case, comm: Any) -> tuple[Case, float]:
-    """The settings for an accuracy, and the time up to which they hold: as tried if that is cheap, or as forecast."""
+    """The settings for an accuracy, and the time up to which they hold: as tried if that is cheap, or as forecast.
+
+    Whoever steps by hand may read psi's nodes, so a series is chosen unasked only where no grid can be run.
+    """
+    if is_basis_open(case) and (modes_of(case.initial) or 0) <= MOST_GRID_MODES:
+        case = read_case(case, {"grid.basis": "grid"})
     stop = StopRequest()
     search = Search(case, comm, stop)
     with Owner(comm) as owner:
@@ -66,13 +74,13 @@ def _attempt(
     cleanup: ExitStack,
     callback: StepCallback | None,
 ) -> tuple[Job, Review] | None:
-    """None if it has missed its accuracy, and the search has another grid to try."""
+    """None if it has missed its accuracy, and the search has other settings to try."""
     case, horizon = (search.case, search.horizon) if search else (case, math.inf)
     job = set_up(case, owner, claimed, stop, log, cleanup, horizon)
     advance(job, callback)
     review = estimate_errors(job)
     if not (search and job.has_ended and not job.monitor.held and search.tries_again(job, review)):
         return job, review
-    log.note(f"the accuracy held only to t = {job.monitor.trusted_until:.4g}; starting again on another grid")
+    log.note(f"the accuracy held only to t = {job.monitor.trusted_until:.4g}; starting again with other settings")
     job.run.basis.destroy()
     return None

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pkvn.accuracy.choice.candidate import GridCandidate
+from pkvn.accuracy.choice.basis_choice import planner_for
 from pkvn.accuracy.choice.correction import Miss
-from pkvn.accuracy.choice.planner import Planner
+from pkvn.accuracy.choice.offers import Offer
 from pkvn.case.schema import Case
 from pkvn.case.settings import settled
 from pkvn.job import capacity
@@ -32,12 +32,12 @@ class Search:
 
     def __init__(self, case: Case, comm: Any, stop: StopRequest) -> None:
         self._given, self._comm, self._stop, self._began = case, comm, stop, perf_counter()
-        self._furthest: tuple[float, GridCandidate] | None = None
+        self._furthest: tuple[float, Offer] | None = None
         self._is_last = False
         resources = capacity.resources(comm, stop)
 
-        def first() -> GridCandidate:
-            self._planner = Planner(case, resources)
+        def first() -> Offer:
+            self._planner = planner_for(case, resources)
             return self._planner.best()
 
         self._move_to(first)
@@ -48,10 +48,10 @@ class Search:
             return False
         miss = _miss(job, review)
 
-        def following() -> GridCandidate | None:
+        def following() -> Offer | None:
             if not self._furthest or miss.trusted_until > self._furthest[0]:
-                self._furthest = miss.trusted_until, self._candidate
-            found = self._planner.after(self._candidate, miss)
+                self._furthest = miss.trusted_until, self._offer
+            found = self._planner.after(self._offer, miss)
             self._is_last = found is None
             return found or (self._furthest[1] if self._furthest[0] > _WORTH_REPEATING * miss.trusted_until else None)
 
@@ -61,11 +61,11 @@ class Search:
     def shortfall(self) -> str | None:
         return self._on_root(lambda: self._planner.shortfall())
 
-    def _move_to(self, choose: Callable[[], GridCandidate | None]) -> bool:
+    def _move_to(self, choose: Callable[[], Offer | None]) -> bool:
         def describe() -> tuple[dict[str, Any], float, float, float] | None:
             if not (found := choose()):
                 return None
-            self._candidate = found
+            self._offer = found
             return found.choices, self._planner.horizon(found), found.reach, found.seconds
 
         if not (chosen := self._on_root(describe)):
@@ -94,4 +94,5 @@ def _miss(job: Job, review: Review) -> Miss:
         trusted_until=job.monitor.trusted_until,
         reached=job.run.times[-1],
         frame_ending=job.frame_ending,
+        degree=basis.describe()["degree"],
     )

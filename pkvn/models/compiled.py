@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pkvn.models.dense import dense_part
 from pkvn.models.expression import COMPARISONS, RECIPROCALS, Node
 
 if TYPE_CHECKING:
@@ -22,6 +23,9 @@ _IN_LIBM |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
 @lru_cache(maxsize=16)
 def evaluator(formulas: tuple[Node, ...]) -> Rates:
     """NumPy serves where a formula calls a Python function, which takes one time only, or is huge."""
+    if split := dense_part(formulas):
+        dense, rest = split[0], evaluator(split[1])
+        return lambda points, time: dense(points) + rest(points, time)
     if sum(formula.size for formula in formulas) > _MOST_NODES:
 
         def by_numpy(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:

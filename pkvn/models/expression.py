@@ -204,11 +204,9 @@ def to_polynomial(node: Node) -> Polynomial | None:
         part = to_polynomial(arg)
         if part is None:
             return None
-        if node.op == "+":
-            terms = [*result.items(), *part.items()]
-        else:
-            terms = [(tuple(sorted(a + b)), c * d) for a, c in result.items() for b, d in part.items()]
-        result = {}
+        terms = list(part.items())
+        if node.op != "+":
+            terms, result = [(tuple(sorted(a + b)), c * d) for a, c in result.items() for b, d in terms], {}
         for axes, coefficient in terms:
             result[axes] = result.get(axes, 0.0) + coefficient
     return {axes: c for axes, c in result.items() if c}

@@ -9,7 +9,6 @@ import numpy as np
 
 from pkvn.models.expression import Node, number
 
-
 _TAILS_LEAD = 0.8  # of the time: tails that no sample holds, but a fine accuracy sees, come to a jump first
 
 

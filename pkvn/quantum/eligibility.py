@@ -43,6 +43,11 @@ def check_steady(problem: Problem, subject: str) -> None:
 
 def check_circuit(problem: Problem) -> None:
     box = problem.box
+    if problem.expansion:
+        raise InputError(
+            'circuits are built for a grid; remove grid.degree, and set grid.basis = "grid". '
+            "'pkvn quantum resources' and 'export' take this case as it is."
+        )
     check_steady(problem, "circuits are built from")
     quadratic_field(problem)
     product_gaussian(problem)

@@ -7,6 +7,7 @@ from typing import Any
 from pkvn.grid.norm_bound import norm_without_grid
 from pkvn.problem.box import Box
 from pkvn.problem.definition import Problem
+from pkvn.quantum import bosonic
 from pkvn.result import Result
 
 CONFIDENCE = 8 / math.pi**2
@@ -23,17 +24,30 @@ def counter_size(problem: Problem) -> int:
 
 
 def resources(problem: Problem, accuracy: float, probability: float = 0.5) -> dict[str, Any]:
-    box = problem.box
-    norm, rigorous = norm_without_grid(problem)
-    nonzeros, ancillas = box.nonzeros_per_row, int(box.absorbs)
+    sizes = bosonic.sizes(problem, problem.expansion) if problem.expansion else _sizes_of_grid(problem)
     # Brassard et al.: M iterations err by at most 2 pi spread / M + pi^2 / M^2.
     spread = math.sqrt(probability * (1 - probability))
     queries = math.pi * (spread + math.sqrt(spread**2 + accuracy)) / accuracy
     samples = (NormalDist().inv_cdf((1 + CONFIDENCE) / 2) * spread / accuracy) ** 2
     return {
-        "shape": box.shape,
+        **sizes,
         "frame": problem.case.grid.frame,
         "time_dependent": not problem.is_steady,
+        "norm_times_time": sizes["norm_bound"] * problem.clock.end,
+        "accuracy": accuracy,
+        "probability": probability,
+        "confidence": CONFIDENCE,
+        "amplitude_estimation_queries": math.ceil(queries),
+        "monte_carlo_samples": math.ceil(samples),
+    }
+
+
+def _sizes_of_grid(problem: Problem) -> dict[str, Any]:
+    box, (norm, rigorous) = problem.box, norm_without_grid(problem)
+    nonzeros, ancillas = box.nonzeros_per_row, int(box.absorbs)
+    return {
+        "basis": "grid",
+        "shape": box.shape,
         "qubits": sum(register_sizes(box)),
         "ancillas": ancillas,
         "reversible_ancillas": ancillas + counter_size(problem),
@@ -42,12 +56,6 @@ def resources(problem: Problem, accuracy: float, probability: float = 0.5) -> di
         "dense_bytes": 8 * box.points**2,
         "norm_bound": norm,
         "norm_bound_is_rigorous": rigorous,
-        "norm_times_time": norm * problem.clock.end,
-        "accuracy": accuracy,
-        "probability": probability,
-        "confidence": CONFIDENCE,
-        "amplitude_estimation_queries": math.ceil(queries),
-        "monte_carlo_samples": math.ceil(samples),
     }
 
 

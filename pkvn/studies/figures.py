@@ -45,6 +45,19 @@ def draw_convergence(study: dict[str, Any], path: Path) -> None:
         axes[0].legend(*zip(*handles), loc="lower left")
 
 
+def draw_degrees(study: dict[str, Any], path: Path) -> None:
+    rows, quantity = study["rows"], style.quantity(study["quantity"])
+    with style.panels(path, 2, 2, (3.6, 3.0)) as (error, psi):
+        for ax, key, label in ((error, "error", f"error of {quantity}"), (psi, "l2_error", r"$L^2$ error of $\psi$")):
+            ax.plot(column(rows, "degree"), style.positive(column(rows, key)), "o-", **style.HOLLOW)
+            ax.set(xlabel="highest degree, $p$", ylabel=label, xticks=column(rows, "degree"))
+        if doubt := study["reference"]["uncertainty"]:
+            error.axhline(doubt, linestyle="--", label="the reference's own", **style.GUIDE)
+            error.legend(loc="best")
+        style.log_scale(error)
+        style.log_scale(psi)
+
+
 def draw_domain(study: dict[str, Any], path: Path) -> None:
     rows = study["rows"]
     margins = column(rows, "margin")

@@ -24,6 +24,7 @@ from pkvn.text import product
 Row = dict[str, Any]
 _TRAJECTORIES = 2**17
 _ACTIVE_LOSS = 1e-3
+_DEGREES = 6  # at most, by default
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,21 @@ def convergence(
     return {"quantity": label, "reference": vars(exact[-1]), "layer_keeps_its_width": active, "rows": rows}
 
 
+def convergence_in_degree(case: Case, degrees: Sequence[int] | None, quantity: str | None, comm: Any) -> dict[str, Any]:
+    """Of a series. By default, a few degrees up to the case's."""
+    base = shared_problem(case, comm)
+    label, highest = choose_quantity(base, quantity), case.grid.degree or 0
+    degrees = sorted(set(degrees or range(max(highest, 2), 0, -math.ceil(highest / _DEGREES))))
+    problems = [_variant(case, {"grid.degree": degree, "grid.tail": None}, comm) for degree in degrees]
+    exact = reference(base, label, comm, absorb=False)
+    rows = [
+        {"degree": p.expansion.degree, "functions": p.expansion.functions, **_measure(p, label, exact, comm)}
+        for p in problems
+        if p.expansion
+    ]
+    return {"quantity": label, "reference": vars(exact), "rows": rows}
+
+
 def domain(case: Case, margins: Sequence[float], quantity: str | None, comm: Any) -> dict[str, Any]:
     """The same points over boxes of several sizes. Explicit bounds are scaled about their middle."""
     base = shared_problem(case, comm)
@@ -146,19 +162,16 @@ def _variant(case: Case, changes: dict[str, Any], comm: Any) -> Problem:
 
 
 def _measure(problem: Problem, label: str, exact: Reference, comm: Any) -> Row:
-    summary = run_job(problem.case, comm)
+    summary, box = run_job(problem.case, comm), problem.box
+    size = problem.expansion or f"{product(box.shape)}, order {box.order}, margin {problem.case.grid.margin:g}"
     if summary["status"] == "abandoned":
-        note(comm, f"{product(problem.box.shape)}: abandoned at t = {summary['time']:g}")
+        note(comm, f"{size}: abandoned at t = {summary['time']:g}")
         summary.update(dict.fromkeys(("l2_error", "p_lost")))
     found = None if summary["status"] == "abandoned" else quantities(summary).get(label)
     value = math.nan if found is None else float(found)
-    note(
-        comm,
-        f"{product(problem.box.shape)}, order {problem.box.order}, margin {problem.case.grid.margin:g}: "
-        f"{statistics.shown(label)} = {value:.8g}",
-    )
+    note(comm, f"{size}: {statistics.shown(label)} = {value:.8g}")
     return {
-        "sigma_in_cells": float(problem.start_in_cells.min()),
+        **({} if problem.expansion else {"sigma_in_cells": float(problem.start_in_cells.min())}),
         "value": value,
         "error": abs(value - exact.value),
         "l2_error": summary["l2_error"],

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.case.schema import MOST_DEGREE
 from pkvn.errors import InputError, RunError
 from pkvn.grid.partitioner import choose_partition
 from pkvn.grid.split import DMDA_AXES
 from pkvn.problem.definition import Problem
+from pkvn.problem.expansion import Expansion
 from pkvn.result import load
 from pkvn.runtime import launcher
 from pkvn.runtime.messages import logger
@@ -20,7 +22,9 @@ from pkvn.storage import files
 
 MODES = ("strong", "weak")
 PARTS = ("sweeps", "halo", "reductions", "output")
-_GRID_KEYS = ("order", "layer", "margin", "frame")
+_GRID_KEYS = ("order", "layer", "margin", "frame", "basis")
+_GRID_LOADS = 0.7, 1.4  # times the first run's load on a rank, that count as weak scaling
+_DEGREE_LOADS = 1 / 3, 3  # as one degree more can be many times the functions
 AGREEMENT = 1e-12
 
 
@@ -29,6 +33,22 @@ class Trial:
     engine: str
     ranks: int
     shape: tuple[int, ...]
+    degree: int | None = None
+    """Of a series, which has no shape."""
+
+    @property
+    def size(self) -> str:
+        return f"degree-{self.degree}" if self.degree else "x".join(map(str, self.shape))
+
+    @property
+    def setting(self) -> str:
+        return f"grid.degree={self.degree}" if self.degree else f"grid.points={list(self.shape)}"
+
+
+def weak_degree(series: Expansion, factor: float) -> int:
+    """The one that comes nearest to ``factor`` times the functions."""
+    wanted = math.log(factor * series.functions)
+    return min(range(1, MOST_DEGREE + 1), key=lambda p: abs(math.log(replace(series, degree=p).functions) - wanted))
 
 
 def weak_shape(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
@@ -44,25 +64,30 @@ def weak_shape(shape: tuple[int, ...], factor: float) -> tuple[int, ...]:
 def trials(
     problem: Problem, ranks: Sequence[int], base: int, engines: Sequence[str], modes: Sequence[str]
 ) -> list[Trial]:
-    shape = problem.box.shape
+    shape, series = problem.box.shape, problem.expansion
+
+    def trial(engine: str, count: int, factor: float) -> Trial:
+        if series:
+            return Trial(engine, count, (), weak_degree(series, factor))
+        found = Trial(engine, count, weak_shape(shape, factor))
+        choose_partition(replace(problem.box, shape=found.shape), count, engine, problem.case.solver.distribution)
+        return found
+
     wanted = [
-        Trial(engine, count, shape if mode == "strong" else weak_shape(shape, count / base))
+        trial(engine, count, 1 if mode == "strong" else count / base)
         for mode in modes
         for count in sorted(ranks)
         for engine in engines
     ]
-    for trial in wanted:
-        box = replace(problem.box, shape=trial.shape)
-        choose_partition(box, trial.ranks, trial.engine, problem.case.solver.distribution)
     return list(dict.fromkeys(wanted))
 
 
 def launch(wanted: Sequence[Trial], run_words: Sequence[str], template: str, folder: Path) -> list[Path]:
     outs = []
     for trial in wanted:
-        outs.append(folder / f"{trial.engine}-{'x'.join(map(str, trial.shape))}-n{trial.ranks}")
+        outs.append(folder / f"{trial.engine}-{trial.size}-n{trial.ranks}")
         logger.info(f"running {outs[-1].name}")
-        words = [*run_words, "--engine", trial.engine, "--set", f"grid.points={list(trial.shape)}"]
+        words = [*run_words, "--engine", trial.engine, "--set", trial.setting]
         done = launcher.run_module(
             launcher.launch_of(template, trial.ranks),
             ["pkvn", "run", *words, "--out", str(outs[-1]), "--overwrite"],
@@ -88,15 +113,16 @@ def find_runs(folders: Sequence[str]) -> list[Path]:
 def tabulate(runs: Sequence[Path]) -> list[dict[str, Any]]:
     """One row for each mode, engine and rank count. Of repeats, the fastest counts, and all must agree."""
     summaries = _summaries(runs)
-    base = min(summaries, key=lambda s: (s["ranks"], math.prod(s["shape"])))
+    base = min(summaries, key=lambda s: (s["ranks"], _points(s)))
 
     def load_per_rank(summary: dict[str, Any]) -> float:
-        return float(math.prod(summary["shape"]) / summary["ranks"])
+        return float(_points(summary) / summary["ranks"])
 
     def belongs(summary: dict[str, Any], mode: str) -> bool:
         if summary["shape"] == base["shape"]:
             return mode == "strong" or summary["ranks"] == base["ranks"]
-        return mode == "weak" and 0.7 < load_per_rank(summary) / load_per_rank(base) < 1.4
+        low, high = _DEGREE_LOADS if summary.get("degree") else _GRID_LOADS
+        return mode == "weak" and low < load_per_rank(summary) / load_per_rank(base) < high
 
     groups = {mode: [s for s in summaries if belongs(s, mode)] for mode in MODES}
     rows = []
@@ -126,6 +152,10 @@ def _summaries(runs: Sequence[Path]) -> list[dict[str, Any]]:
     return summaries
 
 
+def _points(summary: dict[str, Any]) -> int:
+    return int(summary.get("functions") or math.prod(summary["shape"]))
+
+
 def _seconds(summary: dict[str, Any]) -> float:
     return float(sum(summary["profile"][part] for part in PARTS))
 
@@ -133,7 +163,7 @@ def _seconds(summary: dict[str, Any]) -> float:
 def _row(mode: str, summary: dict[str, Any], first: dict[str, Any], everyone: list[dict[str, Any]]) -> dict[str, Any]:
     def pace(s: dict[str, Any]) -> float:
         # A finer grid takes more sweeps a step, which is no fault of the parallelism.
-        work = math.prod(s["shape"]) * (s["profile"]["sweep_count"] if mode == "weak" else 1)
+        work = _points(s) * (s["profile"]["sweep_count"] if mode == "weak" else 1)
         return float(work / (_seconds(s) - s["profile"]["output"]))
 
     def answer(s: dict[str, Any]) -> np.ndarray:
@@ -146,7 +176,7 @@ def _row(mode: str, summary: dict[str, Any], first: dict[str, Any], everyone: li
         "mode": mode,
         "engine": summary["engine"],
         "ranks": summary["ranks"],
-        "points": math.prod(summary["shape"]),
+        "points": _points(summary),
         **{part: round(summary["profile"][part], 4) for part in PARTS},
         "speed_up": round(speed_up, 3),
         "efficiency": round(speed_up * first["ranks"] / summary["ranks"], 3),

@@ -14,11 +14,10 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 import pkvn
-from pkvn.accuracy.choice import planner
+from pkvn.accuracy.choice import offers, planner
 from pkvn.accuracy.choice.constraints import Resources
 from pkvn.accuracy.choice.correction import Miss, correct
 from pkvn.case.settings import as_toml
-from pkvn.grid import memory
 from pkvn.job import lifecycle
 from pkvn.runtime import memory as system
 
@@ -55,7 +54,7 @@ def true_error(result):
 
 
 def first_choice(case, overrides=(), ranks=1, room=10**10, seconds=None):
-    found = planner.Planner(
+    found = planner.GridPlanner(
         pkvn.read_case(case, {"solver.accuracy": 0.02, **dict(overrides)}),
         Resources(ranks, room, 2**31, lambda: seconds),
     )
@@ -162,7 +161,7 @@ def test_a_run_that_misses_starts_again_on_a_finer_grid(monkeypatch):
 
 
 def test_out_of_reach_it_runs_as_far_as_it_holds_and_exits_with_1(command, monkeypatch):
-    monkeypatch.setattr(planner, "_SHORT_SECONDS", 1.5)
+    monkeypatch.setattr(offers, "SHORT_SECONDS", 1.5)
     status, out, _ = command("run", saved(LORENZ), "--accuracy=0.05", "--out=out", "--json")
     summary = json.loads(out)
     assert (status, summary["status"]) == (1, "abandoned")
@@ -172,7 +171,7 @@ def test_out_of_reach_it_runs_as_far_as_it_holds_and_exits_with_1(command, monke
 
 
 def test_a_run_that_outlasts_its_forecast_ends_before_it_costs_too_much(monkeypatch):
-    monkeypatch.setattr(planner, "_BUDGET_SECONDS", 0.8)
+    monkeypatch.setattr(offers, "BUDGET_SECONDS", 0.8)
     summary = pkvn.run(pkvn.read_case(line("x' = 1", 0.1, 200, frame="moving"), {"time.step": 0.01}), accuracy=0.05)
     assert summary["status"] == "abandoned"
     assert summary["trusted_until"] == summary["time"] < 5
@@ -190,9 +189,9 @@ def test_a_grid_that_the_case_fixes_is_only_judged(command):
 
 
 def test_a_start_that_no_memory_holds_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "room_per_rank", lambda *_: 183_000_000)
+    monkeypatch.setattr(system, "room_per_rank", lambda *_: 183_000_000)
     with pytest.raises(pkvn.InputError, match="for the start alone"):
-        pkvn.run(pkvn.read_case("ns-8", {"grid": {}}), accuracy=0.01)
+        pkvn.run(pkvn.read_case("ns-8", {"grid": {"basis": "grid"}}), accuracy=0.01)
 
 
 def test_a_start_whose_jumps_would_take_hours_is_refused_at_once():
@@ -284,10 +283,20 @@ def test_a_run_that_gives_up_prints_and_stores_the_last_trusted_numbers(command)
     trusted, row = result.summary["trusted"], np.searchsorted(result.time, result.trusted_until)
     assert status == 1
     assert 0 < trusted["time"] == result.trusted_until < result.summary["time"]
-    assert trusted["l2_error"] <= 0.01 < result.summary["l2_error"]
+    assert trusted["l2_error"] <= 0.0085 < np.hypot(result.summary["l2_error"], result.summary["p_lost"] ** 0.5)
     assert trusted["mean"] == result.mean[row].tolist()
     assert f"{trusted['mean'][0]:.6g}" in out
     assert f"{result.summary['mean'][0]:.6g}" not in out
+
+
+def test_a_uniform_start_is_held_whole_and_its_jumps_count_however_many_the_points():
+    flow = {"model": {"equations": ["x' = -x"]}, "initial": {"uniform": [-1, 1]}, "time": {"end": 2}}
+    case = {**flow, "regions": {"ends": f"abs(x) > {0.99 * np.exp(-2)}"}}
+    assert np.abs(first_choice(pkvn.read_case(case))[0].problem.box.bounds).min() > 3**0.5
+    grid = {"frame": "moving", "points": 300_000, "order": 12, "bounds": [-2, 1.99]}
+    summary = pkvn.run(pkvn.read_case(case, {"grid": grid, "time.step": 0.4, "solver.engine": "stencil"}))
+    assert 5e-4 < summary["l2_error"] < 2e-3
+    assert abs(summary["regions"]["ends"] - 0.01) < 3 * summary["region_errors"]["ends"] < 1e-5
 
 
 def test_a_rare_region_earns_a_finer_grid(monkeypatch):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.accuracy.choice import steps
 from pkvn.accuracy.choice.constraints import Resources
 from pkvn.accuracy.choice.resolution import ResolutionModel
 from pkvn.case.engines import ENGINES
@@ -16,18 +17,10 @@ from pkvn.grid.partition import Partition
 from pkvn.grid.partitioner import choose_partition
 from pkvn.grid.velocity import speed_limit
 from pkvn.problem.box import Box
-from pkvn.problem.clock import MAX_STEPS
 from pkvn.problem.definition import Problem
 
-_ROUND_COUNTS = (5, 10, 16, 20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250, 320, 400, 500, 640, 800)
-"""Of steps, which divide a round end into round steps."""
 _STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
 _STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edges show in psi
-_SMOOTH_SERIES = 100  # steps, which look like a curve; a driven field gets at least as many
-_EARLY = 0.1  # of the run; a shorter reach gets no shorter steps for that
-_SPARE_SECONDS = 0.5  # that a smooth series may cost
-_SPARE_SHARE = 0.05  # of a longer run
-_SNAPSHOTS = 5  # after the start's, which fill the picture of the evolution
 _CHEAP_SNAPSHOT_POINTS = 2**18
 _PROBES = 192  # corners of a box, and as many points inside it, at which the speed is taken
 _PROBED_TIMES = 24
@@ -70,7 +63,8 @@ class GridCandidate:
             "time.step": step,
             "solver.engine": self.partition.engine,
             "solver.loss_is_error": given.loss_is_error(frame),
-            "output.every": math.ceil(round(self.reach / step) / _SNAPSHOTS) * (box.points <= _CHEAP_SNAPSHOT_POINTS),
+            "output.every": math.ceil(round(self.reach / step) / steps.SNAPSHOTS)
+            * (box.points <= _CHEAP_SNAPSHOT_POINTS),
         }
 
 
@@ -94,11 +88,9 @@ def candidates(model: ResolutionModel, upto: int, target: float, order: int | st
 def _with_steps(
     model: ResolutionModel, upto: int, target: float, box: Box, speeds: np.ndarray, partition: Partition
 ) -> GridCandidate:
-    """As few as it needs; or enough for a smooth time series, where that is cheap."""
     given, reach = model.constraints, model.times[upto]
 
     def priced(step: float) -> GridCandidate:
-        step = float(f"{max(step, 1.01 * given.end / MAX_STEPS):.12g}")
         problem, duration = given.problem(model.frame, box, step), max(reach, min(step, given.end))
         crossings = (np.minimum(speeds, speed_limit(problem)) / box.spacing).sum(axis=1).mean()
         seconds = cost.run_seconds(
@@ -108,26 +100,19 @@ def _with_steps(
 
     if given.step or not reach:
         return priced(given.step or given.case.time.step)
-    span = reach if reach >= given.end else float(f"{reach:.1g}")
-    fewest = _round_count(span / _longest_step(model, upto, box, speeds))
-    needed = priced(span / fewest)
-    allowed = needed.seconds + max(_SPARE_SECONDS, _SPARE_SHARE * needed.seconds)
-    smoother = (priced(span / count) for count in reversed(_ROUND_COUNTS) if fewest < count <= _SMOOTH_SERIES)
-    return next((each for each in smoother if each.seconds < allowed), needed)
+    return steps.with_steps(priced, reach, given.end, _longest_step(model, upto, box, speeds))
 
 
 def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:
     field, reach = model.constraints.field, model.times[upto]
     limits = [reach, model.longest_step, field.longest_step]
     if model.constraints.is_driven:
-        limits.append(max(reach, _EARLY * model.constraints.end) / _SMOOTH_SERIES)
+        limits.append(steps.longest_when_driven(reach, model.constraints.end))
     for j in range(box.modes):
         if box.layers[j] and speeds[:, j].max() and model.leaves_along(j, upto):
             crossing = box.layers[j] * box.spacing[j] / speeds[:, j].max()
             limits.append(crossing / (_STEPS_IN_LAYER * model.point_factors[j]))
-    maps = map(model.forecast.frame.at, model.times[: upto + 1])
-    rates = [np.abs(np.linalg.eigvals(each.inverse @ each.matrix_rate)).max() for each in maps]
-    if rate := np.mean(np.power(rates, 4)) ** 0.25:  # as the steps are of fourth order
+    if rate := steps.turning_rate(map(model.forecast.frame.at, model.times[: upto + 1])):
         limits.append(1 / (_STEPS_PER_TURN * rate))
     return float(min(limits))
 
@@ -141,8 +126,3 @@ def _speeds(model: ResolutionModel, box: Box, upto: int) -> np.ndarray:
     maps = (forecast.frame.at(forecast.times[min(upto, forecast.index(time))]) for time in times)
     speeds = np.abs([each.velocity(field, points) for each in maps])
     return np.asarray(np.where(np.isfinite(speeds), speeds, 0.0 if model.frame.moves else np.inf).max(axis=2))
-
-
-def _round_count(least: float) -> int:
-    scale = 10 ** max(0, math.ceil(math.log10(max(1.0, least) / _ROUND_COUNTS[-1])))
-    return next(count * scale for count in _ROUND_COUNTS if count * scale >= least * (1 - 1e-9))

@@ -41,7 +41,7 @@ class Constraints:
         self.regions, self._observables = questions_of(case, symbols(names, case.model.parameters), [])
         self.modes = len(names)
         if self.modes > placing.MAX_FITTED_MODES:
-            raise InputError(f"no grid of {self.modes} modes can be run; use fewer, or sample trajectories instead.")
+            raise InputError(f"no grid of {self.modes} modes can be run; use fewer, or remove the keys of [grid].")
         self.periodic = placing.declared_angles(case, names)
         self.flat = placing.still_and_flat(self.field, self.start)
         self.is_driven = self.field.varies_in_time(self.start.mean + self.start.widths, self.end)

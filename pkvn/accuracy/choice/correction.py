@@ -33,10 +33,22 @@ class Miss:
     reached: float
     frame_ending: str | None
     """Why the frame ended, if it did."""
+    degree: int | None = None
+    """That a series had reached."""
+
+    @property
+    def is_the_steps(self) -> bool:
+        return self.step_error > _DOMINANT * self.error
 
     @property
     def is_the_starts(self) -> bool:
         return self.start_error > _DOMINANT * self.error
+
+
+def shorter_step(miss: Miss, step: float, reach: float, accuracy: float) -> float:
+    """The steps are of fourth order, and their errors add up as the root of the time."""
+    at_the_end = miss.step_error * max(1.0, reach / (miss.time or reach or 1)) ** 0.5
+    return step / float(np.clip((at_the_end / (_STEP_SHARE * accuracy)) ** 0.25, 1, _MOST_SHORTENING))
 
 
 def correct(tried: GridCandidate, miss: Miss) -> None:
@@ -45,11 +57,8 @@ def correct(tried: GridCandidate, miss: Miss) -> None:
         model.times, model.ending = [time for time in model.times if time <= miss.reached], miss.frame_ending
         return
     if miss.step_error:
-        # The steps are of fourth order, and their errors add up as the root of the time.
-        at_the_end = miss.step_error * max(1.0, tried.reach / (miss.time or tried.reach or 1)) ** 0.5
-        shortening = np.clip((at_the_end / (_STEP_SHARE * given.accuracy)) ** 0.25, 1, _MOST_SHORTENING)
-        model.longest_step = tried.problem.clock.step / float(shortening)
-        if miss.step_error > _DOMINANT * miss.error:
+        model.longest_step = shorter_step(miss, tried.problem.clock.step, tried.reach, given.accuracy)
+        if miss.is_the_steps:
             return
     unresolved = miss.start_unresolved if miss.is_the_starts else miss.unresolved
     rough = unresolved >= _ROUGH_SHARE * unresolved.max()

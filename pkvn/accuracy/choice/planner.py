@@ -7,80 +7,66 @@ from pkvn import text
 from pkvn.accuracy.choice.candidate import GridCandidate, candidates
 from pkvn.accuracy.choice.constraints import Constraints, Resources
 from pkvn.accuracy.choice.correction import Miss, correct
+from pkvn.accuracy.choice.offers import SHORT_SECONDS, Budget, Planner
 from pkvn.accuracy.choice.resolution import ResolutionModel
 from pkvn.accuracy.diagnosis.advice import SMOOTH_THE_JUMP
 from pkvn.case.schema import SPECTRAL, Case
-from pkvn.ensemble.integrator import Poll, TooMuchWork, WorkLimit
 from pkvn.errors import InputError
 
 _TARGET_SHARE = 0.5  # of the accuracy, which leaves room for the forecast's own error
 _TIGHT_SHARE = 0.7  # if that is out of reach
 
-_BUDGET_SECONDS = 40.0  # for one attempt, which keeps a whole command to about a minute
-_LONGEST_BUDGET_SECONDS = 3600.0
 _SECONDS_PER_START_VALUE = 3e-5  # more budget for each point and mode of the start's grid: a hundred short runs on it
 _SMOOTH_AXIS = 12  # points that a smooth start needs; a rough one earns no more budget
-_ALL_ATTEMPTS = 1.5  # budgets
-_WALLTIME_SHARE = 0.6  # of what is left; the rest is for a slower machine, the checks and the files
-_SHORT_SECONDS = 6.0  # for a run that cannot reach the end anyway
-_SHORT_SHARE = 0.04  # of a larger budget
-_FREE_SECONDS = 1.5  # less than starting up takes, and so spent without need
-_FREE_SHARE = 0.1  # of a longer run
 _FINER_TARGETS = (50, 10, 3)  # times finer than is needed, which are tried for free
 _MOST_FINER = 8  # times the points along each axis; where the error falls slowly, more buy nothing
 _BEYOND_A_CLUSTER = 1e8  # core seconds
 
+_HOPELESS = 4.0  # times the accuracy: a forecast error that no luck makes up for
 _MOST_ATTEMPTS = 5
-_WORTH_ANOTHER = 1.5  # times as far, for another attempt that will not reach the end either
-_LEAST_OVERRUN = 1.25  # times its forecast reach, that a run may go on while it holds
-_FORECAST_STEPS = 30_000  # of a trajectory, in each frame: about ten seconds
-_FORECAST_SHARE = 0.25  # of a time limit
 _SHORT_AXIS = 32  # points, up to which the spectral derivative is the cheapest
 _FINITE_ORDERS = (12, 8, 4)  # the highest that the axes allow
 
 
-class Planner:
+class GridPlanner(Planner[GridCandidate]):
     def __init__(self, case: Case, resources: Resources) -> None:
         self._given, self._resources = Constraints(case), resources
-        self._spent, self._attempts, self._is_cut_off, self._has_met_jump = 0.0, 0, False, False
-        models = [ResolutionModel(self._given, frame, self._forecast_limit()) for frame in self._given.frames()]
+        self._attempts, self._is_cut_off, self._has_met_jump = 0, False, False
+        models = [
+            ResolutionModel(self._given, frame, Budget(resources).forecast_limit()) for frame in self._given.frames()
+        ]
         self._models = [model for model in models if model.times]
         if not self._models:
             raise InputError(f"the frame cannot begin: {models[0].ending}; narrow the start, or correct the model.")
         self._smallest = self._for_the_start()
+        self._budget = self._budget_for(self._smallest)
 
     def best(self) -> GridCandidate:
-        """The cheapest that should reach the end within the budget; or else the furthest that a short run gets."""
-        accuracy, budget = self._given.accuracy, self._budget()
+        accuracy, budget = self._given.accuracy, self._budget.for_an_attempt()
         for share in (_TARGET_SHARE, _TIGHT_SHARE):
-            if needed := self._cheapest(self._to_the_end(share * accuracy), budget):
+            if needed := self._cheapest(filter(self._may_hold, self._to_the_end(share * accuracy)), budget):
                 return self._finer_if_cheap(needed)
-        seconds = min(budget, max(_SHORT_SECONDS, _SHORT_SHARE * self._default_budget(self._smallest)))
+        seconds = min(budget, self._budget.for_a_short_run)
         partial = (self._furthest(model, _TARGET_SHARE * accuracy, seconds) for model in self._models)
         return max(filter(None, partial), key=lambda each: (each.reach, -each.seconds), default=self._smallest)
 
-    def horizon(self, candidate: GridCandidate) -> float:
-        """How far to run one that holds for longer than was forecast, before that costs too much."""
-        if candidate.reach >= self._given.end or self._given.shape:
-            return math.inf
-        return candidate.reach * max(_LEAST_OVERRUN, self._budget() / candidate.seconds)
+    def horizon(self, offer: GridCandidate) -> float:
+        return math.inf if offer.reach >= self._given.end or self._given.shape else self._budget.horizon(offer)
 
     def after(self, tried: GridCandidate, miss: Miss) -> GridCandidate | None:
-        """The next to try, if it promises enough."""
         is_placed = tried.model.given_bounds is not None and miss.is_the_starts
         self._is_cut_off = is_placed and miss.lost > max(miss.start_unresolved.sum(), self._given.accuracy**2 / 2)
         self._has_met_jump = bool((jump := self._given.field.jump) and jump.is_felt_by(miss.reached))
         if self._is_cut_off or self._has_met_jump or miss.reached > self.horizon(tried):
             return None
-        self._spent += tried.seconds * min(1.0, miss.reached / (tried.reach or 1))
+        self._budget.spend(tried, miss)
         self._attempts += 1
         correct(tried, miss)
         found = self.best()
-        is_promising = found.reach >= self._given.end or found.reach > _WORTH_ANOTHER * miss.trusted_until
+        is_promising = self.is_promising(found, miss, self._given.end)
         return found if is_promising and self._attempts < _MOST_ATTEMPTS and found.choices != tried.choices else None
 
     def shortfall(self) -> str | None:
-        """What it would take to reach the end; None if points and time are not what was lacking."""
         given, ranks = self._given, self._resources.ranks
         if self._is_cut_off:
             return None
@@ -96,38 +82,13 @@ class Planner:
             why = ending or "the density becomes finer than any grid that can be stored or stepped"
             return f"{goal} is beyond a grid, as {why}. For later times, sampling trajectories is the tool."
         needs = f"{goal} would take about {text.product(found.problem.box.shape)} points, "
-        needs += f"{text.size(found.bytes_per_rank * ranks)} and {text.duration(found.seconds)} on "
-        needs += "one rank" if ranks == 1 else f"{ranks} ranks"
-        if not found.fits(self._resources):
-            return f"{needs}, which is more memory than there is; use more nodes, or sample trajectories instead."
-        if found.seconds < (self._resources.seconds_left() or _BUDGET_SECONDS) / 8:
-            return None
-        if found.seconds > 2 * _LONGEST_BUDGET_SECONDS:
-            return f"{needs}; use more ranks and allow the time with --walltime, or sample trajectories instead."
-        minutes = math.ceil(3 * max(found.seconds, _BUDGET_SECONDS) / 60)  # with room for a miss
-        return f"{needs}; to allow that, give --walltime {minutes}m."
+        needs += text.size(found.bytes_per_rank * ranks)
+        return self._budget.shortfall(needs, found.seconds, found.fits(self._resources))
 
-    def _budget(self) -> float:
-        """For the next attempt."""
-        if (left := self._resources.seconds_left()) is not None:
-            return _WALLTIME_SHARE * left
-        default = self._default_budget(self._smallest)
-        return min(default, _ALL_ATTEMPTS * default - self._spent)
-
-    def _default_budget(self, smallest: GridCandidate) -> float:
+    def _budget_for(self, smallest: GridCandidate) -> Budget:
         box = smallest.problem.box
         values = min(box.points, _SMOOTH_AXIS**box.modes) * box.modes / self._resources.ranks
-        return max(_BUDGET_SECONDS, min(_SECONDS_PER_START_VALUE * values, _LONGEST_BUDGET_SECONDS))
-
-    def _forecast_limit(self) -> Poll:
-        count, at_first = WorkLimit(_FORECAST_STEPS), self._resources.seconds_left()
-
-        def poll(share: float | None = None) -> None:
-            count()
-            if at_first and at_first - (self._resources.seconds_left() or 0) > max(2.0, _FORECAST_SHARE * at_first):
-                raise TooMuchWork
-
-        return poll
+        return Budget(self._resources, _SECONDS_PER_START_VALUE * values)
 
     def _candidates(self, model: ResolutionModel, upto: int, target: float) -> list[GridCandidate]:
         given, ranks = self._given, self._resources.ranks
@@ -149,6 +110,11 @@ class Planner:
             return min(found, key=self._fitting_then_cheap, default=None)
         by_cost = sorted(found, key=lambda each: each.seconds)
         return next((each for each in by_cost if each.seconds <= seconds and each.fits(self._resources)), None)
+
+    def _may_hold(self, found: GridCandidate) -> bool:
+        """Too few points that the case sets are better spent on the early times."""
+        most = _HOPELESS * self._given.accuracy
+        return not self._given.shape or found.model.error(found.problem.box, found.upto) < most
 
     def _fitting_then_cheap(self, candidate: GridCandidate) -> tuple[bool, float]:
         return not candidate.fits(self._resources), candidate.seconds
@@ -177,8 +143,8 @@ class Planner:
                 "is finite at every node; remove keys from [grid], use fewer ranks, or correct the model."
             )
         smallest = min(found, key=self._fitting_then_cheap)
-        budget = max(self._default_budget(smallest), self._resources.seconds_left() or 0)
-        if self._cheapest([smallest], budget if smallest.reach >= given.end else max(budget / 8, _SHORT_SECONDS)):
+        budget = max(self._budget_for(smallest).default, self._resources.seconds_left() or 0)
+        if self._cheapest([smallest], budget if smallest.reach >= given.end else max(budget / 8, SHORT_SECONDS)):
             return smallest
         raise InputError(
             f"an error of {given.accuracy:g} takes {text.product(smallest.problem.box.shape)} points for the start "
@@ -189,14 +155,16 @@ class Planner:
 
     def _finer_if_cheap(self, needed: GridCandidate) -> GridCandidate:
         """The finest that costs next to nothing more. A rare region is worth a few times the cost."""
-        free = max(_FREE_SECONDS, (1 + _FREE_SHARE) * needed.seconds)
+        free = Budget.free_seconds(needed.seconds)
         offers = [(needed.target / finer, free) for finer in _FINER_TARGETS]
         if (probability := self._rarest_region()) < 1:
             # The forecast's squared error is a probability, and should be a small part of the region's.
             rare = max(1e-7, math.sqrt(probability * self._given.accuracy) / 8)
-            offers += [(rare / 4, free), (rare, max(_SHORT_SECONDS, 4 * needed.seconds))]
+            offers += [(rare / 4, free), (rare, max(SHORT_SECONDS, 4 * needed.seconds))]
         for target, seconds in sorted(offer for offer in offers if offer[0] < needed.target):
-            found = self._cheapest(self._candidates(needed.model, needed.upto, target), min(seconds, self._budget()))
+            found = self._cheapest(
+                self._candidates(needed.model, needed.upto, target), min(seconds, self._budget.for_an_attempt())
+            )
             if found and found.problem.box.points <= _MOST_FINER**self._given.modes * needed.problem.box.points:
                 return found
         return needed

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.accuracy.choice.basis_choice import planner_for
 from pkvn.accuracy.choice.constraints import Resources
-from pkvn.accuracy.choice.planner import Planner
 from pkvn.case.schema import Case
 from pkvn.case.settings import choices_as_toml, settled
 from pkvn.runtime.launcher import usable_processors
@@ -18,7 +18,7 @@ def preview(case: Case, ranks: int, seconds: float | None) -> tuple[Case, dict[s
     """The case as a run would first try it, and the estimate. Every node is taken to be like this one."""
     resources = Resources(ranks, room_per_rank(min(ranks, len(usable_processors()))), 2**63, lambda: seconds)
     with np.errstate(all="ignore"):
-        planner = Planner(case, resources)
+        planner = planner_for(case, resources)
         found = planner.best()
         shortfall = planner.shortfall() if found.reach < case.time.end else None
     case = settled(case, found.choices)

@@ -26,6 +26,7 @@ _THICKEST_GUARD = 3  # cells
 _ABSORBING_LAYER = 8  # cells, where probability is meant to leave: fewer would reflect it
 _ABSORBING_AXIS = 400  # points, which keep that layer within 2% of the bounds
 _CHEAP_POINTS = 2e4  # of a whole grid, up to which that is afforded
+_BEYOND_AN_END = 1.02  # times the span of the rays from a uniform start
 _MOST_STRETCH = 1.5  # of a span that has more points than it needs
 
 
@@ -98,7 +99,10 @@ class ResolutionModel:
         if (span := self._fixed_span(axis)) is not None:
             return span, forecast.cells_needed(axis, upto, float(np.ptp(span)), derivative, share / 2)
         span, cells = sizing.span_and_cells(forecast, axis, upto, derivative, share)
-        return _stretched(span, self.width_factor), cells * self.width_factor
+        start, factor = self.constraints.start, self.width_factor
+        if isinstance(start, Mixture) and axis in start.parts[0].flat:  # no ray lies on the very end
+            factor *= _BEYOND_AN_END
+        return _stretched(span, factor), cells * factor
 
     def _axis(
         self, axis: int, upto: int, share: float, derivative: Derivative, least: float

@@ -2,14 +2,17 @@
 
 import json
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pkvn.accuracy.diagnosis.box_exits import BoxExits
-from pkvn.case.schema import SPECTRAL
+from pkvn.case.schema import MOST_DEGREE, SPECTRAL
 from pkvn.ensemble.integrator import Poll
 from pkvn.ensemble.sampling import upper_quantile
+from pkvn.hermite import cost
+from pkvn.hermite.truncation import degree_for, distance_of
 from pkvn.models.expression import Node
 from pkvn.problem import placing, sizing
 from pkvn.problem.definition import Problem
@@ -134,6 +137,24 @@ def narrow_cells(problem: Problem, factors: np.ndarray) -> str:
 def resolve_edges(problem: Problem, region: Node) -> str:
     axes = np.isin(np.arange(problem.box.modes), list(region.axes))
     return narrow_cells(problem, np.where(axes | problem.frame.moves, min(2.0, most_growth(axes.sum())), 1.0))
+
+
+def raise_degree(problem: Problem, degree: int, error: float, target: float, trusted_until: float) -> str:
+    """Lower an L2 error that a series had at this degree to ``target``, or to what advice aims at if that is less."""
+    assert (series := problem.expansion)
+    target = min(target, _TARGET)
+    if series.tail and degree < series.degree:
+        return setting("grid.tail", float(f"{series.tail * min(0.5, target / error):.1g}"))
+    distance = distance_of(min(error, 1.0), degree, series.depth)
+    higher = replace(series, degree=max(degree + 1, degree_for(distance, target, series.depth)))
+    work, now = (cost.columns(series.modes, each, series.depth) for each in (higher.degree, degree))
+    if higher.degree <= MOST_DEGREE and work <= max(_MOST_GROWTH * now, _ALWAYS_AFFORDED):
+        return f"raise the degree (now {degree}): " + setting("grid.degree", higher.degree)
+    if trusted_until:
+        return "no degree near this one holds it to the end: " + setting("time.end", float(f"{trusted_until:.6g}"))
+    return "end sooner, while it is still near a Gaussian: " + setting(
+        "time.end", float(f"{problem.clock.end / 8:.1g}")
+    )
 
 
 def refine(problem: Problem, error: float, target: float, trusted_until: float, poll: Poll) -> str:

@@ -45,6 +45,8 @@ class Evidence:
     trusted_until: float
     region_errors: dict[str, tuple[float, float]]
     """What the edges cause, and what psi's own error does."""
+    degree: int | None = None
+    """That a series has reached."""
 
 
 class _Symptom(NamedTuple):
@@ -73,9 +75,15 @@ class Diagnosis:
         self._shifted = self._worst_of_each_kind(lambda check: check.shift)
         self._wrong = self._worst_of_each_kind(lambda check: check.fault)
         trusted = evidence.trusted_until if evidence.trusted_until < problem.clock.end else 0.0
-        self._refine = cache(
-            lambda target: advice.refine(problem, evidence.worst_error, max(target, _FINEST_TARGET), trusted, poll)
-        )
+
+        @cache
+        def refine(target: float) -> str:
+            error, target = evidence.worst_error, max(target, _FINEST_TARGET)
+            if evidence.degree:
+                return advice.raise_degree(problem, evidence.degree, error, target, trusted)
+            return advice.refine(problem, error, target, trusted, poll)
+
+        self._refine = refine
         self.region_errors = {name: self._region_error(name) for name in problem.regions}
 
     def warnings(self) -> list[RunWarning]:
@@ -123,11 +131,25 @@ class Diagnosis:
         problem, evidence = self._problem, self._evidence
         if problem.frame.moves and evidence.worst_error > evidence.tolerated:  # its box grows with its points
             return
+        if evidence.degree:
+            yield from self._about_runaways()
+            return
         for words, code in self._effects_of_loss():
             if problem.frame.moves:
                 yield RunWarning(f"{words}; {self._refine(math.sqrt(self._tail()))}.", code=code)
             else:
                 yield RunWarning(f"{words}{advice.keep(problem, self._exits, self._tail())}.", code=code)
+
+    def _about_runaways(self) -> Iterator[RunWarning]:
+        """A series has no edges, and keeps what should have gone to infinity."""
+        if (share := self._exits.share(np.isinf(self._exits.points[0]))) > max(_NOTICED_RUNAWAY, self._negligible):
+            message = (
+                f"{_percent(share)} of the probability runs away to infinity, which Hermite functions cannot show, "
+            )
+            change = advice.setting("grid.basis", "grid")
+            yield RunWarning(
+                f"{message}so the true moments are not finite; to count it, {change}.", code="probability-lost"
+            )
 
     def _effects_of_loss(self) -> Iterator[tuple[str, WarningCode]]:
         problem, evidence, exits, lost = self._problem, self._evidence, self._exits, self._evidence.box_loss
@@ -221,9 +243,8 @@ class Diagnosis:
                 f"the step is too long for how fast the field changes, and psi suffers: {symptom.words}; {change}."
             )
             return RunWarning(message, code="step-too-long" if is_whole else symptom.code)
-        bent = ", as the density is bent into a shape that the frame cannot straighten" * (
-            is_whole and problem.frame.moves
-        )
+        shape = "too far from a Gaussian" if evidence.degree else "into a shape that the frame cannot straighten"
+        bent = f", as the density is bent {shape}" * (is_whole and problem.frame.moves)
         return RunWarning(f"psi is under-resolved: {symptom.words}{bent}; {self._refine(target)}.", code=symptom.code)
 
     def _loosest_region(self) -> tuple[str, float, bool]:
@@ -236,7 +257,10 @@ class Diagnosis:
 
     def _about_edges(self) -> Iterator[RunWarning]:
         name, share, by_edges = self._loosest_region()
-        if by_edges:
+        if by_edges and self._evidence.degree:
+            message = f"P({name}) may be {share:.0%} off, as it is too small for the points that it is summed over; "
+            yield RunWarning(f"{message}one that depends on one or two variables is exact.", code="region-off")
+        elif by_edges:
             change = advice.resolve_edges(self._problem, self._problem.regions[name])
             message = f"P({name}) may be {share:.0%} off, as the cells are too wide for its edges; {change}."
             yield RunWarning(message, code="region-off")

@@ -25,6 +25,7 @@ from pkvn.runtime.failures import together
 from pkvn.solver.basis import UNOCCUPIED
 
 _COARSER = 1.7  # a step this much wider has eight times the error, if that is small
+_MOST_OF_A_DEFECT = 1e-3  # of a region, that the ringing of a jump elsewhere can put into it
 _SERIES_FINENESS = 0.25  # of a uniform parameter's cells, between snapshots
 _CHEAP_POINTS = 2**12  # up to which a projection costs less than a step
 _CHEAP_POINTS_ON_A_LINE = 2**18
@@ -67,13 +68,16 @@ class Integrals(ABC):
         return self._integrate(psi, coordinates, rules if with_costly else list(map(self._cheapened, rules)))
 
     def edge_errors(self, psi: np.ndarray, coordinates: AffineMap) -> list[float]:
-        """By integrating each region again, more coarsely."""
+        """By integrating each region again, more coarsely; and from what its lattice makes of the whole probability."""
         errors = []
         for kept, (rule, key, region) in zip(self._kept, self._wanted[: len(self._problem.regions)]):
             with together(self._grid.comm):
                 both = kept or rule(key, region, coordinates), self._edged(region, coordinates, _COARSER)
-            first, second = self._grid.comm.allreduce(np.array(self._integrate(psi, coordinates, both)))
-            errors.append(abs(first - second) / (2 if both[0].lattice != Nodes() or is_slanted(region) else 1))
+            whole = both[0]._replace(weights=lambda _: np.ones(()))
+            sums = self._integrate(psi, coordinates, [*both, whole])
+            first, second, held, norm = self._grid.comm.allreduce(np.array([*sums, psi @ psi * self._box.cell_volume]))
+            coarsening = abs(first - second) / (2 if both[0].lattice != Nodes() or is_slanted(region) else 1)
+            errors.append(coarsening + min(abs(held - norm), _MOST_OF_A_DEFECT * abs(first)))
         return errors
 
     def _integrate(self, psi: np.ndarray, coordinates: AffineMap, rules: Sequence[_Quadrature | None]) -> list[float]:

@@ -51,8 +51,8 @@ class Integrals:
         if highest is not None and highest <= 2:
             change = coordinates.homogeneous
             moments = change @ self._comm.allreduce(reading.moments) @ change.T
-            terms = (to_polynomial(formula) or {}).items()
-            return sum(c * moments[(*(j + 1 for j in axes), 0, 0)[:2]] for axes, c in terms), 0.0
+            monomials = (to_polynomial(formula) or {}).items()
+            return sum(c * moments[(*(j + 1 for j in axes), 0, 0)[:2]] for axes, c in monomials), 0.0
         directions = directions_of(formula, coordinates)
         to_model = replace(coordinates, matrix=coordinates.matrix @ directions.T)
         if highest is not None and (highest + 1) ** len(directions) <= _MOST_GAUSS_POINTS:

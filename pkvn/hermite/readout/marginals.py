@@ -25,7 +25,8 @@ def marginals(readings: Sequence[Reading], wanted: Sequence[tuple[int, ...]], co
                 ends = np.concatenate([_span(*part) for part in parts])
                 axes[modes[0]] = np.linspace(ends.min(), ends.max(), MARGINAL_POINTS)
             nodes = [axes[mode] for mode in modes]
-            yield MarginalPiece(modes, nodes[0], np.sum([on_axes(*part, nodes).ravel() for part in parts], axis=0))
+            densities = [on_axes(projected, centre, scales, nodes).ravel() for projected, centre, scales in parts]
+            yield MarginalPiece(modes, nodes[0], np.sum(densities, axis=0))
 
 
 def _parts(reading: Reading, group: list[tuple[int, ...]]) -> list[_Part]:

@@ -64,14 +64,17 @@ class Projector:
     def __init__(self, shares: Shares, comm: Any) -> None:
         self._shares, self._comm, modes = shares, comm, shares.modes
         rows = shares.held(shares.degree - 1)
-        self._occupations, raised = np.empty((rows, modes), np.uint8), np.empty((rows, modes), table_type(shares))
+        self._occupations = np.empty((rows, modes), np.uint8)
+        raised: np.ndarray = np.empty((rows, modes), table_type(shares))
         for piece, occupations in shares.occupations(slice(0, rows)):
             self._occupations[piece], raised[piece] = occupations.T, raised_numbers(occupations, 1)[:, 1:]
         self._roots, self._levels = np.sqrt(np.arange(1.0, shares.degree + 1)), list[tuple[np.ndarray, Ghosts]]()
         for degree in range(1, shares.degree + 1):
             table = raised[: shares.held(degree - 1)]
             table = table.copy() if comm.size > 1 and degree < shares.degree else table
-            self._levels.insert(0, (table, Ghosts(Shares(modes, degree, comm.size, comm.rank), comm, [table], Traffic())))
+            self._levels.insert(
+                0, (table, Ghosts(Shares(modes, degree, comm.size, comm.rank), comm, [table], Traffic()))
+            )
 
     def project(self, psi: np.ndarray, directions: np.ndarray, highest: int | None = None) -> list[ProjectedSeries]:
         """One for each set of ``directions`` (sets, k, N), on every rank. They may be cut at a ``highest`` degree."""
@@ -98,8 +101,11 @@ class Projector:
             if first + second <= highest:
                 left, right = lowered[first][: len(lowered[second])], lowered[second]
                 products = left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)
-                products = products * (1 + (first < second)) / np.outer(*(factorials(powers[i]) for i in (first, second)))
-                np.add.at(coefficients, (slice(None), *(powers[first][:, :, None] + powers[second][:, None])), products)
+                products = (
+                    products * (1 + (first < second)) / np.outer(*(factorials(powers[i]) for i in (first, second)))
+                )
+                places: Any = (slice(None), *(powers[first][:, :, None] + powers[second][:, None]))
+                np.add.at(coefficients, places, products)
         return coefficients
 
     def _lower(self, level: int, source: np.ndarray, weights: np.ndarray) -> np.ndarray:

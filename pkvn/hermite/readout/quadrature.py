@@ -28,7 +28,8 @@ def by_lines(formula: Node, projected: ProjectedSeries, to_model: AffineMap) -> 
     if coefficients.ndim == 1:
         flat = replace(to_model, matrix=np.pad(to_model.matrix, ((0, 0), (1, 0))))
         fine, coarse = (
-            _along(formula, flat, np.zeros(1), coefficients[None], reach, cells)[0] for cells in (_CELLS[0], _CELLS[0] // 3)
+            _along(formula, flat, np.zeros(1), coefficients[None], reach, cells)[0]
+            for cells in (_CELLS[0], _CELLS[0] // 3)
         )
         return float(fine), float(abs(fine - coarse))
     across, spacing = np.linspace(-reach, reach, _LINES, retstep=True)

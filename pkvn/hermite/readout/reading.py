@@ -10,7 +10,6 @@ from pkvn.hermite.lowering import Lowering
 from pkvn.hermite.readout.projection import ProjectedSeries, Projector
 from pkvn.hermite.readout.values import FactorTable, ground_state
 
-
 _NEGLIGIBLE = 1e-20  # of the probability; the directions of less are rounding
 
 

@@ -18,7 +18,7 @@ from pkvn.problem.record import Record
 from pkvn.problem.windows import share
 from pkvn.solver.basis import Sample
 
-_QUANTA = (0.0, 0.25, 0.5, 1.0)  # times those just beyond the degree, where the error is; psi itself has few
+_QUANTA = (0.0, 0.5, 1.0, 2.0)  # times those just beyond the degree, where the error is; psi itself has few
 _SPREADS = (0.6, 1.5)  # deviations more, along one or two directions of a region; they reach a tail of 1e-10
 _CANDIDATES = 2**16  # that a region is tried on; one that holds none of them counts as empty
 _LEVEL_WORK = 2**30  # functions times points: about a quarter of a second
@@ -49,7 +49,7 @@ def error_sample(
 def by_sampling(formula: Node, reading: Reading) -> tuple[float, float]:
     """The integral against psi^2, and its standard error.
 
-    The low degrees are cheap and hold most of psi, so they take many points. What each few more degrees add takes fewer.
+    The low degrees are cheap and hold most of psi, so they take many points. What the next few add takes fewer.
     """
     modes, total, variance, below = len(reading.coordinates.centre), 0.0, 0.0, None
     for degree in [*range(_LEVEL_DEGREES, reading.degree, _LEVEL_DEGREES), reading.degree]:

@@ -23,7 +23,10 @@ class FactorTable:
         self._degree, self._factors = degree, min(modes, degree)
         tables = [np.zeros((0, self._factors), np.int32)]
         for occupations in pieces:
-            table, filled = np.zeros((occupations.shape[1], self._factors), np.int32), np.zeros(occupations.shape[1], int)
+            table, filled = (
+                np.zeros((occupations.shape[1], self._factors), np.int32),
+                np.zeros(occupations.shape[1], int),
+            )
             for mode, row in enumerate(occupations):
                 used = np.flatnonzero(row)
                 table[used, filled[used]] = mode * degree + row[used].astype(np.int32)

@@ -36,7 +36,7 @@ def time_steps(sizes: Sequence[Size], cores: int, rounds: int, template: str) ->
     worst = 0.0
     for size in sizes:
         logger.info(f"timing {size}")
-        outcome = _json_from(launch, ["pkvn.studies.benchmark.step_timing", *map(str, size), str(rounds)])
+        outcome = json_from(launch, ["pkvn.studies.benchmark.step_timing", *map(str, size), str(rounds)])
         for timing in outcome["timings"]:
             if timing["error"] is not None and not timing["error"] <= EQUAL_ACCURACY:
                 raise RunError(f"{timing['name']} is off by {timing['error']:.1e} on {size}.")
@@ -77,7 +77,7 @@ def whole_runs(size: Size, cores: int, rounds: int, template: str) -> Iterator[R
         }
         with tempfile.TemporaryDirectory(dir=".", prefix=".benchmark-") as out:
             arguments = ["pkvn", "run", "--json", "--engine", engine, "--out", out]
-            return _json_from(launch, [*arguments, *(f"--set={key}={value}" for key, value in settings.items())])
+            return json_from(launch, [*arguments, *(f"--set={key}={value}" for key, value in settings.items())])
 
     def row(figure: str, value: float, target: str) -> Row:
         return {"figure": figure, "value": value, "target": target}
@@ -99,8 +99,8 @@ def whole_runs(size: Size, cores: int, rounds: int, template: str) -> Iterator[R
     yield row("stencil: time a point on 43^4 / on 24^4", median(growth), "<= 1.5")
 
 
-def _json_from(launch: launcher.Launch, arguments: list[str]) -> Any:
+def json_from(launch: launcher.Launch, arguments: list[str], accepted: Sequence[int] = (0,)) -> Any:
     done = launcher.run_module(launch, arguments)
-    if done.returncode:
+    if done.returncode not in accepted or not done.stdout:
         raise RunError(f"a benchmark job ended with status {done.returncode}:\n{done.stderr[-1500:]}")
     return json.loads(done.stdout)
