@@ -12,8 +12,8 @@ ROUND_VALUES = 2**21
 """The columns that a rank holds at once with matrices: few beside the matrices themselves, and many for a message."""
 KRYLOV_SIZE = 4
 """A half-step converges in a few restarts of this size, so that few products are wasted."""
-_FLOPS_PER_SECOND = 30e9  # of one core of the reference machine, in products of these shapes
-_SECONDS_PER_COLUMN = {True: 6e-9, False: 3e-9}  # there and back, with matrices and without
+_FLOPS_PER_SECOND = 36e9  # of one core of the reference machine, in products of these shapes
+_SECONDS_PER_COLUMN = {True: 5e-9, False: 2e-9}  # there and back, with matrices and without
 _PRODUCTS_PER_STEP = {True: 26, False: 19}  # however short it is
 _BENDING = 6.0  # more products, times the distance and the degree to the power 1.5, which is about |L| t
 _READING = 45  # products that building the tables, the error estimate and the marginals are worth

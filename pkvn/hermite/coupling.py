@@ -6,14 +6,14 @@ from interpolating g, which is exact for a polynomial however the model was give
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.hermite.indexing import count, factorials, numbers_of, occupations_of, raised_numbers
+from pkvn.hermite.kernels import PackedMatrix
 from pkvn.hermite.ladder import Band
 from pkvn.models.field import Field
 
@@ -29,21 +29,20 @@ class Coupling:
     pairs: np.ndarray
     """Among the columns that lower twice. It is empty unless the field is cubic."""
 
-    def apply(self, band: Band, columns: np.ndarray, out: np.ndarray) -> None:
-        """Each row of ``out`` becomes M times that of ``columns``."""
+    _packed: dict[Band, PackedMatrix] = field(default_factory=dict)
+
+    def rows(self, band: Band) -> list[np.ndarray]:
+        """Of a band's M, in groups, each without the zeros at its end."""
         first, short = band.modes - band.raisings, band.raisings + band.modes + 1
         block = self.short[first : first + band.width, first:]
-        np.matmul(columns, self._negated[first : first + band.width, first:], out=out[:, :short])
-        if band.headroom > 1:
-            np.matmul(columns[:, :short], block[short:].T, out=out[:, short:])
-            if self.pairs.size:
-                twice = slice(short, short + len(self.pairs))
-                out[:, twice] += columns[:, twice] @ self.pairs.T
+        pairs = self.pairs if band.headroom > 1 else self.pairs[:0, :0]
+        twice, more = np.split(block[short:], [len(pairs)])
+        return [-block.T, np.hstack([twice, pairs]), more]
 
-    @cached_property
-    def _negated(self) -> np.ndarray:
-        """The transpose of M[short, :]."""
-        return -self.short
+    def packed(self, band: Band) -> PackedMatrix:
+        if band not in self._packed:
+            self._packed[band] = PackedMatrix(self.rows(band))
+        return self._packed[band]
 
     def norm_bound(self, modes: int, degree: int, depth: int) -> float:
         """On |L|. The columns that lower r times have a norm of at most sqrt(C(degree, r))."""

@@ -52,8 +52,8 @@ def assembled(expansion: Expansion, coupling: Coupling) -> Any:
     shares = Shares(expansion.modes, expansion.degree, 1, 0)
     total = sparse.csr_matrix((shares.total, shares.total))
     for band in bands(expansion.modes, expansion.degree, expansion.depth):
-        coupling.apply(band, np.eye(band.width), transposed := np.empty((band.width, band.width)))
-        block = sparse.csr_matrix(transposed.T)
+        groups = [np.pad(rows, ((0, 0), (0, band.width - rows.shape[1]))) for rows in coupling.rows(band)]
+        block = sparse.csr_matrix(np.vstack(groups))
         bases = slice(shares.held(band.degrees[0] - 1), shares.held(band.degrees[-1]))
         for _, occupations in shares.occupations(bases, max(1, _TERMS_AT_ONCE // (block.nnz + 1))):
             weights, numbers = band.weights(occupations).ravel(), band.numbers(occupations).ravel()

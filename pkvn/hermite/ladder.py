@@ -32,6 +32,10 @@ class Band:
         """Over all ranks."""
         return count(self.modes, self.degrees[-1]) - count(self.modes, self.degrees[0] - 1)
 
+    def lowerings(self, depth: int) -> slice:
+        """The columns that lower up to ``depth`` times."""
+        return slice(self.raisings, self.raisings + count(self.modes, min(depth, self.headroom)))
+
     def numbers(self, occupations: np.ndarray) -> np.ndarray:
         """(bases, width): the one function that each column reads."""
         raised = indexing.raised_numbers(occupations, self.headroom)

@@ -21,6 +21,7 @@ from pkvn.problem.definition import Problem
 
 _STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
 _STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edges show in psi
+_SPARE_SECONDS = 0.5  # that a smooth time series may cost
 _CHEAP_SNAPSHOT_POINTS = 2**18
 _PROBES = 192  # corners of a box, and as many points inside it, at which the speed is taken
 _PROBED_TIMES = 24
@@ -100,7 +101,7 @@ def _with_steps(
 
     if given.step or not reach:
         return priced(given.step or given.case.time.step)
-    return steps.with_steps(priced, reach, given.end, _longest_step(model, upto, box, speeds))
+    return steps.with_steps(priced, reach, given.end, _longest_step(model, upto, box, speeds), _SPARE_SECONDS)
 
 
 def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:

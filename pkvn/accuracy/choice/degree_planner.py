@@ -23,18 +23,21 @@ from pkvn.models.starts import Mixture
 from pkvn.problem.expansion import Expansion, expansion_of
 
 _AIM = 0.5  # of the accuracy, which leaves room for the forecast's own error
-_TIGHT_AIM = 0.9  # is tried first where the run is costly, as a degree more doubles that cost or worse
-_COSTLY_SECONDS = 4.0
+_TIGHT_AIM = 0.7  # where the run is costly, as a degree more doubles that cost
+_GAMBLE_AIM = 0.9  # which misses about half the time, and so pays where a degree more costs ``_STEEP`` times as much
+_STEEP = 4.0
+_COSTLY_SECONDS = 2.0
+_FREE_SECONDS = 0.4  # a small part of starting up, and so spent without need
 _DOUBT = 3.0  # times the accuracy: a forecast error that a run may still beat
 _TAIL_SHARE = 0.2  # of the error that is aimed at; each raising of the degree adds most of a tail, in quadrature
 _STEP_SHARE = 0.2  # of it, for the steps' own error
-_STEP_ERROR = 0.4  # times the frame's turn in a step: the fourth root of that error over the distance, at the worst
+_STEP_ERROR = 0.3  # times the frame's turn in a step: the fourth root of that error over the distance
 _LONGEST_TURN = 1.5  # in a step; beyond it the error is no longer of fourth order
 _SECONDS_PER_MODE = 4.0  # of the budget, where that is more than a grid's
 _FINER = (50, 10, 3)  # times finer than is needed, which are tried for free
 _ZOOMS = 4  # forecasts over ever shorter times, until one has enough of them before psi is lost
 _ENOUGH_TIMES = 6
-_CHEAP_SNAPSHOT_FUNCTIONS = 2**14
+_CHEAP_SNAPSHOT = 2**18  # functions times modes squared, for which the marginals take a twentieth of a second
 _LEAST_CORRECTION = 1.1  # of the forecast error, after a miss
 _MOST_ATTEMPTS = 4
 
@@ -50,7 +53,7 @@ class SeriesOffer:
 
     @property
     def choices(self) -> dict[str, Any]:
-        is_cheap = self.expansion.functions <= _CHEAP_SNAPSHOT_FUNCTIONS
+        is_cheap = self.expansion.functions * self.expansion.modes**2 <= _CHEAP_SNAPSHOT
         return {
             "grid.basis": HERMITE,
             "grid.degree": self.expansion.degree,
@@ -83,8 +86,9 @@ class DegreePlanner(Planner[SeriesOffer]):
         accuracy, seconds = self._accuracy, self._budget.for_an_attempt()
         if self._series.degree:
             return self._offer(self._series.degree, _AIM * accuracy)
-        wishes = [(_AIM / times, Budget.free_seconds(0.0)) for times in _FINER]
-        wishes += [(_AIM, min(seconds, _COSTLY_SECONDS)), (_TIGHT_AIM, seconds)]
+        wishes = [(_AIM / times, _FREE_SECONDS) for times in _FINER]
+        is_steep = self._series.modes >= (_STEEP - 1) * self._needed(_TIGHT_AIM * accuracy)
+        wishes += [(_AIM, _COSTLY_SECONDS), (_GAMBLE_AIM if is_steep else _TIGHT_AIM, seconds)]
         for share, allowed in () if self._ends_early else wishes:
             if found := self._affordable(self._needed(share * accuracy), share * accuracy, min(allowed, seconds)):
                 return found
@@ -196,7 +200,7 @@ class DegreePlanner(Planner[SeriesOffer]):
 
         if is_set(self._case, "time.step") or not reach:
             return priced(self._case.time.step)
-        return steps.with_steps(priced, reach, self._end, self._step_limit(upto, reach, aim))
+        return steps.with_steps(priced, reach, self._end, self._step_limit(upto, reach, aim), _FREE_SECONDS / 2)
 
     def _step_limit(self, upto: int, reach: float, aim: float) -> float:
         limits = [reach, self._longest_step, self._field.longest_step]

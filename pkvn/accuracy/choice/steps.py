@@ -15,8 +15,7 @@ _ROUND_COUNTS = (5, 10, 16, 20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250,
 """Of steps, which divide a round end into round steps."""
 _SMOOTH_SERIES = 100  # steps, which look like a curve; a driven field gets at least as many
 _EARLY = 0.1  # of the run; a shorter reach gets no shorter steps for that
-_SPARE_SECONDS = 0.5  # that a smooth series may cost
-_SPARE_SHARE = 0.05  # of a longer run
+_SPARE_SHARE = 0.05  # of a longer run, that a smooth series may cost
 
 
 class _Priced(Protocol):
@@ -27,15 +26,15 @@ class _Priced(Protocol):
 Priced = TypeVar("Priced", bound=_Priced)
 
 
-def with_steps(priced: Callable[[float], Priced], reach: float, end: float, longest: float) -> Priced:
-    """As few as it needs; or enough for a smooth time series, where that is cheap. ``priced`` takes a step."""
+def with_steps(priced: Callable[[float], Priced], reach: float, end: float, longest: float, spare: float) -> Priced:
+    """As few as it needs; or enough for a smooth time series, if ``spare`` seconds pay for that. ``priced`` takes a step."""
 
     def with_count(count: int) -> Priced:
         return priced(float(f"{max(span / count, 1.01 * end / MAX_STEPS):.12g}"))
 
     span = reach if reach >= end else float(f"{reach:.1g}")
     needed = with_count(fewest := _round_count(span / longest))
-    allowed = needed.seconds + max(_SPARE_SECONDS, _SPARE_SHARE * needed.seconds)
+    allowed = needed.seconds + max(spare, _SPARE_SHARE * needed.seconds)
     smoother = (with_count(count) for count in reversed(_ROUND_COUNTS) if fewest < count <= _SMOOTH_SERIES)
     return next((each for each in smoother if each.seconds < allowed), needed)
 

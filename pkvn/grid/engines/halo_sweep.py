@@ -8,11 +8,11 @@ import numpy as np
 from pkvn.grid.dmda import Grid
 from pkvn.grid.exchange.halo import Halo
 from pkvn.grid.kernels.block_sweep import Block, Part, Tables, compile_sweep
-from pkvn.grid.kernels.buffers import aligned
 from pkvn.grid.kernels.tiles import plan_passes
 from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
+from pkvn.runtime.jit.buffers import aligned
 from pkvn.solver.series import Sweep
 
 _Call = tuple[Callable[..., float], int, int]

@@ -11,7 +11,6 @@ import numpy as np
 
 from pkvn.grid.dmda import Grid
 from pkvn.grid.exchange.transpose import PanelExchange
-from pkvn.grid.kernels.buffers import aligned
 from pkvn.grid.kernels.line_sweep import TileSweep
 from pkvn.grid.kernels.panel_passes import Panels, Tile, compile_copy, compile_fast_pass, compile_slow_pass
 from pkvn.grid.kernels.terms import FLOAT_RANGE, of_unit_size
@@ -19,6 +18,7 @@ from pkvn.grid.transposes import Transposes, repays_single_precision
 from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
+from pkvn.runtime.jit.buffers import aligned
 from pkvn.solver.series import Sweep
 from pkvn.solver.traffic import Traffic
 

@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from pkvn.grid.dmda import Grid
-from pkvn.grid.kernels.buffers import aligned
 from pkvn.grid.split import BlockSplit
 from pkvn.problem.windows import extents
+from pkvn.runtime.jit.buffers import aligned
 from pkvn.solver.traffic import Traffic
 
 _LONGEST_RUN = 2**30  # values, as MPI's counts have 32 bits

@@ -14,6 +14,9 @@ from pkvn.models.expression import Node, degree, to_polynomial
 from pkvn.problem.definition import Problem
 from pkvn.problem.directions import directions_of
 
+_TURN = np.array(
+    [[0.8, 0.6], [-0.6, 0.8]]
+)  # of a plane, so that the edges of a box do not run along both kinds of line
 _MOST_GAUSS_POINTS = 2**14
 _CHEAP_STEPS = 100  # up to which a quadrature in a plane is made at every one
 
@@ -54,6 +57,7 @@ class Integrals:
             monomials = (to_polynomial(formula) or {}).items()
             return sum(c * moments[(*(j + 1 for j in axes), 0, 0)[:2]] for axes, c in monomials), 0.0
         directions = directions_of(formula, coordinates)
+        directions = _TURN @ directions if len(directions) == 2 else directions
         to_model = replace(coordinates, matrix=coordinates.matrix @ directions.T)
         if highest is not None and (highest + 1) ** len(directions) <= _MOST_GAUSS_POINTS:
             return by_gauss(formula, reading.project(directions[None], highest)[0], to_model), 0.0

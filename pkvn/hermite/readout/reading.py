@@ -56,7 +56,7 @@ class Reading:
         """(N, N), of trace 1: how the highest shell's quanta are shared among the frame's directions."""
         top, shares = self._psi.copy(), self._tables.shares
         top[: shares.held(shares.degree - 1)] = 0
-        found = self.comm.allreduce(self._tables.lowering.correlations(top)[0][1:, 1:])
+        found = self.comm.allreduce(self._tables.lowering.correlations(top, with_pairs=False)[0][1:, 1:])
         if found.trace() < _NEGLIGIBLE * self.weight:
             found = np.eye(shares.modes)
         return np.asarray(found / found.trace())

@@ -22,7 +22,7 @@ _QUANTA = (0.0, 0.5, 1.0, 2.0)  # times those just beyond the degree, where the 
 _SPREADS = (0.6, 1.5)  # deviations more, along one or two directions of a region; they reach a tail of 1e-10
 _CANDIDATES = 2**16  # that a region is tried on; one that holds none of them counts as empty
 _LEVEL_WORK = 2**30  # functions times points: about a quarter of a second
-_FEWEST_POINTS = 1024
+_FEWEST_POINTS, _MOST_POINTS = 2**10, 2**17
 _LEVEL_DEGREES = 3  # between the levels of a sampled integral
 
 
@@ -52,10 +52,11 @@ def by_sampling(formula: Node, reading: Reading) -> tuple[float, float]:
     The low degrees are cheap and hold most of psi, so they take many points. What the next few add takes fewer.
     """
     modes, total, variance, below = len(reading.coordinates.centre), 0.0, 0.0, None
-    for degree in [*range(_LEVEL_DEGREES, reading.degree, _LEVEL_DEGREES), reading.degree]:
+    first = max(degree for degree in range(reading.degree + 1) if count(modes, degree) * _MOST_POINTS <= _LEVEL_WORK)
+    for degree in [*range(first, reading.degree, _LEVEL_DEGREES), reading.degree]:
         quanta = np.array(_QUANTA[:2] if below is None else _QUANTA) * degree / (reading.degree + 1)
         bells = [_Bell(np.zeros(modes), root) for root in _roots(reading, quanta.tolist())]
-        size = int(np.clip(_LEVEL_WORK // count(modes, degree), _FEWEST_POINTS, 2 * _CANDIDATES))
+        size = int(np.clip(_LEVEL_WORK // count(modes, degree), _FEWEST_POINTS, _MOST_POINTS))
         points, weights = _inside(formula, reading.coordinates, [bells], size, np.random.default_rng(degree + 1))
         shares = weights * (reading.at(points, degree) ** 2 - (0 if below is None else reading.at(points, below) ** 2))
         values = np.broadcast_to(formula(reading.coordinates.to_model(points)), shares.shape)

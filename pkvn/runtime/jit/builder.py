@@ -266,6 +266,16 @@ class Kernel:
             [self._emit("double", f"extractelement {vector}, i32 {i}", vector) for i in range(self.lanes)]
         )
 
+    def summed(self, count: Operand, terms: Callable[[Value], Sequence[Value]]) -> list[Value]:
+        """Of each of some vectors, over an index from 0. Unlike an `accumulator`, the sums stay in registers."""
+        with self.loop(0, count) as index:
+            totals, tag = [], index.name
+            for term in terms(index):
+                totals.append(self.add(before := Value(self._fresh(), term.type, index.depth), term))
+                choices = f"[zeroinitializer, {tag}.before], [{totals[-1].name}, {tag}.latch]"
+                self._scopes[-1].lines.insert(0, f"{before.name} = phi {term.type} {choices}")
+        return [Value(total.name, total.type, index.depth - 1) for total in totals]
+
     @contextmanager
     def loop(self, first: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         """A loop over a range that must not be empty."""
