@@ -1,7 +1,7 @@
 """Do the regions' error bars hold? ``python tests/error_bars.py FIRST_SEED COUNT`` prints the tally.
 
 Each random problem has three regions, with probabilities from 0.5 to 1e-6. The truth comes from SciPy's trajectories.
-Under ``mpiexec``, the ranks share the problems.
+Under ``mpiexec``, the ranks share the problems. With ``hermite`` as a third word, it takes those that a series can hold.
 """
 
 import sys
@@ -213,9 +213,22 @@ def draw(seed):
     return case | draw_method(random, len(names), has_angle), moments, truths
 
 
-def outcome(seed):
+def as_a_series(case, seed):
+    """Half ask for an accuracy; the others set a degree, which may be too low."""
+    if "accuracy" in case.get("solver", {}):
+        return case | {"grid": {"basis": "hermite"}}
+    return case | {"grid": {"degree": [6, 10, 16][seed % 3]}}
+
+
+def is_polynomial(seed):
+    equations, *_ = MODELS[np.random.default_rng(seed).integers(len(MODELS))]
+    return not any(name in " ".join(equations) for name in ("sin", "tanh", "exp"))
+
+
+def outcome(seed, is_series=False):
     """A run is right if its moments are within 5% of a deviation, and each region within 10%."""
     case, moments, truths = draw(seed)
+    case = as_a_series(case, seed) if is_series else case
     try:
         summary = pkvn.run(case, comm=MPI.COMM_SELF)
     except pkvn.InputError as refusal:
@@ -250,7 +263,8 @@ def report(outcomes):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pkvn.RunWarning)
-    first, count, world = *map(int, sys.argv[1:]), MPI.COMM_WORLD
-    shares = world.gather([outcome(seed) for seed in range(first, first + count)[world.rank :: world.size]])
+    first, count, world, is_series = *map(int, sys.argv[1:3]), MPI.COMM_WORLD, sys.argv[3:] == ["hermite"]
+    seeds = [seed for seed in range(first, first + count) if not is_series or is_polynomial(seed)]
+    shares = world.gather([outcome(seed, is_series) for seed in seeds[world.rank :: world.size]])
     if shares:
-        report([each for share in shares for each in share])
+        report([each for share in shares for each in share if each.regions or not is_series])

@@ -1,11 +1,12 @@
 """What a series needs in work, in memory and in index width. Arithmetic only."""
 
+import math
 from collections.abc import Sequence
 
 from pkvn.case.engines import ENGINES
 from pkvn.hermite.indexing import count
 from pkvn.hermite.ladder import bands
-from pkvn.problem.expansion import Expansion
+from pkvn.problem.expansion import CHEAP_PAIRS, Expansion
 from pkvn.runtime.memory import PROCESS_BYTES
 
 ROUND_VALUES = 2**21
@@ -18,7 +19,9 @@ _PRODUCTS_PER_STEP = {True: 26, False: 19}  # however short it is
 _BENDING = 6.0  # more products, times the distance and the degree to the power 1.5, which is about |L| t
 _READING = 45  # products that building the tables, the error estimate and the marginals are worth
 _SECONDS_PER_PRODUCT = 1e-4  # of Python
+_SECONDS_PER_PAIR = 2e-7  # and function, in the marginals
 _SECONDS_PER_STEP = 8e-3  # for the frame and the coupling
+_MATRIX_INDICES = {False: 6, True: 12}  # for a row of an AIJ matrix and its scatter, alone and distributed, as measured
 _WORK_BYTES = 150_000_000  # of the readout's bounded blocks
 
 
@@ -49,7 +52,8 @@ def run_seconds(
     each = [product_seconds(expansion.modes, degree, expansion.depth, engine) / ranks for degree in degrees]
     products = _PRODUCTS_PER_STEP[ENGINES[engine].has_matrix] * steps + _BENDING * distance * degrees[-1] ** 1.5
     stepping = products * (sum(each) / len(each) + _SECONDS_PER_PRODUCT) + _SECONDS_PER_STEP * steps
-    return expansion.components * (stepping + _READING * expansion.components**0.5 * each[-1])
+    marginals = _SECONDS_PER_PAIR * min(expansion.functions * math.comb(expansion.modes, 2), CHEAP_PAIRS) / ranks
+    return expansion.components * (stepping + _READING * expansion.components**0.5 * each[-1] + marginals)
 
 
 def ghosts(expansion: Expansion, ranks: int) -> int:
@@ -63,7 +67,7 @@ def bytes_per_rank(expansion: Expansion, ranks: int, engine: str, index_bytes: i
     index_bytes = index_bytes or (8 if expansion.functions * expansion.components >= 2**31 else 4)
     own, entries = expansion.functions // ranks, columns(modes, degree, depth) // ranks
     if ENGINES[engine].has_matrix:
-        stepping = entries * (8 + (4 if ranks == 1 else 7) * index_bytes) + 8 * own * ((vectors or KRYLOV_SIZE) + 5)
+        stepping = entries * (8 + _MATRIX_INDICES[ranks > 1] * index_bytes) + 8 * own * ((vectors or KRYLOV_SIZE) + 5)
     else:
         stepping = 4 * entries + 8 * (5 * own + count(modes, degree - depth) * modes // ranks)
     reading = 4 * (own * min(modes, degree) + modes * count(modes + 1, degree - 1) // ranks)

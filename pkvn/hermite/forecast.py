@@ -18,6 +18,7 @@ _TRAJECTORIES = 1024  # which give the distance to about 5%
 _TIMES = 16
 _TOLERANCE = 1e-5  # widths, for a step of a trajectory or of the frame
 _HOPELESS = 0.95  # a distance at which no degree helps
+_SHORTFALL = 0.35  # times the square of a distance, by which the trajectories read it too low
 _LEAST = 1e-7  # a distance that the trajectories' own error could cause
 
 
@@ -38,7 +39,8 @@ class DistanceForecast:
                 maps, squares = zip(*(part.advance(time) for part in parts))
                 self.times.append(time)
                 self.maps.append(list(maps))
-                self.distances.append(max(self.distances[-1], math.sqrt(start.weights @ squares)))
+                found = math.sqrt(start.weights @ squares)
+                self.distances.append(max(self.distances[-1], found * (1 + _SHORTFALL * found)))
                 if self.distances[-1] > _HOPELESS:
                     break
         except FrameEnded as reason:

@@ -23,14 +23,13 @@ from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
 from pkvn.problem.box import Box
 from pkvn.problem.clock import MAX_STEPS, Clock
-from pkvn.problem.expansion import Expansion, expansion_of, no_gaussian, unbounded_box
+from pkvn.problem.expansion import CHEAP_PAIRS, Expansion, expansion_of, no_gaussian, unbounded_box
 from pkvn.problem.jumps import with_its_jump
 
 MAX_COMPARISONS = 24
 _SPEED_PROBES = 32
 _SLOW = 0.3  # widths of the start, which is less than a cell
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
-_POINTS_PER_FUNCTION = 16  # that cost as much in the marginal of a pair
 
 
 @dataclass(frozen=True)
@@ -182,13 +181,13 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
         if not expansion.degree:
             raise InputError("the Hermite basis needs grid.degree; set it, or give --accuracy to have it chosen.")
         periodic = np.zeros(expansion.modes, bool)
-        box, points = unbounded_box(start, frame), _POINTS_PER_FUNCTION * expansion.functions * expansion.components
-        questions = regions, observables, _marginals(case, field.names, points)
+        box, cheap = unbounded_box(start, frame), CHEAP_PAIRS // (expansion.functions * expansion.components)
+        questions = regions, observables, _marginals(case, field.names, cheap)
         return Problem(case, "hand", field, start, box, clock, *questions, frame, periodic, tuple(doubts), expansion)
     periodic = placing.declared_angles(case, field.names)
     layers = placing.layers_of(case, field, start, periodic)
     shape = placing.shape_of(case, field.names, layers)
-    marginals = _marginals(case, field.names, math.prod(shape))
+    marginals = _marginals(case, field.names, _CHEAP_PAIRS // math.prod(shape))
     placed_by = case.grid.bounds if isinstance(case.grid.bounds, str) else "hand"
     if not isinstance(case.grid.bounds, str):
         bounds = bounds_of(case.grid.bounds, "grid.bounds", field.names)
@@ -236,11 +235,11 @@ def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubt
     return build_density(case.initial.density, names, bounds_of(bounds, key, variables), doubts)
 
 
-def _marginals(case: Case, names: tuple[str, ...], points: int) -> list[tuple[int, ...]]:
+def _marginals(case: Case, names: tuple[str, ...], cheap_pairs: int) -> list[tuple[int, ...]]:
     chosen, modes = case.output.marginals, range(len(names))
     pairs: list[tuple[int, ...]] = list(combinations(modes, 2))
     if isinstance(chosen, str):
-        is_dear = chosen == "auto" and case.grid.frame == "moving" and points * len(pairs) > _CHEAP_PAIRS
+        is_dear = chosen == "auto" and case.grid.frame == "moving" and len(pairs) > cheap_pairs
         singles = [] if chosen == "none" else list(combinations(modes, 1))
         return [*singles, *(pairs[:1] if is_dear else pairs if chosen in ("auto", "all") else [])]
     wanted = {tuple(sorted(mode_indices(tuple(each), names, "output.marginals: "))) for each in chosen}

@@ -14,6 +14,8 @@ from pkvn.models.starts import Mixture, Start
 from pkvn.problem.box import Box
 
 HIGHEST_FIELD_DEGREE = 3
+CHEAP_PAIRS = 2**22
+"""Functions times pairs of modes, up to which every pair's marginal is stored unasked."""
 _PROBED_LINES = 8
 _POINTS_ON_A_LINE = 9
 _ROUNDING = 1e-11  # of a Python function's values, in a fit by a polynomial

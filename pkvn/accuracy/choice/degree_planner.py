@@ -24,7 +24,7 @@ from pkvn.problem.expansion import Expansion, expansion_of
 
 _AIM = 0.5  # of the accuracy, which leaves room for the forecast's own error
 _TIGHT_AIM = 0.7  # where the run is costly, as a degree more doubles that cost
-_GAMBLE_AIM = 0.9  # which misses about half the time, and so pays where a degree more costs ``_STEEP`` times as much
+_GAMBLE_AIM = 1.0  # which often misses, and so pays where a degree more costs ``_STEEP`` times as much
 _STEEP = 4.0
 _COSTLY_SECONDS = 2.0
 _FREE_SECONDS = 0.4  # a small part of starting up, and so spent without need
