@@ -1,7 +1,7 @@
 """Do the regions' error bars hold? ``python tests/error_bars.py FIRST_SEED COUNT`` prints the tally.
 
 Each random problem has three regions, with probabilities from 0.5 to 1e-6. The truth comes from SciPy's trajectories.
-Under ``mpiexec``, the ranks share the problems. With ``hermite`` as a third word, it takes those that a series can hold.
+Under ``mpiexec``, the ranks share the problems. A third word, ``hermite``, takes those that a series can hold.
 """
 
 import sys

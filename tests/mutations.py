@@ -43,7 +43,7 @@ MUTATIONS = [
     (MONITOR, "lost * self._run.problem.loss_is_error", "0", "loss_counts_as_error"),
     (MONITOR, " or self._cells() < _NARROWING * self._narrowest", "", "brief_squeeze"),
     (PLANNER, " and each.fits(self._resources)", "", "within_the_memory"),
-    (PLANNER, "return _WALLTIME_SHARE * left", "pass", "within_the_memory"),
+    ("accuracy/choice/offers.py", "return _WALLTIME_SHARE * left", "pass", "within_the_memory"),
     (PLANNER, "        correct(tried, miss)\n", "", "misses_starts_again"),
     (PLANNER, "self._rarest_region()) < 1", "self._rarest_region()) < 0", "rare_region_earns"),
     (PLANNER, "if self._is_cut_off:", "if False:", "bounds_that_cut_the_start"),
@@ -53,7 +53,7 @@ MUTATIONS = [
         "        if True or self._cheapest([smallest]",
         "refused_at_once",
     ),
-    ("accuracy/choice/correction.py", "/ float(shortening)", "", "too_long_is_shortened"),
+    ("accuracy/choice/correction.py", "step / float(", "step + 0 * float(", "too_long_is_shortened"),
     (
         "accuracy/choice/candidate.py",
         "model.longest_step, field.longest_step]",

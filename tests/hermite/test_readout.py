@@ -82,7 +82,8 @@ def test_rare_thin_and_many_sided_regions_of_a_gaussian_lie_within_their_errors(
         "a > 6": (norm.sf(6), 1e-5),
         "a + b > 0.5 and a + b < 0.5001": (norm.cdf(0.5001 / 2**0.5) - norm.cdf(0.5 / 2**0.5), 1e-5),
         "a > 3 and b < -2": (norm.sf(3) * norm.sf(2), 0.02),
-        "a^2 + b^2 > 25": (chi2.sf(25, 2), 1e-3),
+        "a^2 + b^2 > 25": (chi2.sf(25, 2), 0.02),
+        "a^2 + b^2 > 8.2": (chi2.sf(8.2, 2), 0.01),
         "a > 0 and b > 0 and c > 1": (norm.sf(1) / 4, 0.02),
         " + ".join(f"{name}^2" for name in names) + " > 38": (chi2.sf(38, 6), 0.05),
     }

@@ -27,7 +27,7 @@ Priced = TypeVar("Priced", bound=_Priced)
 
 
 def with_steps(priced: Callable[[float], Priced], reach: float, end: float, longest: float, spare: float) -> Priced:
-    """As few as it needs; or enough for a smooth time series, if ``spare`` seconds pay for that. ``priced`` takes a step."""
+    """As few as it needs, or a smooth time series if ``spare`` seconds pay for that. ``priced`` takes a step."""
 
     def with_count(count: int) -> Priced:
         return priced(float(f"{max(span / count, 1.01 * end / MAX_STEPS):.12g}"))

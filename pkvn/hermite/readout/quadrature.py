@@ -17,6 +17,7 @@ from pkvn.solver.basis import UNOCCUPIED
 
 _CELLS = (1024, 96)  # along a line, for one direction and for two
 _LINES = 384
+_DIFFERENCES = 8  # an order at which those of a smooth density vanish
 _GAUSS_POINTS = 4  # which give a cell of the coarser kind to 1e-7
 _BISECTIONS = 34  # of a cell, which place an edge to 1e-11 deviations
 _Plane = Callable[[Node, np.ndarray, np.ndarray], np.ndarray]
@@ -40,11 +41,10 @@ def by_lines(formula: Node, projected: ProjectedSeries, to_model: AffineMap) -> 
             for plane, each in ((to_model, coefficients), (turned, coefficients.T))
         ]
     )
-    # An edge that runs along the lines is rough for them, and smooth for the other ones.
-    roughness = np.abs(np.diff(lines, 3)).sum(axis=1) + 1e-300
-    sums, halved = lines.sum(axis=1), np.abs(lines[:, ::2].sum(axis=1) - lines[:, 1::2].sum(axis=1))
-    best = int(np.argmin(roughness))
-    return float(sums[best]), float(max(halved[best], abs(sums[0] - sums[1]) * roughness[best] / roughness.sum()))
+    # Only where an edge turns or runs along the lines is their sum inexact, and by less than its high differences.
+    errors = np.abs(np.diff(lines, _DIFFERENCES)).sum(axis=1) / 2**_DIFFERENCES
+    best = int(np.argmin(errors.round(13)))
+    return float(lines[best].sum()), float(errors[best])
 
 
 def by_gauss(polynomial: Node, projected: ProjectedSeries, to_model: AffineMap) -> float:
