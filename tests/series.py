@@ -95,8 +95,10 @@ def whole(simulation):
 
 
 def growth_in_memory(case, overrides):
-    """Of this rank, in a job that has run nothing large before."""
+    """The largest of any rank, in a job that has run nothing large before."""
+    from mpi4py import MPI
+
     pkvn.run(pkvn.read_case(case, {**overrides, "grid.degree": 3}))
     before = peak_memory()
     pkvn.run(pkvn.read_case(case, overrides))
-    return peak_memory() - before
+    return MPI.COMM_WORLD.allreduce(peak_memory() - before, op=max)

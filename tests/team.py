@@ -4,6 +4,7 @@ Each is a real ``mpiexec``. Its ranks sleep on a socket between calls, and a cal
 """
 
 import contextlib
+import faulthandler
 import io
 import os
 import socket
@@ -93,12 +94,14 @@ def serve(address):
         while True:
             folder, env, function, arguments = line.recv()
             module, _, name = function.rpartition(".")
+            faulthandler.dump_traceback_later(_SECONDS - 5)  # which says where a call hangs
             try:
                 os.chdir(folder)
                 with mock.patch.dict(os.environ, env):
                     line.send((rank, None, getattr(import_module(module), name)(*arguments)))
             except Exception:
                 line.send((rank, traceback.format_exc(), None))
+            faulthandler.cancel_dump_traceback_later()
 
 
 if __name__ == "__main__":

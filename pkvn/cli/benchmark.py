@@ -22,7 +22,7 @@ from pkvn.studies.benchmark.series_report import at_equal_error, products
 _SIZES = ("40^3", "32^4", "24^5")
 _SWEEPS = ("16^6:10", "7^8:6")
 _SERIES = ("10:11", "20:7", "30:6")
-_CASES = ("ns-7", "ns-8")
+_CASES = ("ns-6", "ns-8")
 
 
 def _size(word: str) -> str:

@@ -3,6 +3,7 @@ from typing import get_args
 import error_bars
 import numpy as np
 import pytest
+import random_series
 from random_cases import ABOUT, outcome, verdict
 from scipy.stats import chi2
 
@@ -29,6 +30,16 @@ def test_the_error_bars_of_a_random_problem_hold(seed):
     found = error_bars.outcome(seed)
     assert (found.is_right, found.codes) == (True, [])
     assert max(error_bars.stated_errors_off(*region) for region in found.regions) < 3
+
+
+@pytest.mark.slow
+def test_those_of_a_series_hold_too_and_so_does_its_error_estimate():
+    found = error_bars.outcome(142, is_series=True)
+    assert (found.is_right, found.codes) == (True, [])
+    assert max(error_bars.stated_errors_off(*region) for region in found.regions) < 3
+    found = random_series.outcome(14)
+    assert found.estimate == pytest.approx(found.truth, rel=0.25)
+    assert found.truth < found.accuracy
 
 
 @pytest.mark.parametrize("axes", [1, 2, 3])

@@ -125,7 +125,8 @@ def test_an_accuracy_is_met_with_a_rising_degree_and_its_settings_run_again_and_
     assert pkvn.load("out").degree[0] == 3 < summary["degree"]
     assert pkvn.run("out/chosen.toml")["mean"] == summary["mean"]
     longer = pkvn.run(pkvn.read_case(case, {"time.end": 1.1}), out="out", resume=True)
-    assert (longer["status"], longer["basis"], longer["time"]) == ("complete", "hermite", 1.1)
+    assert (longer["chosen"].replace("end = 1.1", "end = 1.0"), longer["time"]) == (summary["chosen"], 1.1)
+    assert longer["profile"]["sweep_count"] < summary["profile"]["sweep_count"] / 2
     exact, _ = series.final_state("ns-8", {"grid.degree": 14, "time.step": 0.125})
     psi, _ = series.final_state("out/chosen.toml", {"time.end": 1.0})
     exact[:, : psi.size] -= psi
@@ -137,7 +138,7 @@ def test_a_missed_accuracy_is_tried_again_at_a_higher_degree(monkeypatch):
     monkeypatch.setattr(degree_planner, "degree_for", lambda *_: 3)
     monkeypatch.setattr(degree_planner, "error_at", lambda *_: 0.001)
     times = []
-    summary = pkvn.run(left_open("ns-7", {"grid.basis": "hermite"}), callback=lambda record: times.append(record.time))
+    summary = pkvn.run(left_open("ns-8"), callback=lambda record: times.append(record.time))
     assert (np.diff(times) < 0).any()
     assert summary["status"] == "complete"
     assert summary["l2_error_max"] < 0.02
@@ -203,7 +204,8 @@ def test_the_scaling_study_raises_the_degree_with_the_ranks():
 
 @pytest.mark.slow
 def test_the_benchmark_sets_a_series_beside_a_dense_product_and_a_grid():
-    done = cli("benchmark", "--series", "6:5", "--equal-error", "five-mode-ns-moving", "--rounds", 1, "--json")
+    case = saved({**QUADRATIC, "grid": {"frame": "moving", "points": 9, "order": "spectral"}})
+    done = cli("benchmark", "--series", "6:5", "--equal-error", case, "--rounds", 1, "--json")
     found = json.loads(done.stdout)
     assert [(row["cores"], row["stencil / dense"] > 0) for row in found["hermite_products"]] == [(1, True), (2, True)]
     assert found["equal_error"][0]["series' error"] <= found["equal_error"][0]["grid's error"]

@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import team
 from helpers import assert_same_numbers, finish, on_ranks, start, summary_of
 from series import CUBIC, MIXTURE, QUADRATIC, final_state
 
@@ -32,7 +33,10 @@ def assert_same_run(first, second):
 @pytest.mark.parametrize("ranks", [3, pytest.param(64, marks=pytest.mark.slow)])
 def test_any_rank_count_gives_the_same_run(ranks, engine):
     case = saved({**QUADRATIC, **QUESTIONS, "grid": {"degree": 9, "tail": 1e-4}, "output": {"state": True}})
-    alone, shared = (summary_of(case, "--engine", engine, "--out", f"n{n}", ranks=n) for n in (1, ranks))
+    words = case, "--engine", engine, "--set=time.step=0.2", f"--set=time.end={0.4 if ranks < 64 else 0.2}"
+    alone, shared = (summary_of(*words, "--out", f"n{n}", ranks=n) for n in (1, ranks))
+    if ranks == 64:
+        team.dismiss(ranks)
     assert_same_run(alone, shared)
     first, second = pkvn.load("n1"), pkvn.load(f"n{ranks}")
     np.testing.assert_allclose(second.psi, first.psi, atol=1e-10)
@@ -96,8 +100,11 @@ with pkvn.Simulation(series.MIXTURE) as simulation:
 @pytest.mark.parametrize("engine", ["mfn", "stencil"])
 def test_memory_for_each_rank_falls_as_ranks_are_added_and_is_as_planned(engine, command):
     changes = {"grid.degree": 12, "solver.engine": engine, "time.end": 0.01}
-    program = f"import series; print(series.growth_in_memory('ns-10', {changes}))"
-    growth = {n: max(map(int, finish(start("-c", program, ranks=n)).stdout.split())) for n in (1, 3, 8)}
+    program = f"import series; open('grown', 'w').write(str(series.growth_in_memory('ns-10', {changes})))"
+    growth = {}
+    for ranks in (1, 3, 8):
+        assert finish(start("-c", program, ranks=ranks)).returncode == 0
+        growth[ranks] = int(Path("grown").read_text())
     assert growth[8] < 0.7 * growth[3] < 0.49 * growth[1]
     for ranks, grown in growth.items():
         plan = json.loads(command("plan", "ns-10", "--set=grid.degree=12", "-n", ranks, "--json")[1])

@@ -76,6 +76,17 @@ def test_files_of_each_format_open_whole_and_resume(version):
     assert resumed["p_lost"] == pytest.approx(fresh["p_lost"], abs=1e-13)
 
 
+def test_a_stored_series_opens_whole_and_resumes():
+    shutil.copytree(DATA / "format-3-hermite", "old")
+    stored = pkvn.load("old")
+    pkvn.run(stored.case, out="again")
+    np.testing.assert_allclose(stored.density(stored.mean[-1]), pkvn.load("again").density(stored.mean[-1]), rtol=1e-6)
+    resumed = summary_of("--resume", "--out=old", "--set=time.end=0.4", ranks=2)
+    whole = pkvn.run(pkvn.read_case(stored.case, {"time.end": 0.4}))
+    assert resumed["profile"]["sweep_count"] < whole["profile"]["sweep_count"]
+    np.testing.assert_allclose(resumed["covariance"], whole["covariance"], atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["result.h5", "checkpoint-00000004.h5"])
 def test_a_newer_format_is_refused_and_left_alone(command, name):
     shutil.copytree(DATA / "format-1", "new")

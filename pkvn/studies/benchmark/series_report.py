@@ -12,6 +12,7 @@ from pkvn.runtime.messages import logger
 from pkvn.studies.benchmark.report import EQUAL_ACCURACY, Row, json_from
 
 _FIRST_DEGREE = 3
+_MOST_SLOWER = 2.0  # times the grid's seconds, at which the search for a degree is given up
 
 
 def products(sizes: Sequence[tuple[int, int]], cores: int, rounds: int, template: str) -> Iterator[Row]:
@@ -44,9 +45,11 @@ def at_equal_error(cases: Sequence[str], cores: int, template: str) -> Iterator[
             raise RunError(f"{case} does not reach its end on a grid, with an error to compare; choose another case.")
         moving = ["--set=grid.frame=moving", "--set=grid.basis=hermite"]
         runs = (run(case, *moving, f"--set=grid.degree={degree}") for degree in range(_FIRST_DEGREE, MOST_DEGREE + 1))
-        series = next((s for s in runs if s["status"] == "complete" and s["l2_error"] <= grid["l2_error"]), None)
-        if not series:
-            raise RunError(f"no degree holds {case} as well as its grid does; choose another case.")
+        for series in runs:
+            if series["status"] == "complete" and series["l2_error"] <= grid["l2_error"]:
+                break
+            if series["degree"] == MOST_DEGREE or series["seconds"]["total"] > _MOST_SLOWER * grid["seconds"]["total"]:
+                raise RunError(f"no cheap degree holds {case} as well as its grid does; choose another case.")
         yield {
             "case": case,
             "grid's error": grid["l2_error"],
