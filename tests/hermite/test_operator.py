@@ -1,20 +1,23 @@
 import numpy as np
 import pytest
 import series
+from helpers import assert_same_numbers
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm
 from series import CUBIC, QUADRATIC
 
 import pkvn
-from pkvn.hermite import indexing
+from pkvn.hermite import indexing, kernels
 from pkvn.hermite.coupling import NormalOrdering
 from pkvn.hermite.hamiltonian import assembled, most_nonzeros
 from pkvn.hermite.shares import Shares
 from pkvn.problem.definition import build_problem
+from pkvn.runtime.jit import builder
 from pkvn.solver.step import Step
 
 ENGINES = ("mfn", "stencil")
+KEYS = ("mean", "covariance", "l2_error")
 
 
 @given(st.integers(1, 5), st.integers(0, 5))
@@ -113,3 +116,21 @@ def test_the_degree_rises_only_as_far_as_the_tail_needs():
     assert 3 == degrees[0] < degrees[2] < degrees[-1] == summary["degree"] < 16
     fixed[:, : rising.size] -= rising
     assert 1e-5 < np.linalg.norm(fixed) < 4e-4
+
+
+@pytest.mark.parametrize("lanes", [4, 8])
+def test_the_kernels_for_either_width_of_vector_give_the_same_run(lanes, monkeypatch):
+    case = pkvn.read_case(CUBIC, {"time.end": 0.2})
+    expected = pkvn.run(case)
+    compiled = [each for each in vars(kernels).values() if hasattr(each, "cache_clear")]
+    try:
+        for module in (builder, kernels):
+            monkeypatch.setattr(module, "vector_lanes", lambda _: lanes)
+        for each in compiled:
+            each.cache_clear()
+        for engine in ENGINES:
+            assert_same_numbers(pkvn.run(pkvn.read_case(case, {"solver.engine": engine})), expected, 1e-12, KEYS)
+        assert kernels.tile_bases() == 3 * lanes
+    finally:
+        for each in compiled:
+            each.cache_clear()

@@ -138,10 +138,14 @@ def test_a_missed_accuracy_is_tried_again_at_a_higher_degree(monkeypatch):
     monkeypatch.setattr(degree_planner, "degree_for", lambda *_: 3)
     monkeypatch.setattr(degree_planner, "error_at", lambda *_: 0.001)
     times = []
-    summary = pkvn.run(left_open("ns-8", {"grid.basis": "hermite", "time.end": 0.75}), callback=lambda record: times.append(record.time))
+    summary = pkvn.run(
+        left_open("ns-8", {"grid.basis": "hermite", "time.end": 0.75}),
+        accuracy=0.012,
+        callback=lambda record: times.append(record.time),
+    )
     assert (np.diff(times) < 0).any()
     assert summary["status"] == "complete"
-    assert summary["l2_error_max"] < 0.02
+    assert summary["l2_error_max"] < 0.012
 
 
 def test_an_accuracy_that_no_degree_meets_stops_and_says_why():
