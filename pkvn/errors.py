@@ -38,6 +38,7 @@ WarningCode = Literal[
     "region-off",
     "region-shifted-by-loss",
     "region-empty",
+    "observable-undefined",
     "loss-spurious",
     # The checks, the files and the machine
     "no-error-estimate",

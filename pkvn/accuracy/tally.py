@@ -28,7 +28,8 @@ class Estimate:
     period: float = math.inf
 
     def distance(self, other: Any) -> Any:
-        return np.minimum(difference := np.abs(other - self.value), np.abs(self.period - difference))
+        with np.errstate(invalid="ignore"):  # an observable may be infinite
+            return np.minimum(difference := np.abs(other - self.value), np.abs(self.period - difference))
 
     def excess(self, other: Any) -> Any:
         """How far another value is from this one, beyond what chance explains."""

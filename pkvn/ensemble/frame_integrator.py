@@ -66,7 +66,7 @@ class FrameIntegrator:
             raise FrameEnded("some trajectories blow up, or leave the region where the field is defined")
         centre, matrix, _ = self._parts(state.copy())
         if not _rounding(centre, matrix) < _COARSEST_ROUNDING:
-            raise FrameEnded("the density has become too thin for double precision to place the grid on it")
+            raise FrameEnded("the density has become too thin for double precision to follow")
         with np.errstate(all="ignore"):
             centre_rate, matrix_rate, _ = self._parts(self._rates(state, time))
         return AffineMap(time, centre.copy(), matrix.copy(), centre_rate.copy(), matrix_rate.copy())

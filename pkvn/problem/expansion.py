@@ -8,7 +8,7 @@ import numpy as np
 from pkvn.case.schema import Case
 from pkvn.ensemble.frame import Frame
 from pkvn.errors import InputError, RunError
-from pkvn.models.expression import degree
+from pkvn.models.expression import Node, degree, to_polynomial
 from pkvn.models.field import Field
 from pkvn.models.starts import Mixture, Start
 from pkvn.problem.box import Box
@@ -55,7 +55,9 @@ def expansion_of(case: Case, field: Field, start: Start, highest: int) -> Expans
         raise InputError(f"Hermite functions do not wrap round an angle; remove grid.periodic, or {instead}.")
     if not isinstance(start, Mixture) or start.parts[0].flat:
         raise no_gaussian("uniform" if case.initial.uniform else "density")
-    degrees = _measured_degrees(field, start, case.time.end) if field.function else list(map(degree, field.components))
+    degrees = (
+        _measured_degrees(field, start, case.time.end) if field.function else list(map(_degree_of, field.components))
+    )
     for name, found in zip(field.names, degrees):
         if found is None or found > HIGHEST_FIELD_DEGREE:
             what = f"has degree {found}" if found else "is no such polynomial"
@@ -77,6 +79,13 @@ def unbounded_box(start: Start, frame: Frame) -> Box:
     """A series has no box. This one only gives trajectories their unit of length, and holds all of the start."""
     half = math.ceil(_FARTHEST + np.abs(frame.first.to_frame(start.bounds)).max())
     return Box((2 * half,) * len(start.mean), np.tile([-float(half), half], (len(start.mean), 1)), 2, 0)
+
+
+def _degree_of(formula: Node) -> int | None:
+    """Its highest terms may cancel."""
+    if (bound := degree(formula)) and bound > HIGHEST_FIELD_DEGREE and (terms := to_polynomial(formula)) is not None:
+        return max(map(len, terms), default=0)
+    return bound
 
 
 def _measured_degrees(field: Field, start: Mixture, end: float) -> list[int | None]:

@@ -8,7 +8,7 @@ import numpy as np
 
 SHOWN_TAIL = 1e-6
 """Of the probability, beyond each end of a marginal's axis."""
-_THINNEST = 0.7  # cells: a pair that is thinner than this falls between the points of its axes
+_THINNEST = 0.7  # cells: a thinner density falls between the points, and is averaged over their cells
 
 
 class Projected(Protocol):
@@ -22,9 +22,9 @@ class Projected(Protocol):
 def on_axes(projected: Projected, centre: np.ndarray, scales: np.ndarray, nodes: list[np.ndarray]) -> np.ndarray:
     """The variables are ``centre + scales @ z``, and ``scales`` is lower triangular."""
     cells = [axis[1] - axis[0] for axis in nodes]
-    if len(nodes) == 2 and abs(scales[1, 1]) < _THINNEST * cells[1]:
+    if (np.abs(scales.diagonal()) < _THINNEST * np.array(cells)).any():
         mesh, spacing, density = projected.lattice()
-        points, weights = np.reshape(np.broadcast_arrays(*mesh), (2, -1)), density.ravel() * spacing.prod()
+        points, weights = np.reshape(np.broadcast_arrays(*mesh), (len(nodes), -1)), density.ravel() * spacing.prod()
         shares = np.histogramdd((centre + scales @ points).T, list(map(cell_edges, nodes)), weights=weights)[0]
         return np.asarray(shares.clip(0) / math.prod(cells))
     points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(nodes), -1))

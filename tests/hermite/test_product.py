@@ -99,6 +99,15 @@ def test_an_accuracy_takes_a_series_from_six_modes_unless_a_grid_is_expected(cas
     assert preview(case, 1, None)[0].grid.basis == basis
 
 
+def test_a_short_time_limit_does_not_spoil_the_choice_that_a_resume_must_keep():
+    hurried, unhurried = (preview(left_open("ns-8"), 1, seconds)[1]["chosen"] for seconds in (0.01, None))
+    assert hurried == unhurried
+
+
+def test_a_field_whose_highest_terms_cancel_is_taken():
+    assert pkvn.run(pkvn.read_case(CUBIC, {"model.equations": ["x' = y", "y' = x^4 - (x + 0.1)^4"]}))["warnings"] == []
+
+
 def test_a_field_that_is_no_polynomial_gets_a_grid_or_a_refusal():
     def case(modes):
         equations = [f"x{j}' = -sin(x{j})" for j in range(modes)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import series
 from helpers import DATA, advice_in, warning_of
-from scipy.stats import chi2, multivariate_normal, norm
+from scipy.stats import chi2, multivariate_normal, ncx2, norm
 from series import CUBIC, MIXTURE, QUADRATIC
 
 import pkvn
@@ -81,9 +81,9 @@ def test_rare_thin_and_many_sided_regions_of_a_gaussian_lie_within_their_errors(
     truths = {
         "a > 6": (norm.sf(6), 1e-5),
         "a + b > 0.5 and a + b < 0.5001": (norm.cdf(0.5001 / 2**0.5) - norm.cdf(0.5 / 2**0.5), 1e-5),
-        "a > 3 and b < -2": (norm.sf(3) * norm.sf(2), 0.02),
-        "a^2 + b^2 > 25": (chi2.sf(25, 2), 0.02),
-        "a^2 + b^2 > 8.2": (chi2.sf(8.2, 2), 0.01),
+        "a > 3 and b < -2": (norm.sf(3) * norm.sf(2), 1e-4),
+        "a^2 + b^2 > 25": (chi2.sf(25, 2), 1e-4),
+        "a^2 + b^2 > 8.2": (chi2.sf(8.2, 2), 1e-4),
         "a > 0 and b > 0 and c > 1": (norm.sf(1) / 4, 0.02),
         " + ".join(f"{name}^2" for name in names) + " > 38": (chi2.sf(38, 6), 0.05),
     }
@@ -93,6 +93,51 @@ def test_rare_thin_and_many_sided_regions_of_a_gaussian_lie_within_their_errors(
         error = summary["region_errors"][name]
         assert abs(summary["regions"][name] - truth) < 3 * error + 2e-6 * truth, name
         assert error < most * truth, name
+
+
+STILL = {"model": {"equations": ["x' = 0", "y' = 0"]}, "initial": {"mean": [0, 0], "sigma": 1}, "time": {"end": 0.02}}
+
+
+def test_thin_bands_and_small_islands_are_found():
+    def band(middle, half):
+        return norm.cdf(middle + half) - norm.cdf(middle - half)
+
+    truths = {
+        "abs(x - 0.3) < 0.0002 or x > 4": band(0.3, 0.0002) + norm.sf(4),
+        "abs(y - 2.5) < 0.005 and x > 0": band(2.5, 0.005) / 2,
+        "(x - 0.5)^2 + (y - 0.3)^2 < 0.00005 or x > 4": ncx2.cdf(0.00005, 2, 0.34) + norm.sf(4),
+        "0.999 < x < 1.001 and -0.702 < y < -0.698": band(1, 0.001) * band(-0.7, 0.002),
+        "not (x^2 + y^2 > 1e-6)": chi2.cdf(1e-6, 2),
+    }
+    summary = pkvn.run({**STILL, "grid": {"degree": 6}, "regions": {f"r{i}": text for i, text in enumerate(truths)}})
+    assert summary["warnings"] == []
+    for name, truth in zip(summary["regions"], truths.values()):
+        assert abs(summary["regions"][name] - truth) < 3 * summary["region_errors"][name] < 1e-3 * truth, name
+
+
+def test_a_sharp_observable_is_resolved_and_one_without_a_value_is_named():
+    sharp = "exp(-10000 ((x - 0.5)^2 + (y - 0.3)^2))"
+    summary = pkvn.run(
+        {**STILL, "grid": {"degree": 6}, "observables": {"a": sharp, "b": "1 / x^2", "c": "sqrt(x + 5)"}}
+    )
+    exact = np.exp(-0.34 * 10000 / 20001) / 20001
+    assert summary["observables"] == {"a": pytest.approx(exact, rel=1e-5), "b": None, "c": None}
+    assert "observables.b, observables.c" in warning_of(summary, "observable-undefined")
+
+
+@pytest.mark.parametrize("apart", [1, 1000])
+def test_components_that_are_far_apart_keep_their_probability_in_the_marginals(apart):
+    mixture = [{"mean": [sign * apart, 0], "sigma": 0.005} for sign in (-1, 1)]
+    with pkvn.Simulation({**STILL, "initial": {"mixture": mixture}, "grid": {"degree": 3}}) as simulation:
+        cells = [np.diff(simulation.axis(name))[0] for name in "xy"]
+        assert simulation.marginal("x").sum() * cells[0] == pytest.approx(1, abs=1e-4)
+        assert simulation.marginal("x", "y").sum() * np.prod(cells) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_run_that_fails_at_once_is_told_to_end_before_that():
+    stiff = {"model.equations": ["x' = -1000 (x - y^2)", "y' = -y"], "initial.mean": [1, 1], "initial.sigma": 0.1}
+    summary = pkvn.run(pkvn.read_case(STILL, {**stiff, "grid.degree": 6, "time.end": 1}))
+    assert advice_in(summary["warnings"][-1])["time.end"] < summary["time"]
 
 
 def test_a_thin_pair_keeps_its_probability():

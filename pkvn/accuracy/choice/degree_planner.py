@@ -11,9 +11,10 @@ from pkvn import text
 from pkvn.accuracy.choice import steps
 from pkvn.accuracy.choice.constraints import Resources
 from pkvn.accuracy.choice.correction import Miss, shorter_step
-from pkvn.accuracy.choice.offers import Budget, Planner
+from pkvn.accuracy.choice.offers import FORECAST_STEPS, SHORT_SECONDS, Budget, Planner
 from pkvn.case.schema import HERMITE, MOST_DEGREE, Case
 from pkvn.case.settings import is_set
+from pkvn.ensemble.integrator import WorkLimit
 from pkvn.errors import InputError
 from pkvn.hermite import cost
 from pkvn.hermite.forecast import DistanceForecast
@@ -83,7 +84,7 @@ class DegreePlanner(Planner[SeriesOffer]):
         self._lowest = self._series.depth + 1
 
     def best(self) -> SeriesOffer:
-        accuracy, seconds = self._accuracy, self._budget.for_an_attempt()
+        accuracy, seconds = self._accuracy, max(self._budget.for_an_attempt(), SHORT_SECONDS)
         if self._series.degree:
             return self._offer(self._series.degree, _AIM * accuracy)
         wishes = [(_AIM / times, _FREE_SECONDS) for times in _FINER]
@@ -147,7 +148,7 @@ class DegreePlanner(Planner[SeriesOffer]):
         )
 
     def _zoomed_forecast(self, start: Mixture) -> DistanceForecast:
-        poll = self._budget.forecast_limit()
+        poll = WorkLimit(FORECAST_STEPS)  # and no clock, as it is short, and a run can be resumed only as it began
         found = DistanceForecast(self._field, start, self._end, poll)
         for _ in range(_ZOOMS):
             if len(found.times) >= _ENOUGH_TIMES or found.times[-1] >= self._end:

@@ -16,6 +16,8 @@ BUDGET_SECONDS = 40.0
 """For one attempt, which keeps a whole command to about a minute."""
 SHORT_SECONDS = 6.0
 """For a run that cannot reach the end anyway."""
+FORECAST_STEPS = 30_000
+"""Of a trajectory, in each frame: about ten seconds."""
 _LONGEST_BUDGET_SECONDS = 3600.0
 _ALL_ATTEMPTS = 1.5  # budgets
 _WALLTIME_SHARE = 0.6  # of what is left; the rest is for a slower machine, the checks and the files
@@ -24,7 +26,6 @@ _FREE_SECONDS = 1.5  # less than starting up takes, and so spent without need
 _FREE_SHARE = 0.1  # of a longer run
 _WORTH_ANOTHER = 1.5  # times as far, for another attempt that will not reach the end either
 _LEAST_OVERRUN = 1.25  # times its forecast reach, that a run may go on while it holds
-_FORECAST_STEPS = 30_000  # of a trajectory, in each frame: about ten seconds
 _FORECAST_SHARE = 0.25  # of a time limit
 
 
@@ -94,7 +95,7 @@ class Budget:
         return max(_FREE_SECONDS, (1 + _FREE_SHARE) * needed)
 
     def forecast_limit(self) -> Poll:
-        count, at_first = WorkLimit(_FORECAST_STEPS), self._resources.seconds_left()
+        count, at_first = WorkLimit(FORECAST_STEPS), self._resources.seconds_left()
 
         def poll(share: float | None = None) -> None:
             count()

@@ -139,7 +139,9 @@ def resolve_edges(problem: Problem, region: Node) -> str:
     return narrow_cells(problem, np.where(axes | problem.frame.moves, min(2.0, most_growth(axes.sum())), 1.0))
 
 
-def raise_degree(problem: Problem, degree: int, error: float, target: float, trusted_until: float) -> str:
+def raise_degree(
+    problem: Problem, degree: int, error: float, target: float, trusted_until: float, reached: float
+) -> str:
     """Lower an L2 error that a series had at this degree to ``target``, or to what advice aims at if that is less."""
     assert (series := problem.expansion)
     target = min(target, _TARGET)
@@ -152,9 +154,7 @@ def raise_degree(problem: Problem, degree: int, error: float, target: float, tru
         return f"raise the degree (now {degree}): " + setting("grid.degree", higher.degree)
     if trusted_until:
         return "no degree near this one holds it to the end: " + setting("time.end", float(f"{trusted_until:.6g}"))
-    return "end sooner, while it is still near a Gaussian: " + setting(
-        "time.end", float(f"{problem.clock.end / 8:.1g}")
-    )
+    return "end sooner, while it is still near a Gaussian: " + setting("time.end", float(f"{reached / 8:.1g}"))
 
 
 def refine(problem: Problem, error: float, target: float, trusted_until: float, poll: Poll) -> str:

@@ -80,7 +80,7 @@ class Diagnosis:
         def refine(target: float) -> str:
             error, target = evidence.worst_error, max(target, _FINEST_TARGET)
             if evidence.degree:
-                return advice.raise_degree(problem, evidence.degree, error, target, trusted)
+                return advice.raise_degree(problem, evidence.degree, error, target, trusted, record.time)
             return advice.refine(problem, error, target, trusted, poll)
 
         self._refine = refine
@@ -93,7 +93,17 @@ class Diagnosis:
         astray = math.sqrt(self._wrapped[~self._problem.angles].sum())
         is_explained = bool(wraps) and astray > self._evidence.worst_error / 4
         is_explained |= bool(losses and advice.absorbed_angles(self._problem, self._exits).any())
-        return [*wraps, *losses, *(() if is_explained else self._about_psi()), *self._about_empty_regions()]
+        found = [*wraps, *losses, *(() if is_explained else self._about_psi()), *self._about_empty_regions()]
+        return [*found, *self._about_undefined_observables()]
+
+    def _about_undefined_observables(self) -> Iterator[RunWarning]:
+        record = self._evidence.record
+        names = [f"observables.{name}" for name, value in record.observables.items() if not math.isfinite(value)]
+        if names and record.p_ret > NOTHING_LEFT:
+            message = (
+                f"{', '.join(names[:5])} has no value, as it is undefined or unbounded where the density reaches; "
+            )
+            yield RunWarning(f"{message}limit it there, as in sqrt(max(x, 0)).", code="observable-undefined")
 
     def _worst_of_each_kind(self, size: Callable[[Check], float]) -> list[Check]:
         """A moment or an observable, and then a region."""
@@ -258,8 +268,8 @@ class Diagnosis:
     def _about_edges(self) -> Iterator[RunWarning]:
         name, share, by_edges = self._loosest_region()
         if by_edges and self._evidence.degree:
-            message = f"P({name}) may be {share:.0%} off, as it is too small for the points that it is summed over; "
-            yield RunWarning(f"{message}one that depends on one or two variables is exact.", code="region-off")
+            message = f"P({name}) may be {share:.0%} off, as few of the points that it is summed over lie in it; "
+            yield RunWarning(f"{message}make it larger, or let it depend on fewer variables.", code="region-off")
         elif by_edges:
             change = advice.resolve_edges(self._problem, self._problem.regions[name])
             message = f"P({name}) may be {share:.0%} off, as the cells are too wide for its edges; {change}."
@@ -277,7 +287,7 @@ class Diagnosis:
         if empty := [name for name, chance in regions.items() if not chance and f"region {name}" not in told]:
             names = ", ".join(f"regions.{name}" for name in empty[:5])
             bound = max(1e-15, *(self.region_errors[name] for name in empty))
-            message = f"no probability on the grid lies in {names}, so that is unknown rather than 0; "
+            message = f"none of the computed probability lies in {names}, so that is unknown rather than 0; "
             yield RunWarning(f"{message}it is at most about {bound:.1g}.", code="region-empty")
 
 

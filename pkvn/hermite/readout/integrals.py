@@ -14,11 +14,9 @@ from pkvn.models.expression import Node, degree, to_polynomial
 from pkvn.problem.definition import Problem
 from pkvn.problem.directions import directions_of
 
-_TURN = np.array(
-    [[0.8, 0.6], [-0.6, 0.8]]
-)  # of a plane, so that the edges of a box do not run along both kinds of line
+_TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])  # of a plane, so that no edge of a box runs along its lines
 _MOST_GAUSS_POINTS = 2**14
-_CHEAP_STEPS = 100  # up to which a quadrature in a plane is made at every one
+_CHEAP_STEPS = 25  # up to which a quadrature in a plane is made at every one
 
 
 class Integrals:

@@ -1,8 +1,10 @@
 """The integral of a formula against the density of one or two directions, or of a polynomial against that of a few.
 
 A line is cut where any comparison changes its sign, and each piece takes Gauss's rule, so an edge costs no accuracy.
+Pieces are halved, along the lines and across them, until their halves agree with them.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,40 +13,57 @@ from numpy.polynomial.hermite_e import hermegauss, hermeval
 from numpy.polynomial.legendre import leggauss
 
 from pkvn.ensemble.affine import AffineMap
+from pkvn.hermite.readout.edges import about_islands, crossings, level_of
 from pkvn.hermite.readout.projection import ProjectedSeries
 from pkvn.models.expression import Node, comparisons
 from pkvn.solver.basis import UNOCCUPIED
 
-_CELLS = (1024, 96)  # along a line, for one direction and for two
-_LINES = 384
-_DIFFERENCES = 8  # an order at which those of a smooth density vanish
-_GAUSS_POINTS = 4  # which give a cell of the coarser kind to 1e-7
-_BISECTIONS = 34  # of a cell, which place an edge to 1e-11 deviations
-_Plane = Callable[[Node, np.ndarray, np.ndarray], np.ndarray]
+_PIECES = (256, 32)  # of a line at first, for one direction and for two
+_NODES_TO_A_PIECE = 4  # at which the edges are looked for
+_NODES, _WEIGHTS = leggauss(5)
+_ALONG, _ACROSS = 1e-9, 1e-6  # the relative error allowed in a piece
+_MOST_HALVINGS = 24
+_MOST_GROWTH = 4  # times the first pieces, that are halved at once
+_UNSETTLED = 0.01  # of the integral of its size: the error of one that is infinite, or too rough to be had
+_Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From the pieces' lines, and points (pieces, n) along those."""
 
 
 def by_lines(formula: Node, projected: ProjectedSeries, to_model: AffineMap) -> tuple[float, float]:
     """``to_model`` takes z to the model's variables. Returns the integral, and what it may be off by."""
-    coefficients, reach = projected.coefficients, projected.reach
-    if coefficients.ndim == 1:
-        flat = replace(to_model, matrix=np.pad(to_model.matrix, ((0, 0), (1, 0))))
-        fine, coarse = (
-            _along(formula, flat, np.zeros(1), coefficients[None], reach, cells)[0]
-            for cells in (_CELLS[0], _CELLS[0] // 3)
-        )
-        return float(fine), float(abs(fine - coarse))
-    across, spacing = np.linspace(-reach, reach, _LINES, retstep=True)
-    weights, turned = projected.weighted_hermite(across) * spacing, replace(to_model, matrix=to_model.matrix[:, ::-1])
-    lines = np.array(
-        [
-            _along(formula, plane, across, weights @ each, reach, _CELLS[1])
-            for plane, each in ((to_model, coefficients), (turned, coefficients.T))
-        ]
-    )
-    # Only where an edge turns or runs along the lines is their sum inexact, and by less than its high differences.
-    errors = np.abs(np.diff(lines, _DIFFERENCES)).sum(axis=1) / 2**_DIFFERENCES
-    best = int(np.argmin(errors.round(13)))
-    return float(lines[best].sum()), float(errors[best])
+    coefficients, directions = projected.coefficients, projected.coefficients.ndim
+    plane = replace(to_model, matrix=np.pad(to_model.matrix, ((0, 0), (2 - directions, 0))))
+    ends = np.linspace(-projected.reach, projected.reach, _PIECES[directions - 1] + 1)
+    nodes = np.linspace(ends[0], ends[-1], _NODES_TO_A_PIECE * (len(ends) - 1) + 1)
+
+    def at(node: Node, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(node(plane.mesh([first, second], node.axes)), np.broadcast(first, second).shape)
+
+    def along(across: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For lines at z_0 = ``across``, each with its own row of coefficients."""
+
+        def integrand(lines: np.ndarray, z: np.ndarray) -> np.ndarray:
+            density = hermeval(z, rows.T[:, lines, None], tensor=False) * np.exp(-(z**2) / 2) / math.tau**0.5
+            return weighted(at(formula, across[lines, None], z), density)
+
+        even = np.repeat(np.arange(len(across)), len(ends)), np.tile(ends, len(across))
+        edges = (crossings(at, level_of(each), across, nodes) for each in comparisons(formula))
+        lines, cuts = map(np.concatenate, zip(even, *edges))
+        return _adaptive(integrand, lines, cuts, _ALONG)
+
+    def lines_at(_: np.ndarray, z: np.ndarray) -> np.ndarray:
+        sums = along(z.ravel(), projected.weighted_hermite(z.ravel()) @ coefficients)
+        roughness.append(float(sums[1].max() / (sums[2].max() or 1)))
+        return np.asarray(sums[0].reshape(z.shape))
+
+    roughness: list[float] = []  # of the lines, relative to the largest; the first batch spans the plane
+    if directions == 1:
+        value, error, size = along(np.zeros(1), coefficients[None])[:, 0]
+    else:
+        cuts = np.append(ends, about_islands(at, formula, nodes))
+        value, error, size = _adaptive(lines_at, np.zeros(len(cuts), int), cuts, _ACROSS)[:, 0]
+    error += (next(iter(roughness), 0.0) + (_ALONG, _ACROSS)[directions - 1]) * size
+    return (math.nan if error > _UNSETTLED * size and not formula.is_condition else float(value)), float(error)
 
 
 def by_gauss(polynomial: Node, projected: ProjectedSeries, to_model: AffineMap) -> float:
@@ -57,38 +76,33 @@ def by_gauss(polynomial: Node, projected: ProjectedSeries, to_model: AffineMap) 
     return float(found)
 
 
-def _along(
-    formula: Node, to_model: AffineMap, across: np.ndarray, coefficients: np.ndarray, reach: float, cells: int
-) -> np.ndarray:
-    """The integral along each line, which lies at z_0 = ``across`` and has its own row of coefficients."""
-
-    def at(node: Node, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(node(to_model.mesh([first, second], node.axes)), np.broadcast(first, second).shape)
-
-    cuts = np.tile(np.linspace(-reach, reach, cells + 1), (len(across), 1))
-    cuts = np.sort(np.hstack([cuts, *(_crossings(at, each, across, cuts) for each in comparisons(formula))]), axis=1)
-    (nodes, weights), halves = leggauss(_GAUSS_POINTS), np.diff(cuts)[:, :, None] / 2
-    z = (cuts[:, :-1, None] + halves * (1 + nodes)).reshape(len(across), -1)
-    shares = hermeval(z, coefficients.T[:, :, None], tensor=False) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    shares *= (halves * weights).reshape(z.shape)
-    return weighted_sums(at(formula, across[:, None], z), shares)
-
-
-def weighted_sums(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Over the last axis."""
+def weighted(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return np.where(np.isfinite(values) | (np.abs(shares) > UNOCCUPIED), values * shares, 0).sum(axis=-1)
+        return np.where(np.isfinite(values) | (np.abs(shares) > UNOCCUPIED), values * shares, 0)
 
 
-def _crossings(at: _Plane, comparison: Node, across: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """For each line, where it changes between two cuts. A line with fewer such places repeats its last cut."""
-    holds = at(comparison, across[:, None], cuts)
-    changes = holds[:, 1:] != holds[:, :-1]
-    lines, cells = np.nonzero(changes)
-    low, high = cuts[lines, cells], cuts[lines, cells + 1]
-    for _ in range(_BISECTIONS if len(lines) else 0):
-        is_beyond = at(comparison, across[lines], middle := (low + high) / 2) == holds[lines, cells]
-        low, high = np.where(is_beyond, middle, low), np.where(is_beyond, high, middle)
-    found = np.repeat(cuts[:, -1:], changes.sum(axis=1).max(), axis=1)
-    found[lines, np.cumsum(changes, axis=1)[lines, cells] - 1] = (low + high) / 2
+def _adaptive(integrand: _Integrand, lines: np.ndarray, cuts: np.ndarray, tolerance: float) -> np.ndarray:
+    """(3, lines): the integral between each line's cuts, its error, and the sum of its pieces' sizes."""
+
+    def gauss(lines: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        halves = (high - low) / 2
+        return np.asarray(halves * (integrand(lines, (low + halves)[:, None] + halves[:, None] * _NODES) @ _WEIGHTS))
+
+    order, found = np.lexsort((cuts, lines)), np.zeros((3, lines.max() + 1))
+    is_piece = np.diff(lines[order]) == 0
+    lines, low, high = lines[order][1:][is_piece], cuts[order][:-1][is_piece], cuts[order][1:][is_piece]
+    whole, most = gauss(lines, low, high), _MOST_GROWTH * len(lines)
+    allowed = tolerance * np.bincount(lines, np.abs(whole)).max()
+    with np.errstate(invalid="ignore"):
+        for halvings_left in reversed(range(_MOST_HALVINGS)):
+            middle = (low + high) / 2
+            low, high = np.array([low, middle]), np.array([middle, high])
+            halves = gauss(np.tile(lines, 2), low.ravel(), high.ravel()).reshape(2, -1)
+            errors = np.abs((sums := halves.sum(axis=0)) - whole)
+            is_open = errors > allowed
+            is_open &= bool(halvings_left) and is_open.sum() <= most
+            found += [np.bincount(lines, each * ~is_open, found.shape[1]) for each in (sums, errors, np.abs(sums))]
+            if not is_open.any():
+                break
+            lines, (low, high, whole) = np.tile(lines[is_open], 2), (x[:, is_open].ravel() for x in (low, high, halves))
     return found

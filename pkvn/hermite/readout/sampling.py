@@ -10,7 +10,7 @@ import numpy as np
 from pkvn.ensemble.affine import AffineMap
 from pkvn.hermite.components import within
 from pkvn.hermite.indexing import count
-from pkvn.hermite.readout.quadrature import weighted_sums
+from pkvn.hermite.readout.quadrature import weighted
 from pkvn.hermite.readout.reading import Reading
 from pkvn.models.expression import Node
 from pkvn.problem.directions import directions_of
@@ -60,7 +60,7 @@ def by_sampling(formula: Node, reading: Reading) -> tuple[float, float]:
         points, weights = _inside(formula, reading.coordinates, [bells], size, np.random.default_rng(degree + 1))
         shares = weights * (reading.at(points, degree) ** 2 - (0 if below is None else reading.at(points, below) ** 2))
         values = np.broadcast_to(formula(reading.coordinates.to_model(points)), shares.shape)
-        terms = weighted_sums(values[:, None], shares[:, None])
+        terms = weighted(values, shares)
         total, below = total + terms.sum(), degree
         variance += max(0.0, terms @ terms - terms.sum() ** 2 / max(size, _CANDIDATES))
     return float(total), math.sqrt(variance)
