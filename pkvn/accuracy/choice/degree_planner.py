@@ -34,6 +34,7 @@ _TAIL_SHARE = 0.2  # of the error that is aimed at; each raising of the degree a
 _STEP_SHARE = 0.2  # of it, for the steps' own error
 _STEP_ERROR = 0.3  # times the frame's turn in a step: the fourth root of that error over the distance
 _LONGEST_TURN = 1.5  # in a step; beyond it the error is no longer of fourth order
+_STEPS_TO_A_FAILURE = 10  # at least, so that the last trusted one is near it
 _SECONDS_PER_MODE = 4.0  # of the budget, where that is more than a grid's
 _FINER = (50, 10, 3)  # times finer than is needed, which are tried for free
 _ZOOMS = 4  # forecasts over ever shorter times, until one has enough of them before psi is lost
@@ -204,7 +205,11 @@ class DegreePlanner(Planner[SeriesOffer]):
         return steps.with_steps(priced, reach, self._end, self._step_limit(upto, reach, aim), _FREE_SECONDS / 2)
 
     def _step_limit(self, upto: int, reach: float, aim: float) -> float:
-        limits = [reach, self._longest_step, self._field.longest_step]
+        limits = [
+            reach if reach >= self._end else reach / _STEPS_TO_A_FAILURE,
+            self._longest_step,
+            self._field.longest_step,
+        ]
         if self._is_driven:
             limits.append(steps.longest_when_driven(reach, self._end))
         if upto and (rate := steps.turning_rate(chain(*self._forecast.maps[: upto + 1]))):
