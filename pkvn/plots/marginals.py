@@ -1,6 +1,7 @@
 """The marginals: a corner plot, and one of them through time as panels or an animation."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from pkvn.plots.overlays import Overlays
 from pkvn.problem.uniform_axis import UniformAxis, along_axis
 from pkvn.storage.reader import StoredResult, uniform_ranges
 
+_Limits = dict[str, tuple[float, float]]
+_LARGEST_TRIANGLE = 5  # variables, up to which it is drawn however few pairs are stored
+_GALLERY_COLUMNS = 6
 _MOST_PANELS = 6
 _MOST_ANIMATED = 120
 _SMALLEST_VIEW = 0.15  # of the range that all snapshots cover
@@ -71,33 +75,11 @@ def draw_corner(runs: Sequence[StoredResult]) -> Any:
     names = [name for name in first.variables if first.has_marginal(name)]
     spans = [[_limits(run, name, [-1]) for run in runs if run.has_marginal(name)] for name in names]
     limits = {name: (np.min(each), np.max(each)) for name, each in zip(names, spans)}
-    count, image = len(names), None
-    side = max(4.2, 1.6 + 1.7 * count)
-    with style.canvas(side + 0.7 * (count > 1), side) as figure:
-        axes = figure.subplots(count, count, squeeze=False, sharex="col")
-        for (row, column), ax in np.ndenumerate(axes):
-            shown = tuple(dict.fromkeys([names[column], names[row]]))
-            if column > row:
-                ax.remove()
-                continue
-            if first.has_marginal(*shown):
-                image = _corner_panel(ax, runs, shown, [limits[name] for name in shown], marks) or image
-            else:
-                ax.text(0.5, 0.5, "not stored", color="0.5", ha="center", va="center", transform=ax.transAxes)
-                ax.set_yticks([])
-            if column < row:
-                ax.tick_params(labelleft=column == 0)
-                ax.set_ylabel(style.symbol(names[row]) if column == 0 else "")
-            elif count > 1:
-                ax.yaxis.tick_right()
-                ax.yaxis.set_label_position("right")
-            if row == count - 1:
-                ax.set_xlabel(style.symbol(names[column]))
-        if image:
-            place = axes[0, 0].inset_axes([count + 0.15 * (count - 2) - 0.25, 0.05, 0.08, 0.95])
-            bar = figure.colorbar(image, cax=place, label="density over the panel's peak")
-            bar.ax.axhline(0.01, color="0.35", linewidth=0.8)
-            place.set_in_layout(False)
+    count, stored = len(names), len(_stored(first, names))
+    is_sparse, side = count > _LARGEST_TRIANGLE and stored < count**2 / 4, max(4.2, 1.6 + 1.7 * count)
+    size = (2.3 * _GALLERY_COLUMNS, 0.8 + 1.9 * -(-stored // _GALLERY_COLUMNS))
+    with style.canvas(*(size if is_sparse else (side + 0.7 * (count > 1), side))) as figure:
+        image = (_gallery if is_sparse else _triangle)(figure, runs, limits, marks)
         times = " and ".join(dict.fromkeys(f"{run.snapshot_time[-1]:g}" for run in runs))
         note = "; contours at 1% " + "and 50% " * (len(runs) > 1) + "of each peak" if image else ""
         figure.suptitle(f"Marginal densities at $t$ = {times}{note}", fontsize=11)
@@ -107,6 +89,51 @@ def draw_corner(runs: Sequence[StoredResult]) -> Any:
         }
         style.legend_below(figure, {**named, **marks.keys})
     return figure
+
+
+def _stored(result: StoredResult, names: Sequence[str]) -> list[tuple[str, ...]]:
+    return [shown for size in (1, 2) for shown in combinations(names, size) if result.has_marginal(*shown)]
+
+
+def _gallery(figure: Any, runs: Sequence[StoredResult], limits: _Limits, marks: Overlays) -> Any:
+    """Only what is stored, where a triangle would be mostly empty. Returns an image, if there is one."""
+    stored, image = _stored(runs[0], list(limits)), None
+    for index, shown in enumerate(stored, start=1):
+        ax = figure.add_subplot(-(-len(stored) // _GALLERY_COLUMNS), _GALLERY_COLUMNS, index)
+        image = _corner_panel(ax, runs, shown, [limits[name] for name in shown], marks) or image
+        ax.set(**dict(zip(("xlabel", "ylabel"), map(style.symbol, shown))))
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+    return image
+
+
+def _triangle(figure: Any, runs: Sequence[StoredResult], limits: _Limits, marks: Overlays) -> Any:
+    """Returns as `_gallery`."""
+    first, names, count, image = runs[0], list(limits), len(limits), None
+    axes = figure.subplots(count, count, squeeze=False, sharex="col")
+    for (row, column), ax in np.ndenumerate(axes):
+        shown = tuple(dict.fromkeys([names[column], names[row]]))
+        if column > row:
+            ax.remove()
+            continue
+        if first.has_marginal(*shown):
+            image = _corner_panel(ax, runs, shown, [limits[name] for name in shown], marks) or image
+        else:
+            ax.text(0.5, 0.5, "not stored", color="0.5", ha="center", va="center", transform=ax.transAxes)
+            ax.set_yticks([])
+        if column < row:
+            ax.tick_params(labelleft=column == 0)
+            ax.set_ylabel(style.symbol(names[row]) if column == 0 else "")
+        elif count > 1:
+            ax.yaxis.tick_right()
+            ax.yaxis.set_label_position("right")
+        if row == count - 1:
+            ax.set_xlabel(style.symbol(names[column]))
+    if image:
+        place = axes[0, 0].inset_axes([count + 0.15 * (count - 2) - 0.25, 0.05, 0.08, 0.95])
+        bar = figure.colorbar(image, cax=place, label="density over the panel's peak")
+        bar.ax.axhline(0.01, color="0.35", linewidth=0.8)
+        place.set_in_layout(False)
+    return image
 
 
 def _corner_panel(

@@ -12,6 +12,7 @@ from pkvn.storage.reader import StoredResult
 Comparison = dict[str, Any] | None
 Runs = Sequence[StoredResult]
 _MOST_POINTS = 11
+_MOST_NAMED = 10  # variables; of more, those beyond the first colours are drawn in grey
 _LEAST_RANGE = 0.05  # of a quantity's size, so that what is conserved looks so
 _SMALL = 0.02  # a probability that stays below it gets a log axis
 _WIDE_RANGE = 100.0  # and so do deviations that change by this factor
@@ -43,6 +44,14 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
 
 def per_mode(ax: Any, runs: Runs, comparison: Comparison, statistic: str, label: str) -> None:
     variables = runs[0].variables
+    if len(variables) > _MOST_NAMED:
+        variables, others = variables[: len(style.COLOURS)], variables[len(style.COLOURS) :]
+        for number, result in enumerate(runs):
+            values = getattr(result, statistic)[:, len(variables) :]
+            lines = ax.plot(
+                result.time, values, color="0.7", linewidth=0.6, linestyle=style.LINES[number % len(style.LINES)]
+            )
+            lines[0].set_label(None if number else f"{len(others)} more")
     for index, name in enumerate(variables):
         curve(ax, runs, comparison, f"{statistic} {name}", index, style.symbol(name))
     ax.set_ylabel(label)
@@ -54,7 +63,7 @@ def per_mode(ax: Any, runs: Runs, comparison: Comparison, statistic: str, label:
     else:
         ax.set_ylim(0, 1.08 * ax.get_ylim()[1])
     columns = min(len(variables), 4)
-    style.headroom(ax, 0.14 * -(-len(variables) // columns))
+    style.headroom(ax, 0.14 * -(-len(ax.get_legend_handles_labels()[1]) // columns))
     ax.legend(loc="upper center", ncols=columns, handlelength=1.2, columnspacing=1.0, borderaxespad=0.2)
 
 

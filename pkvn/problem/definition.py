@@ -28,6 +28,7 @@ from pkvn.problem.jumps import with_its_jump
 
 MAX_COMPARISONS = 24
 _SPEED_PROBES = 32
+_MOST_PAIRS = 66  # of a series, unasked: those of twelve modes, which still fit in one picture
 _SLOW = 0.3  # widths of the start, which is less than a cell
 _CHEAP_PAIRS = 2**26  # points times pairs, in a moving frame
 
@@ -182,7 +183,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
             raise InputError("the Hermite basis needs grid.degree; set it, or give --accuracy to have it chosen.")
         periodic = np.zeros(expansion.modes, bool)
         box, cheap = unbounded_box(start, frame), CHEAP_PAIRS // (expansion.functions * expansion.components)
-        questions = regions, observables, _marginals(case, field.names, cheap)
+        questions = regions, observables, _marginals(case, field.names, min(cheap, _MOST_PAIRS))
         return Problem(case, "hand", field, start, box, clock, *questions, frame, periodic, tuple(doubts), expansion)
     periodic = placing.declared_angles(case, field.names)
     layers = placing.layers_of(case, field, start, periodic)

@@ -191,6 +191,13 @@ def test_a_mixture_is_compared_drawn_and_labelled():
     assert "degree up to 16" in repr(result)
 
 
+def test_the_pictures_of_many_modes_show_only_what_is_stored():
+    pkvn.run(pkvn.read_case("ns-20", {"grid.degree": 2, "output.marginals": "singles"}), out="out")
+    figures = pkvn.load("out").plot()
+    assert len(figures["corner"].axes) == 20
+    assert "more" in figures["series"].axes[0].get_legend().get_texts()[0].get_text()
+
+
 def test_the_convergence_study_raises_the_degree(command):
     status, out, _ = command("study", "convergence", saved(QUADRATIC), "--degrees", 3, 6, 9, "--json", "--out=study")
     errors = [row["l2_error"] for row in json.loads(out)["rows"]]
