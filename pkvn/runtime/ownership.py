@@ -30,6 +30,8 @@ class Owner:
     """Making one is collective. As a context, it frees on the way out."""
 
     def __init__(self, parent: Any) -> None:
+        from petsc4py import PETSc
+
         if (register := parent.Get_attr(_register_key())) is None:
             parent.Set_attr(_register_key(), register := _Register())
         for number in sorted(set.intersection(*parent.allgather(register.unused()))):
@@ -37,6 +39,9 @@ class Owner:
         register.count += 1
         self._register, self._number, self._frees = register, register.count, list[Callable[[], object]]()
         self.comm, self.is_freed = parent.Dup(), False
+        # PETSc drops its own copy of a communicator with the last object on it. If one rank still held an array of a
+        # vector, the others would then make a new copy to clean up with, and wait for that rank for ever.
+        self._placeholder = PETSc.Vec().create(self.comm)
         self._lent: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self._waits_for_handles = True
 
@@ -64,6 +69,7 @@ class Owner:
         while self._frees:
             self._frees.pop()()
         PETSc.garbage_cleanup(self.comm)  # what was half built when an error came
+        self._placeholder.destroy()
         self.comm.Free()
 
     def abandon(self, waits_for_handles: bool = False) -> None:

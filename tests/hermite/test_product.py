@@ -128,6 +128,7 @@ def test_a_simulation_keeps_its_grid_unless_it_asks_for_a_series():
         assert simulation.block()[1].ndim == 6
 
 
+@pytest.mark.slow
 def test_an_accuracy_is_met_with_a_rising_degree_and_its_settings_run_again_and_resume():
     summary = pkvn.run(case := left_open("ns-8", {"checkpoint.every": 100}), out="out")
     assert (summary["status"], summary["basis"], summary["warnings"]) == ("complete", "hermite", [])

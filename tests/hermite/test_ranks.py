@@ -43,6 +43,7 @@ def test_any_rank_count_gives_the_same_run(ranks, engine):
     np.testing.assert_allclose(second.marginal("x", "z"), first.marginal("x", "z"), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["mfn", "stencil"])
 @pytest.mark.parametrize(("case", "degree"), [(MIXTURE, 7), (CUBIC, 1)])
 def test_cubic_fields_mixtures_and_idle_ranks_give_the_same_psi(case, degree, engine):
@@ -52,7 +53,7 @@ def test_cubic_fields_mixtures_and_idle_ranks_give_the_same_psi(case, degree, en
         np.testing.assert_allclose(psi, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("case", [{**QUADRATIC, **QUESTIONS}, MIXTURE])
+@pytest.mark.parametrize("case", [pytest.param({**QUADRATIC, **QUESTIONS}, marks=pytest.mark.slow), MIXTURE])
 def test_a_run_resumes_on_other_ranks_and_with_the_other_engine(case):
     case = saved({**case, "grid": {"degree": 14, "tail": 1e-4}, "checkpoint": {"every": 1}})
     whole = summary_of(case, "--out", "whole")

@@ -44,7 +44,7 @@ def test_moments_and_observables_are_those_of_trajectories(case):
         assert summary["observables"][name] == pytest.approx(values @ weights, abs=5e-3 if name == "sampled" else 1e-6)
 
 
-@pytest.mark.parametrize("case", [CUBIC, MIXTURE])
+@pytest.mark.parametrize("case", [CUBIC, pytest.param(MIXTURE, marks=pytest.mark.slow)])
 def test_the_density_its_marginals_and_its_regions_are_exact(case):
     regions = {"half": "x + y > 1.4", "corner": "x > 1.1 and y < 0", "disc": "(x - 1)^2 + y^2 < 0.01"}
     summary = pkvn.run(pkvn.read_case(case, {"regions": regions, "output.state": True}), out="out")
@@ -177,6 +177,7 @@ def test_a_mixtures_error_is_that_of_the_root_of_its_density():
     assert summary["l2_error"] == pytest.approx(np.sqrt(squares.sum() * (x[1] - x[0]) * (y[1] - y[0])), rel=0.25)
 
 
+@pytest.mark.slow
 def test_too_low_a_degree_is_flagged_and_its_advice_cures_it():
     case = pkvn.read_case("ns-7", {"grid.degree": 2, "time.end": 1.25, "time.step": 0.25})
     summary = pkvn.run(case)

@@ -16,7 +16,7 @@ from pkvn.storage import files, psi_file
 
 def failing_reads(self, buffer):
     self.failure = OSError(errno.EIO, os.strerror(errno.EIO))
-    memoryview(buffer).cast("B")[:] = bytes(len(buffer))  # as the real one does, or HDF5 parses stale memory
+    memoryview(buffer).cast("B")[:] = bytes(len(buffer))  # as the real one does
     return len(buffer)
 
 

@@ -1,5 +1,5 @@
 import pytest
-from helpers import SMALL, cli, on_ranks
+from helpers import SMALL, cli, finish, on_ranks, start
 
 WAYS = ["in_a_callback", "in_its_block", "dropped", "refused_late", "on_its_own_communicator"]
 
@@ -27,3 +27,14 @@ def test_petsc_writes_its_nested_logs(kind, tmp_path):
     assert done.returncode == 0
     assert "PETSC ERROR" not in done.stderr
     assert "MatMult" in (tmp_path / "log.txt").read_text()
+
+
+def test_an_array_of_psi_that_one_rank_still_holds_does_not_hang_the_others():
+    program = """
+import pkvn
+for _ in range(2):
+    with pkvn.Simulation(pkvn.read_case("ns-triad", {"grid.points": 12})) as simulation:
+        kept = simulation.psi.array_r if simulation.psi.comm.rank else None
+"""
+    done = finish(start("-c", program, ranks=2), timeout=30)
+    assert done.returncode == 0, done.stderr
