@@ -34,9 +34,9 @@ def test_the_error_bars_of_a_random_problem_hold(seed):
 
 @pytest.mark.slow
 def test_those_of_a_series_hold_too_and_so_does_its_error_estimate():
-    found = error_bars.outcome(142, is_series=True)
-    assert (found.is_right, found.codes) == (True, [])
-    assert max(error_bars.stated_errors_off(*region) for region in found.regions) < 3
+    for found in (error_bars.outcome(seed, is_series=True) for seed in (142, 3054)):
+        assert (found.is_right, found.codes) == (True, [])
+        assert max(error_bars.stated_errors_off(*region) for region in found.regions) < 3
     found = random_series.outcome(14)
     assert found.estimate == pytest.approx(found.truth, rel=0.25)
     assert found.truth < found.accuracy

@@ -107,6 +107,7 @@ def test_thin_bands_and_small_islands_are_found():
         "abs(y - 2.5) < 0.005 and x > 0": band(2.5, 0.005) / 2,
         "(x - 0.5)^2 + (y - 0.3)^2 < 0.00005 or x > 4": ncx2.cdf(0.00005, 2, 0.34) + norm.sf(4),
         "0.999 < x < 1.001 and -0.702 < y < -0.698": band(1, 0.001) * band(-0.7, 0.002),
+        "(x - 0.664)^2 + (y + 0.076)^2 > 0.0002": ncx2.sf(0.0002, 2, 0.664**2 + 0.076**2),
         "not (x^2 + y^2 > 1e-6)": chi2.cdf(1e-6, 2),
     }
     summary = pkvn.run({**STILL, "grid": {"degree": 6}, "regions": {f"r{i}": text for i, text in enumerate(truths)}})

@@ -52,9 +52,10 @@ def crossings(at: Plane, level: Node, across: np.ndarray, nodes: np.ndarray) -> 
 
 
 def about_islands(at: Plane, formula: Node, nodes: np.ndarray) -> np.ndarray:
-    """Places across the lines that close in on each peak of a condition's level."""
+    """Places across the lines that close in on each peak of a condition's level, and on each hole in it."""
     cuts, cell = [np.zeros(0)], nodes[1] - nodes[0]
-    for level in map(level_of, _alternatives(formula)):
+    levels = list(map(level_of, _alternatives(formula)))
+    for level in (*levels, *map(_negated, levels)):
         values = np.nan_to_num(at(level, nodes[:, None], nodes), nan=-np.inf)
         around = np.lib.stride_tricks.sliding_window_view(values, (3, 3)).reshape(len(nodes) - 2, -1, 9)
         is_peak = (around.argmax(axis=2) == 4) & ((around > 0).sum(axis=2) <= 1)

@@ -7,10 +7,11 @@ Pieces are halved, along the lines and across them, until their halves agree wit
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss, hermeval
-from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.legendre import Legendre, leggauss
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.hermite.readout.edges import about_islands, crossings, level_of
@@ -20,13 +21,29 @@ from pkvn.solver.basis import UNOCCUPIED
 
 _PIECES = (256, 32)  # of a line at first, for one direction and for two
 _NODES_TO_A_PIECE = 4  # at which the edges are looked for
-_NODES, _WEIGHTS = leggauss(5)
-_ALONG, _ACROSS = 1e-9, 1e-6  # the relative error allowed in a piece
 _MOST_HALVINGS = 24
 _MOST_GROWTH = 4  # times the first pieces, that are halved at once
 _UNSETTLED = 0.01  # of the integral of its size: the error of one that is infinite, or too rough to be had
 _Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From the pieces' lines, and points (pieces, n) along those."""
+
+
+class _Rule(NamedTuple):
+    nodes: np.ndarray
+    weights: np.ndarray
+    tolerance: float
+    """The relative error allowed in a piece."""
+
+
+def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
+    legendre = Legendre.basis(count - 1)
+    nodes = np.concatenate([[-1], legendre.deriv().roots(), [1]])
+    return nodes, 2 / (count * (count - 1) * legendre(nodes) ** 2)
+
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = leggauss(5)
+_ALONG = _Rule(_GAUSS_NODES, _GAUSS_WEIGHTS, 1e-9)  # which keeps off the edges at the ends of a piece
+_ACROSS = _Rule(*_lobatto(6), 1e-6)  # which sees a corner however near the end of a piece it lies
 
 
 def by_lines(formula: Node, projected: ProjectedSeries, to_model: AffineMap) -> tuple[float, float]:
@@ -62,7 +79,7 @@ def by_lines(formula: Node, projected: ProjectedSeries, to_model: AffineMap) -> 
     else:
         cuts = np.append(ends, about_islands(at, formula, nodes))
         value, error, size = _adaptive(lines_at, np.zeros(len(cuts), int), cuts, _ACROSS)[:, 0]
-    error += (next(iter(roughness), 0.0) + (_ALONG, _ACROSS)[directions - 1]) * size
+    error += (next(iter(roughness), 0.0) + (_ALONG, _ACROSS)[directions - 1].tolerance) * size
     return (math.nan if error > _UNSETTLED * size and not formula.is_condition else float(value)), float(error)
 
 
@@ -81,18 +98,19 @@ def weighted(values: np.ndarray, shares: np.ndarray) -> np.ndarray:
         return np.where(np.isfinite(values) | (np.abs(shares) > UNOCCUPIED), values * shares, 0)
 
 
-def _adaptive(integrand: _Integrand, lines: np.ndarray, cuts: np.ndarray, tolerance: float) -> np.ndarray:
+def _adaptive(integrand: _Integrand, lines: np.ndarray, cuts: np.ndarray, rule: _Rule) -> np.ndarray:
     """(3, lines): the integral between each line's cuts, its error, and the sum of its pieces' sizes."""
 
     def gauss(lines: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         halves = (high - low) / 2
-        return np.asarray(halves * (integrand(lines, (low + halves)[:, None] + halves[:, None] * _NODES) @ _WEIGHTS))
+        points = (low + halves)[:, None] + halves[:, None] * rule.nodes
+        return np.asarray(halves * (integrand(lines, points) @ rule.weights))
 
     order, found = np.lexsort((cuts, lines)), np.zeros((3, lines.max() + 1))
     is_piece = np.diff(lines[order]) == 0
     lines, low, high = lines[order][1:][is_piece], cuts[order][:-1][is_piece], cuts[order][1:][is_piece]
     whole, most = gauss(lines, low, high), _MOST_GROWTH * len(lines)
-    allowed = tolerance * np.bincount(lines, np.abs(whole)).max()
+    allowed = rule.tolerance * np.bincount(lines, np.abs(whole)).max()
     with np.errstate(invalid="ignore"):
         for halvings_left in reversed(range(_MOST_HALVINGS)):
             middle = (low + high) / 2
