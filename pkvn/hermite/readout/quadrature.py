@@ -22,6 +22,7 @@ from pkvn.solver.basis import UNOCCUPIED
 _PIECES = (256, 32)  # of a line at first, for one direction and for two
 _NODES_TO_A_PIECE = 4  # at which the edges are looked for
 _MOST_HALVINGS = 24
+_UNSEEN = 5.0  # tolerances, by which a piece and its halves can be off together where an edge turns
 _MOST_GROWTH = 4  # times the first pieces, that are halved at once
 _UNSETTLED = 0.01  # of the integral of its size: the error of one that is infinite, or too rough to be had
 _Integrand = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -79,7 +80,7 @@ def by_lines(formula: Node, projected: ProjectedSeries, to_model: AffineMap) -> 
     else:
         cuts = np.append(ends, about_islands(at, formula, nodes))
         value, error, size = _adaptive(lines_at, np.zeros(len(cuts), int), cuts, _ACROSS)[:, 0]
-    error += (next(iter(roughness), 0.0) + (_ALONG, _ACROSS)[directions - 1].tolerance) * size
+    error += (next(iter(roughness), 0.0) + _UNSEEN * (_ALONG, _ACROSS)[directions - 1].tolerance) * size
     return (math.nan if error > _UNSETTLED * size and not formula.is_condition else float(value)), float(error)
 
 
