@@ -109,6 +109,7 @@ class Simulation:
         comm = startup.start(comm=comm)
         exit_guard.check_all_present(comm)
         from pkvn.job.capacity import place, refuse_the_impossible
+        from pkvn.job.companion import reference_of
         from pkvn.job.lifecycle import choose_settings
         from pkvn.job.setup import shared_problem, start_run
 
@@ -128,7 +129,8 @@ class Simulation:
             on_failure.pop_all()
         exit_guard.check_all_present(self._run.comm)
         self._generator: Any = None
-        self.case = problem.case
+        self.case, self._reference = problem.case, reference_of(self._run, self._owner)
+        self._check_readings(0)
 
     @property
     def record(self) -> "Record":
@@ -155,7 +157,84 @@ class Simulation:
             ...     simulation.step().time
             0.02
         """
-        self._collective().step()
+        done = len(self._collective().outcomes)
+        self._run.step()
+        self._check_readings(done)
+        return self.record
+
+    def advance(self, time: float) -> "Record":
+        """Take steps up to a time, which is hit exactly.
+
+        Args:
+            time: From the present one to ``time.end``.
+
+        Returns:
+            The new `record`. Its time is earlier only if ``time.until_steady`` has ended the run.
+
+        Raises:
+            InputError: The time is outside that range.
+            RunError: As for `step`.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     simulation.advance(0.05).time
+            0.05
+        """
+        run, clock = self._collective(), self._run.problem.clock
+        if not run.times[-1] - clock.slack <= time <= clock.end + clock.slack:
+            raise InputError(f"t = {time:g} is not from the present, {run.times[-1]:g}, to time.end = {clock.end:g}.")
+        while time > run.times[-1] + clock.slack and not run.finished:
+            done = len(run.outcomes)
+            run.step(stop=run.next_stop(float(time)))
+            self._check_readings(done)
+        return self.record
+
+    def observe(
+        self,
+        of: str | None = None,
+        value: float | None = None,
+        sigma: float | None = None,
+        *,
+        likelihood: str | None = None,
+        time: float | None = None,
+    ) -> "Record":
+        """Condition the density on a reading, as a table of ``[[measurements]]`` does. Every rank gives the same one.
+
+        Rank 0 raises a `RunWarning` if it falls where psi is not resolved, or was absorbed.
+
+        Args:
+            of: An expression for what was measured.
+            value: What was found.
+            sigma: The deviation of its Gaussian error.
+            likelihood: An expression, in place of those three.
+            time: When it was taken, to which the run will `advance` first; by default, now.
+
+        Returns:
+            The new `record`, of the posterior. Its ``log_evidence`` is that of all the readings so far.
+
+        Raises:
+            InputError: The reading is not valid, or psi is a series. Nothing has changed.
+
+        Example:
+            >>> with pkvn.Simulation("ns-triad") as simulation:
+            ...     before = simulation.advance(0.1)
+            ...     after = simulation.observe("a1", 0.4, 0.3)
+            >>> bool(after.std[0] < before.std[0])
+            True
+        """
+        from pkvn.models.readings import reading_by_hand
+
+        run, keys = self._collective(), {"of": of, "value": value, "sigma": sigma, "likelihood": likelihood}
+        self._grid("observe()")
+        with together(run.comm):
+            reading = reading_by_hand(self.case, run.problem.field.names, run.times[-1] if time is None else time, keys)
+        if any(each != reading.given for each in run.comm.allgather(reading.given)):
+            raise InputError("the ranks were given different readings; give observe() the same one on every rank.")
+        if self.advance(reading.time).time < reading.time - run.problem.clock.slack:
+            raise InputError(f"time.until_steady has ended the run at t = {run.times[-1]:g}; remove it to go on.")
+        done = len(run.outcomes)
+        run.observe_by_hand(reading)
+        self._check_readings(done)
         return self.record
 
     @property
@@ -277,7 +356,7 @@ class Simulation:
         return self._marginal((variable,))[0]
 
     def l2_error(self) -> float | None:
-        """Estimate the error of psi now, against exact trajectories.
+        """Estimate the error of psi now, against exact trajectories; or with noise, against a second run.
 
         Returns:
             The L2 error relative to the norm of psi, or None if nothing is left in the box or the
@@ -291,7 +370,8 @@ class Simulation:
         """
         from pkvn.accuracy.error_estimate import error_now
 
-        return error_now(self._collective())
+        self._collective()
+        return error_now(self._reference)
 
     def close(self) -> None:
         """Free the matrix and the vectors, as leaving a ``with`` block does. `record` stays.
@@ -323,6 +403,14 @@ class Simulation:
     def __del__(self) -> None:
         if owner := vars(self).get("_owner"):
             owner.abandon(waits_for_handles=True)
+
+    def _check_readings(self, done: int) -> None:
+        """Those after the first ``done``."""
+        from pkvn.accuracy.monitor import warnings_now
+
+        for warning in warnings_now(self._reference, done):
+            if self._run.comm.rank == 0:
+                warnings.warn(warning, stacklevel=3)
 
     def _marginal(self, variables: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The points of the first of its modes, and the density."""

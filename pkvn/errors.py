@@ -32,6 +32,9 @@ WarningCode = Literal[
     "untrusted",
     "abandoned",
     "accuracy-out-of-reach",
+    "reading-absorbed",
+    "reading-unresolved",
+    "not-steady",
     # Single numbers
     "moment-off",
     "moment-shifted-by-loss",

@@ -20,6 +20,9 @@ class Result(StoredResult):
         p_ret, p_lost, residual: The ledger's series.
         mean, std, covariance, z, energy: The moments' series; ``energy`` is None unless the model is a Galerkin one.
         regions, regions_nodes, observables: Dictionaries of series, by name.
+        log_evidence: The series of the logarithm of the likelihood of the readings so far; None without measurements.
+        readings: Arrays by name, with an entry for each reading so far: its "time", "log_evidence" and "surprise", and
+            the "prior_mean", "prior_std", "mean" and "std" of what was measured.
         error_time, l2_error: The times at which the L2 error of psi was estimated, and those estimates.
         trusted_until: The last time up to which that error stayed under 5%, or within the accuracy.
         snapshot_time: The times of the stored marginals.
@@ -94,6 +97,7 @@ class Result(StoredResult):
             *((name, f"{m:.6g} +- {s:.3g}") for name, m, s in zip(self.variables, self.mean[-1], self.std[-1])),
             *((f"P({name})", series[-1]) for name, series in self.regions.items()),
             *((f"<{name}>", series[-1]) for name, series in self.observables.items()),
+            *([("log evidence", self.log_evidence[-1])] if self.log_evidence is not None else []),
             *(("warning", warning) for warning in summary.get("warnings", ())),
         ]
         heading = f"<pkvn.Result {self.folder}: {', '.join(self.variables)} to t = {self.time[-1]:g}>"

@@ -1,22 +1,24 @@
 """Monitoring psi's error through a run, by three rules: when to sample, when to evaluate, and when to abandon.
 
 Taking a sample of psi is cheap. Evaluating it takes a pass back along the trajectories through every step so far,
-and one pass serves all the samples that are waiting. Every method is collective.
+and one pass serves all the samples that are waiting. A reference that is not exact is asked at once. Every method is
+collective.
 """
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from pkvn.accuracy.error_estimate import exact_values, l2_error, take_sample
+from pkvn.accuracy.diagnosis.of_readings import about_readings
+from pkvn.accuracy.error_estimate import doubts, error_now, l2_error, take_sample
+from pkvn.accuracy.reference import Reference
+from pkvn.errors import RunWarning
 from pkvn.problem.record import LARGE_LOSS, TOO_LARGE, Record
 from pkvn.runtime.cancellation import Cancelled
 from pkvn.runtime.time_limit import Stop, TimeLimit
 from pkvn.solver.basis import Sample
-from pkvn.solver.evolution import Evolution
 
 TOLERATED_SHARE = 0.85
 """Of an accuracy. The rest allows for the sampling noise of the estimates."""
@@ -33,6 +35,7 @@ _NARROWING = 0.8  # since the narrowest that was sampled
 _PASS_POINTS = 25_000  # a grid of this size steps ten times as slowly as a pass does
 _LEAST_COURANT = 100.0  # less work than this is not worth saving
 _PASS_SECONDS = 5e-4  # for each step; used only to keep within a time limit
+_STEPS_TO_STOP = 3  # of the reference, between a look at the clock and the end: this step's, the next one's, and room
 _FLUSH_SECONDS = 2.0  # that a checkpoint waits for a pass
 
 _HOPELESS = 0.3  # an error or a loss from which a moving frame does not recover
@@ -40,9 +43,11 @@ _POOR = 0.1  # an error that is not worth doubling the work for
 
 
 class ErrorMonitor:
-    def __init__(self, run: Evolution, horizon: float = math.inf) -> None:
+    def __init__(self, reference: Reference, horizon: float = math.inf) -> None:
         """Beyond ``horizon``, the run is not worth its cost."""
-        self.errors = [(0.0, run.basis.start_error.l2)]
+        self.reference, run = reference, reference.run
+        is_measured = run.outcomes and not run.steps
+        self.errors = [(0.0, max(run.basis.start_error.l2, error_now(reference) or 0 if is_measured else 0))]
         """With their times."""
         self._accuracy = run.problem.case.solver.accuracy
         self.tolerated = TOLERATED_SHARE * self._accuracy if self._accuracy else TOO_LARGE
@@ -67,6 +72,7 @@ class ErrorMonitor:
     def after_step(self, limit: TimeLimit) -> None:
         run = self._run
         self._courant += run.basis.generator_norm * (run.times[-1] - run.times[-2])
+        self.reference.keep_up()
         if run.finished or run.is_empty:
             return
         if run.times[-1] > self.horizon:
@@ -88,10 +94,10 @@ class ErrorMonitor:
         waiting = [sample for sample in self._waiting if not final or sample.record.time < final.record.time]
         series = [*waiting, *filter(None, [final])]
         self._evaluated_steps, self._evaluated_courant = run.steps, self._courant
-        found = exact_values(run, [*series, *more], limit) if series else []
+        found = self.reference.values([*series, *more], limit) if series else []
         self._waiting = []
         for sample, exact in zip(series, found):
-            error = l2_error(run, sample, exact)
+            error = l2_error(self.reference, sample, exact)
             if sample.record.time > self.errors[-1][0]:
                 self.errors.append((sample.record.time, error))
             if self.trusted_record and sample.record.time == self.trusted_until:
@@ -107,7 +113,8 @@ class ErrorMonitor:
 
     @property
     def seconds_to_flush(self) -> float:
-        return min(_FLUSH_SECONDS, _PASS_SECONDS * self._run.steps) if self._waiting else 0.0
+        passing = min(_FLUSH_SECONDS, _PASS_SECONDS * self._run.steps) if self._waiting else 0.0
+        return passing + _STEPS_TO_STOP * self.reference.seconds_to_keep_up
 
     @property
     def known_errors(self) -> list[tuple[float, float]]:
@@ -142,10 +149,15 @@ class ErrorMonitor:
         return self._with_loss(self.trusted_until, dict(self.errors)[self.trusted_until])
 
     def lost_by(self, time: float) -> float:
-        return self._run.ledger.box_losses[min(bisect_left(self._run.times, time), self._run.steps)]
+        return self._run.ledger.box_losses[self._run.step_at(time)]
+
+    def doubt_by(self, time: float) -> float:
+        return max(doubts(self._run, time), default=0.0)
 
     def _is_sample_due(self) -> bool:
-        """At times that grow geometrically; when the density has been squeezed; and before an early evaluation."""
+        """At times that grow geometrically; at a reading; when the density is squeezed; before an early evaluation."""
+        if self._run.outcomes and self._run.outcomes[-1].time == self._run.times[-1]:
+            return True
         ratio, gap = _NEAR_TIME_RATIO if self._is_near else _TIME_RATIO, _LONGEST_GAP * self._run.problem.clock.end
         is_time = self._run.times[-1] >= min(ratio * self._sampled_time, self._sampled_time + gap)
         return is_time or self._cells() < _NARROWING * self._narrowest or self._has_work_doubled
@@ -154,7 +166,7 @@ class ErrorMonitor:
         """When a pass costs a tenth of the steps since the last one; and early, if the run might be abandoned."""
         run = self._run
         is_cheap = run.basis.psi.getSize() * (run.steps - self._evaluated_steps) >= _PASS_POINTS * run.steps
-        return is_cheap or self._is_near or self._has_work_doubled
+        return is_cheap or not self.reference.is_exact or self._is_near or self._has_work_doubled
 
     def _decide(self) -> None:
         """An accuracy ends a run at its first excess. Without one, only a moving frame that has lost psi does."""
@@ -191,3 +203,14 @@ class ErrorMonitor:
 
     def _cells(self) -> float:
         return self._run.basis.cells_across(self._run.record.covariance)
+
+
+def warnings_now(reference: Reference, done: int) -> list[RunWarning]:
+    """For a run that has no monitor, about the readings after the first ``done``, which have just acted."""
+    run = reference.run
+    if not (
+        readings := list(zip(run.problem.readings.due(done, run.times[-1]), run.outcomes[done:], doubts(run)[done:]))
+    ):
+        return []
+    errors = [(run.times[-1], error_now(reference, _SAMPLE_SIZE) or 0.0)]
+    return list(about_readings(readings, errors, run.problem.case.solver.accuracy or TOO_LARGE))

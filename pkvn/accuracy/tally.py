@@ -74,6 +74,10 @@ def estimates(problem: Problem, totals: np.ndarray, centres: np.ndarray) -> dict
     for name in problem.observables:
         found = raw[f"observable {name}"]
         raw[f"observable {name}"] = Estimate(found.value, found.error, raw.pop(f"size {name}").value)
+    if found_evidence := raw.get("log_evidence"):  # as a difference from the run's
+        with np.errstate(all="ignore"):
+            ratio = found_evidence.value
+            raw["log_evidence"] = Estimate(np.log(ratio), found_evidence.error / ratio, np.ones_like(ratio))
     return raw
 
 
@@ -108,7 +112,7 @@ def _quantities(
         found[f"observable {name}"] = formula(points, time)
         found[f"size {name}"] = np.abs(found[f"observable {name}"])
     regions = {f"region {name}": survival * inside(points, time) for name, inside in problem.regions.items()}
-    return found, {**regions, "p_lost": lost}
+    return found, {**regions, "p_lost": lost, **({"log_evidence": survival + lost} if problem.readings else {})}
 
 
 def _sums(values: dict[str, np.ndarray], w: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """From a file, a bundled name or a dictionary, plus overrides, to a validated case."""
 
-import codecs
 import json
 import os
 import re
@@ -11,6 +10,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from pkvn.case.decoding import read_text
+from pkvn.case.measurement_files import inline_measurements
 from pkvn.case.operators import inline_arrays
 from pkvn.case.schema import Case, Provenance, kind_of
 from pkvn.case.validation_errors import describe_failure
@@ -23,15 +24,6 @@ else:
 
 DEFAULT_CASE = "ns-triad"
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
-
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_LARGEST_FILE = 20_000_000
 
 
 def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | None = None) -> Case:
@@ -69,6 +61,9 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
         _override(data, key, _plain(value))
     if isinstance(data.get("model"), dict) and kind_of(data["model"]) == "quadratic":
         inline_arrays(data["model"], folder, overrides or {})
+    if "measurements" in data:
+        is_overridden = any(key.startswith("measurements") for key in overrides or {})
+        data["measurements"] = inline_measurements(data["measurements"], Path() if is_overridden else folder)
     try:
         case = Case.model_validate(data)
     except ValidationError as failure:
@@ -110,19 +105,6 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def _decode(raw: bytes) -> str | None:
-    """None if it is in no kind of Unicode."""
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return None
-
-
 def _about_encoding(path: Path, written: dict[str, Any]) -> Provenance:
     """A guess matters only for letters outside the comments."""
     if not (
@@ -136,16 +118,10 @@ def _about_encoding(path: Path, written: dict[str, Any]) -> Provenance:
 def _parse(path: Path) -> tuple[dict[str, Any], bool]:
     """With whether its encoding is a guess."""
     try:
-        with path.open("rb") as file:
-            raw = file.read(_LARGEST_FILE + 1)
-        if len(raw) > _LARGEST_FILE:
-            raise ValueError("it is over 20 MB")
-        unicode = _decode(raw)
-        text = raw.decode("cp1252", errors="replace") if unicode is None else unicode  # Latin-1 as Windows extends it
-        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-        return tomllib.loads(text.rstrip("\x1a\0")), unicode is None
-    except OSError as failure:
-        raise InputError(f"cannot read {path}: {failure.strerror}.") from None
+        text, is_guessed = read_text(path)
+        return tomllib.loads(text), is_guessed
+    except InputError:
+        raise
     except (ValueError, RecursionError) as failure:
         raise InputError(
             f"{path} is not valid TOML: {failure}. Text needs straight quotes and numbers a decimal point; "

@@ -23,11 +23,13 @@ DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
 HERMITE = "hermite"
+ITO = "ito"
 MOST_DEGREE = 32  # beyond it, the sums that give a marginal lose all their digits
 MOST_COUNT = 10**15
 MOST_MODES = 500
 MOST_QUESTIONS = 500  # regions, and observables
 MOST_PARAMETERS = 10_000
+MOST_MEASUREMENTS = 100_000
 COMPRESSED_ORDERS = ("opinf", "matlab")
 PYTHON_FUNCTION = "<Python function>"
 
@@ -38,6 +40,7 @@ _KEYS_OF_KIND = {
     "function": ("field", "variables"),
 }
 
+_KEYS_OF_EVERY_KIND = ("kind", "parameters", "noise", "calculus")
 _KIND_OF_KEY = {
     "equations": "equations",
     "field": "function",
@@ -73,7 +76,7 @@ def _as_list(value: Any) -> Any:
 
 def _one_of(words: Collection[str]) -> BeforeValidator:
     def check(value: Any) -> str:
-        word = str(value).strip().lower().replace("_", "-")
+        word = str(value).strip().lower().replace("_", "-").replace("ô", "o").replace("ō", "o")
         if word not in words:
             raise ValueError(f"'{value}' is not known; {suggest(word, words)}")
         return word
@@ -152,6 +155,17 @@ def _layer(value: Any) -> Any:
     return counts if isinstance(value, list) else counts[0]
 
 
+_BY_NAME, _BY_MODE = (
+    TypeAdapter(kind, config=ConfigDict(allow_inf_nan=False)) for kind in (dict[str, NumberOrText], list[NumberOrText])
+)
+
+
+def _noise(value: Any) -> Any:
+    if callable(_not_a_lost_function(value)):
+        return value
+    return _BY_NAME.validate_python(value) if isinstance(value, dict) else _BY_MODE.validate_python(_as_list(value))
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -172,6 +186,9 @@ class Model(Section):
     """What the reader has to say about the files that the arrays came from."""
     field: Annotated[Function | None, _stored_by_name] = None
     variables: Annotated[list[str], Field(min_length=1)] | None = None
+    noise: Annotated[Any, BeforeValidator(_noise), _stored_by_name] = None
+    """Amplitudes by name or by mode, each of a Wiener process of its own; or a function."""
+    calculus: Annotated[str, _one_of((ITO, "stratonovich"))] = ITO
 
     @model_validator(mode="before")
     @classmethod
@@ -185,7 +202,7 @@ class Model(Section):
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> "Model":
         allowed = _KEYS_OF_KIND[self.kind]
-        given = [key for key, value in self if value is not None and key not in ("kind", "parameters")]
+        given = [key for key, value in self if value is not None and key not in _KEYS_OF_EVERY_KIND]
         for key in given:
             if key not in allowed:
                 raise ValueError(f"kind '{self.kind}' has no use for model.{key}; remove it")
@@ -270,6 +287,7 @@ class Grid(Section):
 class Time(Section):
     step: Positive = 0.02
     end: Annotated[Number, Field(ge=0)]
+    until_steady: Annotated[Positive, Field(lt=1)] | None = None
 
 
 class Solver(Section):
@@ -291,6 +309,28 @@ class Checkpoint(Section):
     seconds: Annotated[Number, Field(ge=0)] = 0.0
 
 
+class Measurement(Section):
+    time: Number
+    of: str | None = None
+    value: Number | None = None
+    sigma: Positive | None = None
+    likelihood: str | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Measurement":
+        given = {key for key, value in self if value is not None} - {"time"}
+        if given not in ({"of", "value", "sigma"}, {"likelihood"}):
+            raise ValueError(
+                f"give of, value and sigma, or else likelihood; found {', '.join(sorted(given)) or 'none'}"
+            )
+        return self
+
+    @property
+    def formula(self) -> tuple[str, str]:
+        """Its key and its text."""
+        return ("likelihood", self.likelihood or "") if self.of is None else ("of", self.of)
+
+
 @dataclass(frozen=True)
 class Provenance:
     """How a case's file was read. Cases that say the same are equal, however they were saved."""
@@ -303,7 +343,7 @@ class Case(Section):
 
     Attributes:
         name: What the run and its folder are called.
-        model: The field f of da/dt = f(a).
+        model: The field f of da/dt = f(a), and any noise.
         initial: The density at t = 0.
         grid: The box, its points, the stencil's order and the layer; or the degree of the Hermite functions.
         time: The step and the end.
@@ -312,6 +352,7 @@ class Case(Section):
         checkpoint: How often to write one.
         regions: Conditions whose probabilities are wanted, by name.
         observables: Expressions whose expectations are wanted, by name.
+        measurements: Readings on which to condition the density.
 
     Example:
         >>> case = pkvn.read_case("ns-triad")
@@ -330,7 +371,20 @@ class Case(Section):
     regions: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "regions")] = {}
     observables: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "observables")] = {}
 
+    measurements: Annotated[list[Measurement], _at_most(MOST_MEASUREMENTS, "measurements")] = []
+
     _provenance: Provenance = Provenance()
+
+    @model_validator(mode="after")
+    def _measured_within_the_run(self) -> "Case":
+        for each in self.measurements:
+            if not 0 <= each.time <= self.time.end:
+                fix = "raise time.end" if each.time > 0 else "count its times from the start"
+                raise ValueError(
+                    f"measurements has a reading at t = {each.time:g}, outside the run's time, from 0 to "
+                    f"{self.time.end:g}; remove it, or {fix}."
+                )
+        return self
 
     def as_dict(self) -> dict[str, Any]:
         """The case as plain data.

@@ -64,8 +64,11 @@ def choices_as_toml(case: Case) -> str:
 
 def as_toml(data: Mapping[str, Any]) -> str:
     """One line a key, where the libraries would give each number of a list its own."""
-    parts = [_pairs({key: value for key, value in data.items() if not isinstance(value, dict)}, "\n")]
+    parts = [_pairs({key: value for key, value in data.items() if not isinstance(value, dict | list)}, "\n")]
     parts += [f"[{name}]\n" + _pairs(keys, "\n") for name, keys in data.items() if isinstance(keys, dict) and keys]
+    parts += [
+        f"[[{name}]]\n" + _pairs(keys, "\n") for name, each in data.items() if isinstance(each, list) for keys in each
+    ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from pkvn.case.schema import Bump, Case
+from pkvn.case.schema import Bump, Case, Measurement
 from pkvn.errors import suggest
 
 _SECTIONS: dict[str, type[BaseModel]] = {
@@ -37,7 +37,7 @@ def describe_failure(failure: ValidationError) -> str:
     if error["type"] == "missing":
         return f"{key} is missing; add it ('pkvn cases ns-triad' prints a whole case)."
     if error["type"] == "value_error":
-        return f"{key}: {error['ctx']['error']}"
+        return f"{key}: " * bool(key) + str(error["ctx"]["error"])
     if error["type"] in ("too_short", "too_long"):
         limits = error["ctx"]
         wanted = f"at least {limits['min_length']}" if "min_length" in limits else limits["max_length"]
@@ -54,6 +54,8 @@ def _key(location: tuple[Any, ...]) -> str:
 
 def _unknown_key(location: tuple[Any, ...]) -> str:
     *parents, word = location
+    if "measurements" in parents:
+        return f"unknown key {_key(location)}; {suggest(str(word), [*Measurement.model_fields, 'file'])}"
     section = Bump if "mixture" in parents else _SECTIONS[parents[0]] if parents else Case
     homes = [name for name, other in _SECTIONS.items() if word in other.model_fields]
     homes.sort(key=lambda name: name != "grid")  # bounds are usually the grid's

@@ -9,7 +9,12 @@ def closing_table(summary: dict[str, Any]) -> str:
     """A run that gave up or missed its accuracy shows the last numbers that can be trusted, and not its last ones."""
     has_failed = summary["status"] in ("abandoned", "inaccurate")
     numbers = summary["trusted"] if has_failed else summary
-    rows = [("time", f"{summary['time']:g} after {summary['steps']} steps")]
+    rows = [
+        (
+            "time",
+            f"{summary['time']:g} after {summary['steps']} steps" + ", where it is steady" * bool(summary["steady"]),
+        )
+    ]
     errors = f"{_short(summary['l2_error'])}, and at most {_short(summary['l2_error_max'])} on the way"
     if has_failed:
         ending = f"the run went on to t = {summary['time']:g}, where its l2_error was {_short(summary['l2_error'])}"
@@ -38,6 +43,7 @@ def _results(numbers: dict[str, Any], errors: str, trusted_until: float) -> list
         ("residual", _short(numbers["residual"])),
         ("l2_error", errors),
         ("trusted until", f"t = {trusted_until:g}"),
+        *([("log evidence", numbers["log_evidence"])] if numbers["log_evidence"] is not None else []),
         ("Z", numbers["z"]),
         *([("energy", numbers["energy"])] if numbers["energy"] is not None else []),
         *(

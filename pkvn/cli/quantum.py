@@ -9,8 +9,9 @@ from pkvn import text
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive, seed
 from pkvn.cli.study import publish
 from pkvn.errors import InputError, suggest
-from pkvn.problem.definition import Problem, build_problem
+from pkvn.problem.definition import Problem
 from pkvn.quantum import bosonic, eligibility, export, resources
+from pkvn.quantum.eligibility import unitary_problem
 from pkvn.result import load
 from pkvn.runtime import launcher, startup
 from pkvn.runtime.messages import logger
@@ -52,7 +53,7 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
     if args.case and (Path(args.case) / files.RESULT).exists():
         args.run, args.case = args.case, None
     result = load(args.run) if args.run else None
-    problem = build_problem(case_from(args, result and result.case))
+    problem = unitary_problem(case_from(args, result and result.case))
     if result and any(result.case[key] != problem.case.as_dict()[key] for key in ("model", "initial", "grid")):
         raise InputError(f"{args.run} ran another model or grid than this case; give the run's folder alone.")
     if result and len(result.time) - 1 != problem.clock.count():
@@ -111,7 +112,7 @@ def _export(parser: Parser, words: Sequence[str]) -> None:
     parser.add_out()
     args = parser.parse_args(words)
     args.engine = "mfn"
-    problem = build_problem(case_from(args))
+    problem = unitary_problem(case_from(args))
     if expansion := problem.expansion:
         place = Path(args.out or ".").absolute()
         bosonic.check_export(problem, expansion, next(each for each in (place, *place.parents) if each.exists()))
@@ -135,7 +136,7 @@ def _circuit(parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace that file")
     parser.add_json()
     args = parser.parse_args(words)
-    problem = build_problem(case_from(args))
+    problem = unitary_problem(case_from(args))
     eligibility.check_circuit(problem)
     if args.qasm and (not args.qasm.parent.is_dir() or (args.qasm.exists() and not args.overwrite)):
         raise InputError(f"--qasm {args.qasm}: give a new file in a folder that exists, or add --overwrite.")
@@ -164,7 +165,7 @@ def _simulation_arguments(parser: Parser, words: Sequence[str]) -> argparse.Name
 def _verify(parser: Parser, words: Sequence[str]) -> None:
     add_list(parser, "--substeps", count, "of the product formula in a step", (1, 2, 4, 8))
     args = _simulation_arguments(parser, words)
-    problem = build_problem(case_from(args))
+    problem = unitary_problem(case_from(args))
     eligibility.check_circuit(problem)
     eligibility.check_simulable(sum(resources.register_sizes(problem.box)) + 1)
     folder = study_folder(args.out, f"{problem.case.name}-verify", args.overwrite)
@@ -189,7 +190,7 @@ def _estimate(parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--repeats", type=count, default=200, help="of the whole experiment (default: 200)")
     parser.add_argument("--seed", type=seed, default=0, help="of the shots (default: 0)")
     args = _simulation_arguments(parser, words)
-    problem = build_problem(case_from(args))
+    problem = unitary_problem(case_from(args))
     eligibility.check_circuit(problem)
     eligibility.check_simulable(sum(resources.register_sizes(problem.box)) + 1 + resources.counter_size(problem))
     if not problem.regions:

@@ -1,6 +1,6 @@
 """How large a trajectory's error may be, in units of length that a frame carries along."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,9 @@ class ErrorNorm:
         return cls(
             frame, frame.first.to_frame(start.mean[:, None])[:, 0], frame.first.inverse * start.widths, tolerance
         )
+
+    def no_finer_than(self, tolerance: float) -> "ErrorNorm":
+        return replace(self, tolerance=max(self.tolerance, tolerance))
 
     def at(self, time: float) -> "LocalNorm":
         coordinates = self.frame.at(time)

@@ -2,16 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pkvn.ensemble.affine import AffineMap, Identity
-from pkvn.ensemble.frame_integrator import TOLERANCE, FrameIntegrator, first_map
 from pkvn.ensemble.integrator import Poll, no_poll
-from pkvn.models.field import Field
-from pkvn.models.starts import Start
-from pkvn.runtime.failures import on_root
+from pkvn.errors import RunError
+from pkvn.models.readings import Reading
+
+TOLERANCE = 1e-8
+"""Of a step of c and A, in widths of the density. Their errors move psi by as much."""
+
+
+class FrameEnded(RunError):
+    """The frame cannot follow the density any further. psi is as the last step left it."""
+
+
+class Move(NamedTuple):
+    """A power of a reading's likelihood, and where the frame goes once that has acted."""
+
+    power: float
+    after: AffineMap
 
 
 class Frame(ABC):
@@ -19,14 +31,22 @@ class Frame(ABC):
     """As in ``grid.frame``."""
     moves: bool
     first: AffineMap
-    """At t = 0."""
+    """At t = 0, before any reading."""
 
     @abstractmethod
     def at(self, time: float) -> AffineMap:
-        """At t = 0, or at a time that has been followed. It is not collective."""
+        """At t = 0, or at a time that has been followed, after any readings then. It is not collective."""
 
-    def follow(self, times: Sequence[float]) -> list[AffineMap]:
-        """Go on to these ascending times. Raises ``FrameEnded`` if it cannot."""
+    def arriving(self, time: float) -> AffineMap:
+        """As `at`, before those readings."""
+        return self.at(time)
+
+    def moves_for(self, reading: Reading) -> tuple[AffineMap, list[Move]]:
+        """Where it is before a reading that it has followed, and how it goes through that."""
+        return self.at(reading.time), [Move(1.0, self.at(reading.time))]
+
+    def follow(self, times: Sequence[float], between: Sequence[float] = ()) -> list[AffineMap]:
+        """Go on to these ascending times. It is needed ``between`` them too. Raises ``FrameEnded`` if it cannot."""
         return list(map(self.at, times))
 
     def restarted(self, comm: Any = None, poll: Poll = no_poll, tolerance: float = TOLERANCE) -> "Frame":
@@ -59,43 +79,3 @@ class StoredFrame(Frame):
 
     def at(self, time: float) -> AffineMap:
         return self._maps[time]
-
-
-class MovingFrame(Frame):
-    """It keeps the density at zero mean and unit covariance."""
-
-    name, moves = "moving", True
-
-    def __init__(
-        self, field: Field, start: Start, comm: Any = None, poll: Poll = no_poll, tolerance: float = TOLERANCE
-    ) -> None:
-        self.first = first_map(start)
-        self._field, self._start, self._comm = field, start, comm
-        self._integrator = FrameIntegrator(field, start, self.first, poll, tolerance)
-        self._maps: dict[float, AffineMap] = {}
-        self._change: tuple[np.ndarray, np.ndarray] | None = None
-
-    def at(self, time: float) -> AffineMap:
-        return self._maps[time] if time else self._maps.get(time, self.first)
-
-    def follow(self, times: Sequence[float]) -> list[AffineMap]:
-        def integrate() -> list[AffineMap]:
-            return [self._integrator.advance(time) for time in times if time not in self._maps]
-
-        for each in integrate() if self._comm is None else on_root(self._comm, integrate):
-            self._maps[each.time] = each.composed(*self._change) if self._change else each
-        return list(map(self.at, times))
-
-    def restarted(self, comm: Any = None, poll: Poll = no_poll, tolerance: float = TOLERANCE) -> Frame:
-        return MovingFrame(self._field, self._start, comm, poll, tolerance)
-
-    def anchor(self, stored: AffineMap) -> None:
-        """Another processor or release may steer the frame a little otherwise, and psi must stay where it was."""
-        found = self.at(stored.time)
-        turn = np.eye(len(found.centre)) + np.linalg.solve(found.matrix, stored.matrix - found.matrix)
-        self._change = found.to_frame(stored.centre[:, None])[:, 0], turn
-        self._maps = {time: each.composed(*self._change) for time, each in self._maps.items() if time}
-
-
-def frame_named(name: str, field: Field, start: Start) -> Frame:
-    return MovingFrame(field, start) if name == MovingFrame.name else FixedFrame(len(field.names))

@@ -1,4 +1,4 @@
-"""The equations of a moving frame, which follows a seeded ensemble.
+"""The equations of a moving frame without noise, which follows a seeded ensemble.
 
 c is the ensemble's mean, and A' = Cov(f, u) Cov(u)^-1. So u keeps zero mean and unit covariance, and is left with the
 least velocity that any affine frame can leave. The ensemble is held in u, where a thin density loses no digits.
@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from pkvn.ensemble.affine import AffineMap
+from pkvn.ensemble.frame import FrameEnded
 from pkvn.ensemble.integrator import DormandPrince, Poll
 from pkvn.ensemble.sampling import matched_sample
-from pkvn.errors import InputError, RunError
+from pkvn.ensemble.steering import Steering
+from pkvn.errors import InputError
 from pkvn.models.field import Field
 from pkvn.models.starts import Mixture, Start
 
-TOLERANCE = 1e-8
-"""Of a step of c and A, in widths of the density. Their errors move psi by as much."""
 JUMP_WIDTH = 0.3
 """Of the start's width, over which a jump is spread where trajectories need only follow the density roughly."""
 _ENSEMBLE_TOLERANCE = 1e-6  # any ensemble gives an exact scheme, so it need only stay near the density
@@ -25,10 +25,6 @@ _ENSEMBLE_SIZE = 2048  # gives the covariance to about 1%
 _MOST_ATTEMPTS = 3000  # between two times that are asked for: a second or two of work
 _COARSEST_ROUNDING = 1e-4  # of a width; beyond it, rounding alone would show in psi
 _EPSILON = np.finfo(float).eps
-
-
-class FrameEnded(RunError):
-    """The frame cannot follow the density any further. psi is as the last step left it."""
 
 
 def first_map(start: Start) -> AffineMap:
@@ -47,16 +43,16 @@ def first_map(start: Start) -> AffineMap:
         ) from None
 
 
-class FrameIntegrator:
+class FrameIntegrator(Steering):
     """Its state is one column: c, then A, then the ensemble's points in u."""
 
     def __init__(self, field: Field, start: Start, first: AffineMap, poll: Poll, tolerance: float) -> None:
-        self._field, self._start, self._first, self._tolerance = field.smoothed(JUMP_WIDTH), start, first, tolerance
+        super().__init__(field, start, first)
+        self._field, self._tolerance = field.smoothed(JUMP_WIDTH), tolerance
         self._integrator = DormandPrince(self._rates, True, poll, field.longest_step, _MOST_ATTEMPTS)
         self._time, self._step = 0.0, np.array([math.inf])
 
     def advance(self, time: float) -> AffineMap:
-        """The field is never asked about a later time. Raises ``FrameEnded``, with the reason."""
         state = self._state
         self._integrator.integrate(state, self._step, self._time, time, self._error_size)
         self._time = time
@@ -71,6 +67,14 @@ class FrameIntegrator:
             centre_rate, matrix_rate, _ = self._parts(self._rates(state, time))
         return AffineMap(time, centre.copy(), matrix.copy(), centre_rate.copy(), matrix_rate.copy())
 
+    def _particles(self) -> tuple[np.ndarray, np.ndarray]:
+        centre, matrix, points = self._parts(self._state)
+        return centre[:, None] + matrix @ points, self._sample[1]
+
+    def _restart(self, coordinates: AffineMap, points: np.ndarray, weights: np.ndarray) -> None:
+        self._sample = points, weights
+        self._state = self._state_at(coordinates)
+
     @cached_property
     def _sample(self) -> tuple[np.ndarray, np.ndarray]:
         """Drawn on first use, as only one rank follows the frame."""
@@ -78,11 +82,13 @@ class FrameIntegrator:
 
     @cached_property
     def _state(self) -> np.ndarray:
-        first = self._first
-        state = np.concatenate([first.centre, first.matrix.ravel(), first.to_frame(self._sample[0]).ravel()])[:, None]
+        return self._state_at(self._first)
+
+    def _state_at(self, now: AffineMap) -> np.ndarray:
+        state = np.concatenate([now.centre, now.matrix.ravel(), now.to_frame(self._sample[0]).ravel()])[:, None]
         with np.errstate(all="ignore"):
-            if not np.isfinite(self._rates(state, 0.0)).all():
-                raise FrameEnded("the field is not finite on part of the start")
+            if not np.isfinite(self._rates(state, now.time)).all():
+                raise FrameEnded(f"the field is not finite on part of the {'density' if now.time else 'start'}")
         return state
 
     def _parts(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,13 +98,17 @@ class FrameIntegrator:
     def _rates(self, state: np.ndarray, time: float | np.ndarray) -> np.ndarray:
         (centre, matrix, points), weights = self._parts(state), self._sample[1]
         velocity = self._field(centre[:, None] + matrix @ points, time)
+        middle = points @ weights  # zero, but along a uniform parameter that readings have narrowed
+        points = points - middle[:, None]
         mean, weighted = velocity @ weights, points * weights
         try:
             relative = np.linalg.inv(matrix) @ (velocity - mean[:, None])
             linear = np.linalg.solve(weighted @ points.T, weighted @ relative.T).T
         except np.linalg.LinAlgError:
             return np.full_like(state, np.nan)
-        return np.concatenate([mean, (matrix @ linear).ravel(), (relative - linear @ points).ravel()])[:, None]
+        return np.concatenate(
+            [mean - matrix @ linear @ middle, (matrix @ linear).ravel(), (relative - linear @ points).ravel()]
+        )[:, None]
 
     def _error_size(self, error: np.ndarray, state: np.ndarray) -> np.ndarray:
         """No tolerance is tighter than rounding allows."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from pkvn.models.starts import Gaussian, Mixture, Start
 
-_SPREADS = (1.0, 1.0, 1.6, 2.5)  # half the points are in the bulk, and the widest reach about eight deviations
+SPREADS = (1.0, 1.0, 1.6, 2.5)  # half the points are in the bulk, and the widest reach about eight deviations
 _OVERSAMPLING = 32  # points drawn for each that is kept, so that few are kept twice
 _FEWEST_PAIRS = 128  # for each part of a mixture
 
@@ -39,7 +39,7 @@ def importance_sample(start: Start, size: int, seed: int = 0) -> tuple[np.ndarra
     The weights sum to 1, or are all 0 if the start cannot be found.
     """
     random, bells = np.random.default_rng(seed), start.parts if isinstance(start, Mixture) else (start.proposal,)
-    proposals = [_widened(bell, spread) for bell in bells for spread in _SPREADS]
+    proposals = [_widened(bell, spread) for bell in bells for spread in SPREADS]
     if not isinstance(start, Mixture):
         proposals[0] = Gaussian.flat_on(start.bounds)
     each, modes = max(4, size // len(proposals)), len(start.widths)

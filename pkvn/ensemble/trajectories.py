@@ -13,7 +13,7 @@ _JUMP_WIDTH = 1e-3  # of the start's: too thin to change a result, and wide enou
 
 
 class Ensemble:
-    """Points (N, n) that follow a field, forwards or backwards.
+    """Points (N, n) that follow a field without its noise, forwards or backwards.
 
     No point's path depends on another's, so ranks may share an ensemble in any way. A point that has run away or been
     removed is inf, and one that was too stiff to follow is NaN.
@@ -55,13 +55,19 @@ class Ensemble:
 
     def advance(self, time: float, rates: Rates | None = None) -> None:
         """To a time that the norm's frame has reached. ``rates`` stand in for the field's, on this stretch."""
-        field, size = self._field, partial(self._error_size, self._norm.at(time))
-        integrator = DormandPrince(rates or self._rates, field.takes_one_time, self._poll, field.longest_step)
-        integrator.integrate(self._state, self._steps, self.time, time, size)
-        self.time = time
+        self._integrate(time, self._norm.at(time), rates or self._rates)
 
     def remove(self, which: np.ndarray) -> None:
         self._state[:, which] = np.inf
+
+    def replace_points(self, points: np.ndarray, weights: np.ndarray) -> None:
+        """Of one that carries nothing. Earlier views are then stale."""
+        self._state, self._steps, self.weights = np.array(points), np.full(len(weights), np.inf), weights
+
+    def _integrate(self, time: float, norm: LocalNorm, rates: Rates) -> None:
+        integrator = DormandPrince(rates, self._field.takes_one_time, self._poll, self._field.longest_step)
+        integrator.integrate(self._state, self._steps, self.time, time, partial(self._error_size, norm))
+        self.time = time
 
     def _error_size(self, norm: LocalNorm, error: np.ndarray, state: np.ndarray) -> np.ndarray:
         size = norm.length(error[: self._modes])

@@ -2,30 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
-from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
-from pkvn.case.engines import ENGINES
 from pkvn.ensemble.affine import AffineMap
 from pkvn.errors import InputError, RunError
 from pkvn.grid import nodes
 from pkvn.grid.dmda import Grid
 from pkvn.grid.engines.base import Engine
 from pkvn.grid.exchange.regrouping import Regrouping
+from pkvn.grid.flow import Flow
+from pkvn.grid.kicks import Kick, kick_of
 from pkvn.grid.layer_pass import LayerPass
-from pkvn.grid.norm_bound import check_stiffness, norm_bound
 from pkvn.grid.partition import Partition
 from pkvn.grid.readout import marginals, projection, sampling
 from pkvn.grid.readout.integrals import integrals_of
 from pkvn.grid.readout.spectrum import shortest_waves
 from pkvn.grid.start_error import start_error
-from pkvn.grid.velocity import Velocity
+from pkvn.grid.weighing import check_likelihood, weigh
 from pkvn.models.expression import Node
+from pkvn.models.readings import Reading
 from pkvn.problem.definition import Problem
+from pkvn.problem.outcome import Weighing
 from pkvn.problem.record import Record
 from pkvn.runtime.failures import on_root, together
 from pkvn.runtime.ownership import Owner
@@ -38,35 +37,53 @@ _LEAST_TOTAL = 1e-290  # of the start; below it, the scale would overflow
 
 
 class GridBasis(Basis):
-    engine: Engine
-
     def __init__(self, problem: Problem, partition: Partition, owner: Owner) -> None:
         self.problem, self.comm, self.shape = problem, owner.comm, problem.box.shape
-        self.grid, self.velocity = Grid(problem.box, partition, self.comm), Velocity(problem)
+        self.grid, self._kicks = Grid(problem.box, partition, self.comm), list[Kick]()
         self.psi = self.grid.dmda.createGlobalVec()
         owner.add(self.destroy)
-        self._largest = cache(partial(nodes.largest_value, box=problem.box, blocks=self.grid.blocks))
         self._moments: tuple[int, np.ndarray] | None = None  # with the state of psi that they belong to
-        self.generator_norm = 0.0 if problem.frame.moves else self._first_norm()
+        self.flow = Flow(problem, self.grid)
+        for reading in () if problem.frame.moves else problem.readings.formulas:
+            check_likelihood(self.grid, reading, problem.frame.first)
+        self._kicks = [kick_of(problem, self.grid, process) for process in problem.field.noise]
         with together(self.comm):
             self._integrals, self._layer = integrals_of(problem, self.grid), LayerPass(self.grid)
             self._slow_axes = problem.slow_axes
         self.centre, self.start_scale = self._layer.centre, self._set_start()
         self.start_error = on_root(self.comm, lambda: start_error(problem))
 
+    @property
+    def engine(self) -> Engine:
+        return self.flow.engine
+
+    @property
+    def generator_norm(self) -> float:  # type: ignore[override]
+        return self.flow.norm
+
     def build_generator(self) -> None:
-        kind = resolve_name(ENGINES[self.problem.case.solver.engine].path)
-        self.engine = kind(self.problem, self.grid, self.velocity, self.generator_norm)
+        self.flow.build_engine()
+        for kick in self._kicks:
+            kick.build()
 
     def set_stage(self, stage: Stage) -> None:
-        self.velocity.set_stage(stage)
-        self.engine.refresh()
-        speeds = np.nan_to_num(self.velocity.speeds(self._largest), nan=math.inf, posinf=math.inf)
-        self.comm.Allreduce(MPI.IN_PLACE, speeds, op=MPI.MAX)
-        self.engine.norm = self.generator_norm = norm_bound(self.grid.box, speeds)
+        self.flow.set_stage(stage)
 
     def propagate(self, dt: float) -> None:
-        self.engine.advance(self.psi, dt)
+        self.flow.advance(self.psi, dt)
+
+    def diffuse(self, process: int, coordinates: AffineMap, dt: float) -> None:
+        self._kicks[process].apply(self.psi, coordinates, dt)
+
+    def check_likelihood(self, reading: Reading, coordinates: AffineMap) -> None:
+        check_likelihood(self.grid, reading, coordinates)
+
+    def weigh(self, reading: Reading, power: float, coordinates: AffineMap) -> Weighing:
+        with self.psi as psi:
+            return weigh(self.grid, psi, reading, power, coordinates)
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        return sampling.values_at(self.grid, self.psi.array_r, points)
 
     def absorb_at_edges(self) -> float:
         with self.psi as psi:
@@ -106,7 +123,9 @@ class GridBasis(Basis):
         return marginals.along_axes(self.grid, self.psi.array_r, wanted)
 
     def sample(self, count: int, record: Record) -> Sample:
-        return sampling.sample(self.grid, self.psi.array_r, count, self._slow_axes, record)
+        measured = range(len(self.shape)) if self.problem.frame.moves else self.problem.readings.axes
+        axes = [*self._slow_axes, *(measured if self.problem.readings else ())]
+        return sampling.sample(self.grid, self.psi.array_r, count, axes, record)
 
     def sample_inside(self, region: Node, coordinates: AffineMap, count: int, record: Record) -> Sample:
         return sampling.sample_inside(self.grid, self.psi.array_r, region, coordinates, count, record)
@@ -154,24 +173,11 @@ class GridBasis(Basis):
 
     def destroy(self) -> None:
         """It may be half built, and a traceback may keep it alive, so its large arrays are dropped too."""
-        engine, *_ = [vars(self).pop(name, None) for name in ("engine", "_integrals", "_layer")]
-        if engine:
-            engine.destroy()
+        flow, *_ = [vars(self).pop(name, None) for name in ("flow", "_integrals", "_layer")]
+        for part in filter(None, [flow, *self._kicks]):
+            part.destroy()
         self.psi.destroy()
         self.grid.destroy()
-
-    def _first_norm(self) -> float:
-        """At t = 0, where it also checks the field at every node."""
-        field, clock, speeds = self.problem.field, self.problem.clock, np.zeros(self.grid.box.modes)
-        with together(self.comm):
-            for j, (name, f) in enumerate(zip(field.names, field.components)):
-                for window in nodes.windows_along(self.grid.blocks, f.axes):
-                    values = nodes.finite_values(f, self.problem, window, f"the field's {name}'")
-                    speeds[j] = max(speeds[j], values.max(), -values.min())
-        self.comm.Allreduce(MPI.IN_PLACE, speeds, op=MPI.MAX)
-        norm = norm_bound(self.grid.box, speeds)
-        check_stiffness(norm, min(clock.step, clock.end))
-        return norm
 
     def _set_start(self) -> float:
         """Set psi to sqrt(rho0), normalised on the grid. Returns the factor that this took."""

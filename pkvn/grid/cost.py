@@ -5,6 +5,7 @@ whatever is chosen by this model is the same on a busy machine.
 """
 
 import math
+from dataclasses import replace
 
 from pkvn.grid.partition import Partition
 from pkvn.grid.velocity import is_tabulated
@@ -26,6 +27,7 @@ _DOUBLINGS = (8, 4)  # of that size, which double the time of the slow axes' pas
 _LAYER_POINT = 15.0  # with the moments, and a share of the error estimate
 _TABLE_VALUE = 40.0  # evaluating a component of the velocity at a point
 _FILL_NONZERO = 25.0
+_SHIFT_POINT = 12.0  # an additive kick along one axis
 _PYTHON_CALL = 2000.0  # of a field that takes one point at a time
 _CALLS_PER_STEP = 3e4  # of such a field, for each mode, by the frame and the error estimate
 
@@ -34,21 +36,59 @@ _COMPILING = 0.5  # a matrix-free engine's kernels
 _ASSEMBLING = 0.1
 _STEADY_STEP = 0.0007
 _CHANGING_STEP = 0.004  # with the frame and the two stages
+_NOISY_STEP = 0.002  # for the paths of the audit
+_SHIFT_CALL = 1e-4
 _KERNEL_CALL = 2.5e-5  # for each sweep
 _MATRIX_CALL = 6e-5
 
 _SWEEPS_PER_COURANT = 1.2  # Taylor's series, for a smooth psi
 _SWEEPS_PER_STAGE = 8  # to reach rounding, however short the stage
 _KRYLOV = 2.0  # times as many sweeps, counting the orthogonalisation
+_KICK_COURANT = 10.0  # |L| s, typically, where the noise grows towards the edges
+_LOOSER_TOLERANCE = 0.7  # of the companion's sweeps
+MORE_POINTS = 1.06
+"""That the companion has along each axis: enough to move most nodes by a good part of a cell."""
 _IN_A_FRAME = 1.7  # times a kernel's time, as its velocity has every monomial
 
 
 def sweeps_needed(problem: Problem, courant: float, steps: float) -> float:
     """For steps whose Courant numbers |L| dt sum to ``courant``."""
-    return _SWEEPS_PER_COURANT * courant + _SWEEPS_PER_STAGE * steps * (1 if problem.is_steady else 2)
+    return _SWEEPS_PER_COURANT * courant + _SWEEPS_PER_STAGE * steps * (
+        1 if problem.is_steady and not problem.field.noise else 2
+    )
 
 
 def run_seconds(problem: Problem, partition: Partition, courant: float, steps: float) -> float:
+    """With noise, the companion's too."""
+    seconds = _transport_seconds(problem, partition, courant, steps)
+    if not problem.field.noise:
+        return seconds
+    seconds += steps * _kick_seconds(problem, partition)
+    companion = _transport_seconds(
+        problem,
+        replace(partition, engine="stencil") if partition.transposes or not problem.box.is_spectral else partition,
+        MORE_POINTS * courant,
+        2 * steps,
+    )
+    companion += 2 * steps * _kick_seconds(problem, partition)
+    return seconds + _LOOSER_TOLERANCE * MORE_POINTS**problem.box.modes * companion + steps * _NOISY_STEP
+
+
+def _kick_seconds(problem: Problem, partition: Partition) -> float:
+    box, found = problem.box, 0.0
+    for process in problem.field.noise:
+        if process.is_uniform:
+            passes = 2 * box.modes if problem.frame.moves else 1
+            found += passes * (_SHIFT_CALL + 1e-9 * _SHIFT_POINT * box.points / partition.ranks)
+        else:
+            alone = replace(problem, field=process)
+            found += _transport_seconds(alone, partition, 2 * _KICK_COURANT, 2) - _transport_seconds(
+                alone, partition, 0, 0
+            )
+    return found
+
+
+def _transport_seconds(problem: Problem, partition: Partition, courant: float, steps: float) -> float:
     box, sweeps, sweep = problem.box, sweeps_needed(problem, courant, steps), sweep_nanoseconds(partition)
     if partition.has_matrix:
         sweeps, setup, call = _KRYLOV * sweeps, _ASSEMBLING, _MATRIX_CALL

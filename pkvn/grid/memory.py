@@ -1,7 +1,9 @@
 """What a run needs in memory and in index width. Arithmetic only: no MPI, no allocation."""
 
 import math
+from dataclasses import replace
 
+from pkvn.grid.companion import companion_of
 from pkvn.grid.norm_bound import CHANGING_KRYLOV_SIZE, krylov_size, norm_without_grid
 from pkvn.grid.partition import Partition
 from pkvn.grid.split import RowSplit
@@ -26,14 +28,28 @@ def _krylov_vectors(problem: Problem) -> int:
 def bytes_per_rank(problem: Problem, partition: Partition, index_bytes: int = 0, krylov_vectors: int = 0) -> int:
     """The peak of the rank with the largest share. By default, indices are as narrow and vectors as few as will do."""
     index_bytes = index_bytes or (8 if needs_64_bits(problem.box, partition) else 4)
+    found = PROCESS_BYTES + _run_bytes(problem, partition, index_bytes, krylov_vectors)
+    if problem.field.noise:  # and for a while, a third run to find the cause of an error
+        found += 2 * _run_bytes(*companion_of(problem, partition.ranks), index_bytes, 0)
+    return found + 16 * partition.points * bool(problem.case.time.until_steady)
+
+
+def _run_bytes(problem: Problem, partition: Partition, index_bytes: int, krylov_vectors: int) -> int:
+    """Noise that depends on the state has an engine for each process, and a kick needs two copies of psi."""
+    fields = [problem.field, *(each for each in problem.field.noise if not each.is_uniform or problem.box.modes == 1)]
+    engines = sum(
+        _engine_bytes(replace(problem, field=each), partition, index_bytes, krylov_vectors) for each in fields
+    )
+    tables, copies = _times(_DMDA_TABLES * index_bytes, _ghosted_nodes(partition)), 3 if problem.field.noise else 1
+    return tables + 8 * (copies * partition.points + _diagnostic_values(problem, partition)) + engines
+
+
+def _engine_bytes(problem: Problem, partition: Partition, index_bytes: int, krylov_vectors: int) -> int:
     if partition.has_matrix:
-        engine = _matrix_bytes(problem, partition, index_bytes, krylov_vectors or _krylov_vectors(problem))
-    elif partition.transposes:
-        engine = _transposed_bytes(problem, partition, partition.transposes)
-    else:
-        engine = _halo_bytes(problem, partition)
-    tables = _times(_DMDA_TABLES * index_bytes, _ghosted_nodes(partition))
-    return PROCESS_BYTES + tables + 8 * (partition.points + _diagnostic_values(problem, partition)) + engine
+        return _matrix_bytes(problem, partition, index_bytes, krylov_vectors or _krylov_vectors(problem))
+    if partition.transposes:
+        return _transposed_bytes(problem, partition, partition.transposes)
+    return _halo_bytes(problem, partition)
 
 
 def largest_index(box: Box, partition: Partition) -> tuple[int, str]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pkvn.ensemble.frame_integrator import FrameEnded
+from pkvn.ensemble.frame import FrameEnded
 from pkvn.errors import InputError
 from pkvn.models.expression import Node, to_polynomial
 from pkvn.problem.box import Box

@@ -33,6 +33,9 @@ class BlockSplit:
         """How many of the slowest axes it takes to tell a point's owner."""
         return max((axis + 1 for axis, mode in enumerate(self.layout) if self.ranks[mode] > 1), default=0)
 
+    def cuts(self, mode: int) -> bool:
+        return self.ranks[mode] > 1
+
     def blocks(self, rank: int) -> list[Window]:
         """A rank's points, as windows of the whole grid in the order in which it stores them."""
         place = {}
@@ -93,6 +96,9 @@ class RowSplit:
     @property
     def block(self) -> tuple[int, ...]:
         return (-(-self.rows // self.size), *[1] * (self.cut_axes - 1), *self.shape[self.cut_axes :])
+
+    def cuts(self, mode: int) -> bool:
+        return mode < self.cut_axes
 
     def blocks(self, rank: int) -> list[Window]:
         rows, columns = share(self.rows, self.size, rank), math.prod(self.shape[self.cut_axes :])

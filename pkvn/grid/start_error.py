@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pkvn.ensemble.sampling import importance_sample, upper_quantile
+from pkvn.models.field import still_and_flat
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
-from pkvn.problem.placing import still_and_flat
 from pkvn.solver.basis import StartError
 
 _POINTS = 4096  # of a sample of the start

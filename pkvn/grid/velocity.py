@@ -161,6 +161,7 @@ class _Expansion:
         for _ in range(self._order):
             tensor = np.tensordot(tensor, change, (1, 0))
         found = np.array([np.bincount(self._monomial_of, component.ravel()) for component in tensor])
+        found *= not coordinates.is_frozen
         found[:, : modes + 1] -= np.column_stack([coordinates.centre_rate, coordinates.matrix_rate])
         return np.linalg.solve(coordinates.matrix, found)
 

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from pkvn.ensemble.affine import AffineMap
-from pkvn.ensemble.frame import Frame, MovingFrame
+from pkvn.ensemble.frame import Frame
+from pkvn.ensemble.moving_frame import MovingFrame
 from pkvn.hermite.coupling import NormalOrdering
+from pkvn.models.readings import Readings
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
 from pkvn.solver.step import Stage, retraced
@@ -20,7 +22,7 @@ class Components:
         assert isinstance(start := problem.start, Mixture)
         self.weights, self._comm, self._field = start.weights, comm, problem.field
         alone = [Mixture((part,), np.ones(1)) for part in start.parts] if len(start.parts) > 1 else []
-        self._frames: list[Frame] = [MovingFrame(problem.field, each, comm) for each in alone]
+        self._frames: list[Frame] = [MovingFrame(problem.field, each, Readings(), comm) for each in alone]
 
     def follow(self, times: Sequence[float]) -> None:
         for frame in self._frames:
@@ -42,7 +44,7 @@ class Components:
     def restore(self, series: Mapping[str, np.ndarray]) -> None:
         self._frames, times = [frame.restarted(self._comm) for frame in self._frames], series["time"].tolist()
         for frame, stored in zip(self._frames, stored_maps(series)):
-            frame.follow(retraced(times, frame))
+            frame.follow(times[1:], retraced(times, frame))
             frame.anchor(stored)
 
 

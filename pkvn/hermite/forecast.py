@@ -6,12 +6,13 @@ import numpy as np
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.error_norm import ErrorNorm
-from pkvn.ensemble.frame import MovingFrame
-from pkvn.ensemble.frame_integrator import FrameEnded
+from pkvn.ensemble.frame import FrameEnded
 from pkvn.ensemble.integrator import Poll, TooMuchWork
+from pkvn.ensemble.moving_frame import MovingFrame
 from pkvn.ensemble.sampling import matched_sample
 from pkvn.ensemble.trajectories import Ensemble
 from pkvn.models.field import Field
+from pkvn.models.readings import Readings
 from pkvn.models.starts import Mixture
 
 _TRAJECTORIES = 1024  # which give the distance to about 5%
@@ -51,7 +52,7 @@ class DistanceForecast:
 
 class _Component:
     def __init__(self, field: Field, start: Mixture, poll: Poll) -> None:
-        self._frame = MovingFrame(field, start, poll=poll, tolerance=_TOLERANCE)
+        self._frame = MovingFrame(field, start, Readings(), poll=poll, tolerance=_TOLERANCE)
         points, weights = matched_sample(start, field.affordable(_TRAJECTORIES))
         self._first_squares = (self._frame.first.to_frame(points) ** 2).sum(axis=0)
         self._paths = Ensemble(field, points, ErrorNorm.in_widths(self._frame, start, _TOLERANCE), weights, poll)

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from pkvn.accuracy.diagnosis.advice import setting
+from pkvn.accuracy.diagnosis.of_readings import about_readings
+from pkvn.accuracy.error_estimate import doubts
 from pkvn.errors import RunWarning
 from pkvn.job.review import Review, diagnose, no_estimate
 from pkvn.job.search import Search
@@ -55,6 +57,11 @@ def _warnings(job: Job, review: Review, shortfall: str | None) -> Iterator[RunWa
         message = f"trust these results only up to t = {until:.4g}" if until else "trust none of these results"
         message += f"; to end there, {setting('time.end', float(f'{until:.6g}'))}." if until and shortfall else "."
         yield RunWarning(message, code="untrusted")
+    readings = list(zip(run.problem.readings, run.outcomes, doubts(run)))
+    yield from about_readings(readings, monitor.known_errors, monitor.tolerated)
+    if run.finished and run.problem.case.time.until_steady and not run.is_settled:
+        message = f"the density is still changing at t = {run.times[-1]:g}; {setting('time.end', 4 * run.times[-1])}."
+        yield RunWarning(message, code="not-steady")
     yield from (each for each in review.warnings if not shortfall or each.code in _NOT_ABOUT_REFINING)
     if shortfall:
         yield RunWarning(shortfall, code="accuracy-out-of-reach")

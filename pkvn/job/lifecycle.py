@@ -82,5 +82,6 @@ def _attempt(
     if not (search and job.has_ended and not job.monitor.held and search.tries_again(job, review)):
         return job, review
     log.note(f"the accuracy held only to t = {job.monitor.trusted_until:.4g}; starting again with other settings")
-    job.run.basis.destroy()
+    job.monitor.reference.destroy()
+    job.run.destroy()
     return None

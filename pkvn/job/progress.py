@@ -8,8 +8,10 @@ from typing import Any
 from tqdm import tqdm
 
 from pkvn import text
+from pkvn.case.schema import ITO
 from pkvn.job.capacity import Placement
 from pkvn.job.log import JobLog
+from pkvn.models.field import Field
 from pkvn.problem.definition import Problem
 from pkvn.runtime import launcher, messages
 from pkvn.solver.evolution import Evolution
@@ -25,14 +27,25 @@ def header(problem: Problem, placement: Placement) -> str:
     memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
     if ranks * (each[engine] - each.get("stencil", each[engine])) > _LARGE_SAVING_BYTES:
         memory += f"; --engine stencil would need {text.size(ranks * each['stencil'])}"
+    early, times = ", or until it is steady" * bool(case.time.until_steady), [each.time for each in problem.readings]
     rows = [
         ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
         *footprint.size_rows,
-        ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}"),
+        ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}{early}"),
+        *([("noise", _about_noise(problem.field))] if problem.field.noise else []),
+        *([("readings", f"{len(times)}, from t = {times[0]:g} to {times[-1]:g}")] if times else []),
         *footprint.split_rows,
         ("memory", memory),
     ]
     return text.table(rows)
+
+
+def _about_noise(field: Field) -> str:
+    count, whose = (
+        len(field.noise),
+        {ITO: ", in Itô's calculus", None: ""}.get(field.calculus, ", in Stratonovich's calculus"),
+    )
+    return f"{count} Wiener process{'es' * (count > 1)}{whose}"
 
 
 class Progress:
@@ -40,7 +53,8 @@ class Progress:
         """A run that will be abandoned at ``horizon`` counts its steps only so far."""
         self._run, self._log, self._first_step = run, log, run.steps
         clock = run.problem.clock
-        self._total = run.steps + replace(clock, end=min(clock.end, horizon + clock.step)).count(run.times[-1])
+        self._clock = replace(clock, end=min(clock.end, horizon + clock.step))
+        self._total, self._done = run.steps + self._clock.count(run.times[-1]), run.steps
         if horizon < clock.end:
             log.note(f"no grid within the budget should hold to the end, so this run stops by t = {horizon:.3g}")
         self._began = self._last_line = perf_counter()
@@ -51,15 +65,17 @@ class Progress:
             self._bar = tqdm(total=self._total, initial=run.steps, bar_format=layout, ncols=79, nrows=20, leave=False)
 
     def after_step(self) -> None:
-        now, steps, total, record = perf_counter(), self._run.steps, self._total, self._run.record
+        """Only the clock's own steps count. Noise and readings may cut one into several."""
+        now, total, record, before = perf_counter(), self._total, self._run.record, self._done
+        steps = self._done = total - self._clock.count(record.time)
         status = f"t = {record.time:.4g}, P_lost = {record.p_lost:.2e}"
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
-            self._bar.update()
-        elif _LINES * steps // total > _LINES * (steps - 1) // total or now - self._last_line > max(
+            self._bar.update(steps - before)
+        elif _LINES * steps // total > _LINES * before // total or now - self._last_line > max(
             _LONGEST_SILENCE_SECONDS, min(60, (now - self._began) / 10)
         ):
-            self._last_line, left = now, (now - self._began) * (total - steps) / (steps - self._first_step)
+            self._last_line, left = now, (now - self._began) * (total - steps) / max(1, steps - self._first_step)
             self._log.note(f"step {steps}/{total}: {status}, {tqdm.format_interval(left)} left")
 
     def close(self) -> None:

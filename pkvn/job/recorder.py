@@ -4,7 +4,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from pkvn.solver.evolution import Evolution
+from pkvn.accuracy.reference import Reference
 from pkvn.storage import files
 from pkvn.storage.folder import RunFolder
 from pkvn.storage.layout import marginal_name, nodes_name
@@ -15,9 +15,13 @@ _SLOW_DISK_BYTES_PER_SECOND = 100e6
 
 
 class Recorder:
-    def __init__(self, run: Evolution, errors: list[tuple[float, float]], path: Path, folder: RunFolder | None) -> None:
+    def __init__(
+        self, reference: Reference, errors: list[tuple[float, float]], path: Path, folder: RunFolder | None
+    ) -> None:
         """``errors`` are times and L2 errors. Whatever has joined that list is in the next file."""
+        self._reference, run = reference, reference.run
         self._run, self._errors, self._errors_kept = run, errors, 0
+        self._outcomes_kept = 0
         self._saved_step: int | None = None
         self.history_is_long = False
         self.snapshot_seconds = 0.0
@@ -41,6 +45,7 @@ class Recorder:
             with self._timed():
                 self.writer.restore(checkpoint.path, checkpoint.snapshot_time)
             self._saved_step, self._errors_kept = self._run.steps, len(checkpoint.errors)
+            self._outcomes_kept = len(self._run.outcomes)
         else:
             self.keep_step(with_snapshot=True)
         self.publish()
@@ -48,6 +53,8 @@ class Recorder:
     def keep_step(self, with_snapshot: bool) -> None:
         with self._timed():
             self.writer.add_record(self._run.record, self._run.ledger.sink_losses)
+            self.writer.add_outcomes(self._run.outcomes[self._outcomes_kept :])
+            self._outcomes_kept = len(self._run.outcomes)
             if with_snapshot:
                 self.writer.add_snapshot(self._run.record.time, self._marginals())
 
@@ -59,10 +66,11 @@ class Recorder:
     def save_checkpoint(self) -> None:
         """Unless this step has one."""
         if not self.is_saved:
+            self._reference.keep_up()
             began = perf_counter()
             with self._timed():
                 self._keep_errors()
-                self.history_is_long = self.writer.write_checkpoint(self._run.steps)
+                self.history_is_long = self.writer.write_checkpoint(self._run.steps, self._reference.basis)
             self._saved_step, self.saving_seconds = self._run.steps, perf_counter() - began
 
     def save_state(self) -> None:

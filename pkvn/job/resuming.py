@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
+from pkvn.accuracy.reference import Reference
 from pkvn.errors import InputError, RunError, RunWarning
 from pkvn.job.log import JobLog
 from pkvn.problem.definition import Problem
 from pkvn.runtime.failures import on_root
+from pkvn.solver.basis import Basis
 from pkvn.solver.evolution import Evolution
 from pkvn.storage import psi_file, resume
-from pkvn.storage.files import Damaged
+from pkvn.storage.files import COMPANION_PSI, PSI, Damaged
 from pkvn.storage.resume import FolderSurvey, StoredRun
 
 
@@ -31,7 +33,7 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
     for stored in found.candidates:
         resume.check_same_case(stored, run.problem)
         run.basis.restore(stored.series)
-        if damage := _read_psi(run, stored, log):
+        if damage := _read_psi(run.basis, stored, PSI, log):
             damaged[stored.path] = damage
             continue
         run.resume(stored.series, stored.coordinates)
@@ -52,14 +54,23 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
     return None
 
 
-def _read_psi(run: Evolution, stored: StoredRun, log: JobLog) -> str | None:
+def restore_reference(reference: Reference, stored: StoredRun, log: JobLog) -> None:
+    """One whose psi the file lacks is run again from the start."""
+    if basis := reference.basis:
+        is_restored = COMPANION_PSI in stored.checksums and not _read_psi(basis, stored, COMPANION_PSI, log)
+        if not is_restored:
+            log.note(f"{stored.path.name} has no whole companion to check the error by, so that is run again")
+        reference.resume(is_restored)
+
+
+def _read_psi(basis: Basis, stored: StoredRun, name: str, log: JobLog) -> str | None:
     """Returns the damage, if there is any. Only what rank 0 reads counts as that: another node may be at fault."""
 
     def read(through_root: bool) -> str | None:
-        psi_file.read_psi(stored.path, run.basis, through_root)
-        return None if run.basis.checksum() == stored.psi_checksum else "its checksum does not match"
+        psi_file.read_psi(stored.path, name, basis, through_root)
+        return None if basis.checksum() == stored.checksums[name] else "its checksum does not match"
 
-    if run.comm.size > 1:
+    if basis.comm.size > 1:
         try:
             if not read(through_root=False):
                 return None

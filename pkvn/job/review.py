@@ -50,7 +50,7 @@ def estimate_errors(job: Job) -> Review:
             return Review(stopped=Stop(cancelled.reason))
         if monitor.worst and monitor.worst[0] > min(_TELLING_ERROR, monitor.tolerated / 2):
             with suppress(Cancelled):
-                review.step_error = error_estimate.error_of_steps(run, *monitor.worst[1:], limit)
+                review.step_error = error_estimate.error_of_steps(monitor.reference, *monitor.worst[1:], limit)
     return review
 
 
@@ -63,7 +63,7 @@ def _final_errors(job: Job, limit: TimeLimit) -> Review:
     size = error_estimate.affordable(run, _REGION_SAMPLE // min(4, 1 + len(regions) // 8), _AUDIT_STEPS)
     samples = [run.basis.sample_inside(each, run.coordinates, size, run.record) for each in regions.values()]
     exact, *inside = job.monitor.evaluate(limit, final, samples)
-    if math.isnan(error := error_estimate.l2_error(run, final, exact)):
+    if math.isnan(error := error_estimate.l2_error(job.monitor.reference, final, exact)):
         return Review(warnings=[no_estimate("the trajectories are too stiff or blow up too fast to follow")])
     parts = {
         name: (edge, error_estimate.error_in_region(run, sample, values, run.record.regions[name], error))
@@ -93,7 +93,7 @@ def diagnose(job: Job, review: Review) -> None:
     try:
         with run.watch("estimate"), limit.task(run.comm, "checking the numbers against trajectories") as poll:
             if run.comm.rank == 0:
-                exits = BoxExits(run.problem, run.frame, run.times, _AUDIT_GROUPS, size, poll)
+                exits = BoxExits(run.problem, run.frame, run.times, _AUDIT_GROUPS, size, poll, run.outcomes)
                 diagnosis = Diagnosis(run.problem, evidence, exits, lambda share=None: poll(0.0))
                 found = diagnosis.region_errors, diagnosis.warnings()
     except Cancelled:

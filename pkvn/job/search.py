@@ -88,7 +88,7 @@ def _miss(job: Job, review: Review) -> Miss:
         error=error,
         step_error=min(error, review.step_error),
         start_error=basis.start_error.l2,
-        lost=job.monitor.lost_by(time) + basis.start_error.cut,
+        lost=job.monitor.lost_by(time) + job.monitor.doubt_by(time) + basis.start_error.cut,
         unresolved=basis.unresolved(),
         start_unresolved=basis.start_error.between_nodes,
         trusted_until=job.monitor.trusted_until,

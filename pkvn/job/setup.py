@@ -16,6 +16,7 @@ from pkvn.grid.basis import GridBasis
 from pkvn.hermite.basis import HermiteBasis
 from pkvn.job import resuming
 from pkvn.job.capacity import Placement, place
+from pkvn.job.companion import reference_of
 from pkvn.job.log import JobLog
 from pkvn.job.progress import header
 from pkvn.job.recorder import Recorder
@@ -114,7 +115,8 @@ def start_run(
     with (watch := Stopwatch())("setup"):
         partition = placement.footprint.partition
         accepted(basis := HermiteBasis(problem, owner) if problem.expansion else GridBasis(problem, partition, owner))
-        return Evolution(basis, watch)
+        owner.add((run := Evolution(basis, watch)).destroy)
+        return run
 
 
 def set_up(
@@ -132,14 +134,16 @@ def set_up(
         log.warn(*placement.warnings, *on_root(comm, lambda: warnings_before(problem, basis.start_error)))
 
     run, recorder = start_run(problem, placement, owner, announce), None
-    checkpoint = resuming.restore(run, found, log)
-    monitor = ErrorMonitor(run, horizon)
+    checkpoint, reference = resuming.restore(run, found, log), reference_of(run, owner)
+    if checkpoint:
+        resuming.restore_reference(reference, checkpoint, log)
+    monitor = ErrorMonitor(reference, horizon)
     if checkpoint:
         monitor.resume(checkpoint.errors, lambda time: on_root(comm, lambda: resume.record_at(checkpoint, time)))
     if path:
         # Only now, when nothing more can be refused, does an earlier run lose anything.
         on_root(comm, lambda: folder.clear(everything=not (resumes and found.earlier)) if folder else None)
-        recorder = Recorder(run, monitor.errors, path, folder)
+        recorder = Recorder(reference, monitor.errors, path, folder)
         cleanup.callback(recorder.close)
         if fault := recorder.writer.access_fault:
             log.note(f"{fault}, so psi is saved through rank 0")

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from pkvn.ensemble.frame_integrator import FrameEnded
+from pkvn.ensemble.frame import FrameEnded
 from pkvn.job.progress import Progress
 from pkvn.job.recorder import Recorder
 from pkvn.job.setup import TIME_MARGIN, Job
@@ -39,9 +39,9 @@ class _Schedule:
     def step(self) -> bool:
         """Take a step and write what is due after it. Returns whether to stop."""
         job, run, self._step_began = self._job, self._job.run, perf_counter()
-        is_last = run.problem.clock.count(run.times[-1]) == 1
-        with_snapshot = _is_multiple(run.steps + 1, self._case.output.every) or is_last
-        stopping, save, refresh = run.step(self._due, with_costly=with_snapshot)
+        clock, stop = run.problem.clock, run.next_stop()
+        with_snapshot = _is_multiple(clock.ticks(stop), self._case.output.every) or not clock.count(stop)
+        stopping, save, refresh = run.step(self._due, with_snapshot, stop)
         with run.watch("estimate"):
             job.monitor.after_step(job.time_limit())
         self._progress.after_step()
@@ -96,5 +96,5 @@ class _Schedule:
         return self._job.stop.due(reserve)
 
 
-def _is_multiple(steps: int, every: int) -> bool:
-    return every > 0 and steps % every == 0
+def _is_multiple(steps: int | None, every: int) -> bool:
+    return every > 0 and steps is not None and steps % every == 0

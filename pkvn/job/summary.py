@@ -23,6 +23,7 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
         **problem.reading,
         "steps": run.steps,
         **vars(run.record),
+        "steady": run.is_settled if problem.case.time.until_steady else None,
         "residual": run.ledger.worst_residual,
         "l2_error": review.l2_error,
         "l2_error_max": max(error for _, error in monitor.known_errors),

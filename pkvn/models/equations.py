@@ -28,8 +28,10 @@ _LEFT_SIDES = [
         rf"({NAME}?)(?:_?dot|_prime|ˍt) (?:\( t \)|{_INDEX})?",
         rf"[dD]({NAME}?)_?(?:dt|DT) (?:{_INDEX})?",
         rf"d({NAME}) {_INDEX}",
+        rf"d {_STATE}",
     )
 ]
+_INDEXED, _DIFFERENTIAL = _LEFT_SIDES[-2:]  # dx(1) is a rate in MATLAB, and dx is only ever a differential
 _EQUALS = re.compile(r"==|=|~")
 _COLUMN = re.compile(rf"\s*(d{NAME}|{NAME}dot)\s*=\s*\[(.*)\][\s;]*", re.DOTALL)
 _SYMPY = re.compile(r"(\s*Eq\s*\()(\s*Derivative\s*\(.{1,200}?,\s*t\s*\)\s*),(.*)\)[\s,]*", re.DOTALL)
@@ -43,6 +45,8 @@ class Equation(NamedTuple):
     """Of the right side."""
     remainders: tuple[str, ...]
     """What follows a % that may be an operator and no comment."""
+    may_be_differential: bool
+    must_be_differential: bool
 
 
 def read_equations(lines: Sequence[str]) -> list[Equation]:
@@ -50,13 +54,15 @@ def read_equations(lines: Sequence[str]) -> list[Equation]:
     for key, text, remainders in _statements(lines):
         if match := _SYMPY.fullmatch(text):
             text = f"{match[2]} ={match[3]}"
-        vector, index, start = _left_side(text, key)
+        vector, index, start, form = _left_side(text, key)
         name = vector + index
         if index:
             places[name] = vector, int(index)
         if name in found:
             raise InputError(f"{key} is a second equation for {name}; keep one.")
-        found[name] = Equation(key, name, text, start, remainders)
+        found[name] = Equation(
+            key, name, text, start, remainders, form in (_INDEXED, _DIFFERENTIAL), form is _DIFFERENTIAL
+        )
         if len(found) > MOST_MODES:
             raise InputError(f"model.equations has over {MOST_MODES} equations, which is the limit; use fewer modes.")
     if not found:
@@ -102,12 +108,12 @@ def _statements(lines: Sequence[str]) -> Iterator[tuple[str, str, tuple[str, ...
         begun, remainders = "", []
 
 
-def _left_side(text: str, key: str) -> tuple[str, str, int]:
-    """The name, its index if it has one, and where the right side begins."""
+def _left_side(text: str, key: str) -> tuple[str, str, int, re.Pattern[str]]:
+    """The name, its index if it has one, where the right side begins, and the form that it has."""
     if equals := _EQUALS.search(text, 0, 200):
         left = " ".join(text[: equals.start()].split())
         for spelling in (left, unicodedata.normalize("NFD", left).replace("\u0307", "_dot")):  # a dotted letter
             for pattern in _LEFT_SIDES:
                 if match := pattern.fullmatch(spelling):
-                    return normal(match[1]), match[2] or "", equals.end()
+                    return normal(match[1]), match[2] or "", equals.end(), pattern
     raise InputError(f'{key} must begin like x\' = or dx/dt =, not "{text.strip()[:40]}".')

@@ -13,6 +13,7 @@ from pkvn.case.tensors import DEGREES, shapes_of
 from pkvn.errors import InputError
 from pkvn.models import galerkin
 from pkvn.models.compiled import Rates, evaluator
+from pkvn.models.differentials import DRIFT, coefficients
 from pkvn.models.differentiation import derivative
 from pkvn.models.equations import check_comments, read_equations
 from pkvn.models.expression import (
@@ -43,6 +44,7 @@ _DIFFERENCE = 1e-4  # of a width, which balances a central difference's rounding
 class Field:
     names: tuple[str, ...]
     components: tuple[Node, ...]
+    """With noise, the drift in Stratonovich's form."""
     energy_weights: np.ndarray | None = None
     function: UserFunction | None = None
     doubts: tuple[str, ...] = ()
@@ -51,6 +53,12 @@ class Field:
     """That a trajectory may take, so as not to miss a short event."""
     jump: Jump | None = None
     """With the state, if the start's trajectories meet one."""
+    noise: tuple["Field", ...] = ()
+    """The field b_k of each Wiener process."""
+    calculus: str | None = None
+    """In which the noise was written, if that matters."""
+    written: tuple[Node, ...] | None = None
+    """Itô's drift, where that is another."""
 
     @property
     def has_time(self) -> bool:
@@ -59,7 +67,17 @@ class Field:
     @property
     def equations(self) -> list[str]:
         """As they were read, with numbers in place of the parameters."""
-        return [f"{name}' = {show(f, self.names)}" for name, f in zip(self.names, self.components)]
+        found, names = [], self.names
+        for j, (name, f) in enumerate(zip(names, self.written or self.components)):
+            sizes = [(k, each.components[j]) for k, each in enumerate(self.noise, start=1)]
+            noise = "".join(f" + ({show(b, names)}) dW{k}" for k, b in sizes if b != number(0))
+            found.append(f"d{name} = ({show(f, names)}) dt{noise}" if noise else f"{name}' = {show(f, names)}")
+        return found
+
+    @property
+    def is_uniform(self) -> bool:
+        """The same everywhere, as additive noise is."""
+        return not any(component.axes for component in self.components)
 
     @property
     def takes_one_time(self) -> bool:
@@ -71,7 +89,9 @@ class Field:
         return self.function(points, float(np.max(time))) if self.function else self._rates(points, time)
 
     def varies_in_time(self, point: np.ndarray, end: float) -> bool:
-        """A Python function often takes the time only because SciPy's solvers pass it."""
+        """Or its noise does. A Python function often takes the time only because SciPy's solvers pass it."""
+        if any(each.varies_in_time(point, end) for each in self.noise):
+            return True
         if not self.takes_one_time:
             return self.has_time
         return bool(
@@ -80,7 +100,7 @@ class Field:
 
     @property
     def is_pointwise(self) -> bool:
-        return bool(self.function and self.function.pointwise)
+        return bool(self.function and self.function.pointwise) or any(each.is_pointwise for each in self.noise)
 
     def affordable(self, size: int) -> int:
         """Of an ensemble, which is smaller if each point costs a call to Python."""
@@ -108,28 +128,63 @@ class Field:
             turns.append(combine("+", [Node("*", (number(-1), axis(modes + i), slope)) for i, slope in slopes]))
         return evaluator((*self.components, *turns))
 
+    def linearised(
+        self, points: np.ndarray, time: float | np.ndarray, widths: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """f, and Df with the shape (N, N, n), by differences."""
+        modes, shifts = len(self.names), np.diag(_DIFFERENCE * widths)
+        points = points[:, None] + np.hstack([np.zeros((modes, 1)), shifts, -shifts])[:, :, None]
+        values = self(points.reshape(modes, -1), time).reshape(points.shape)
+        return values[:, 0], (values[:, 1 : modes + 1] - values[:, modes + 1 :]) / (2 * shifts.diagonal()[:, None])
+
+    def turning_rates(self, points: np.ndarray, time: float, widths: np.ndarray) -> np.ndarray:
+        """At each point, in radians or e-folds: of the drift, and of the noise that depends on the state."""
+
+        def radius(field: Field) -> np.ndarray:
+            jacobian = np.nan_to_num(field.linearised(points, time, widths)[1], posinf=0, neginf=0)
+            return np.asarray(np.abs(np.linalg.eigvals(jacobian.transpose(2, 0, 1))).max(axis=1))
+
+        return radius(self) + sum(radius(each) ** 2 for each in self.noise if not each.is_uniform)
+
+    def diffusion(self, points: np.ndarray, time: float, weights: np.ndarray | None = None) -> np.ndarray:
+        """The mean of the sum of b b^T, over points at which it is defined. ``weights`` sum to 1."""
+        found = np.zeros((len(self.names),) * 2)
+        for each in self.noise:
+            b = np.nan_to_num(each(points, time), posinf=0, neginf=0)
+            found += (b * (1 / b.shape[1] if weights is None else weights)) @ b.T
+        return found
+
+    def ito_drift(self, points: np.ndarray, time: float, widths: np.ndarray) -> np.ndarray:
+        """The mean velocity of the paths that pass through these points."""
+        pairs = (each.linearised(points, time, widths) for each in self.noise if not each.is_uniform)
+        return self(points, time) + sum(np.einsum("ijn,jn->in", jacobian, b) / 2 for b, jacobian in pairs)
+
     def is_still(self, mode: int) -> bool:
         """Whether a variable never changes, as an uncertain parameter does not."""
+        if not all(each.is_still(mode) for each in self.noise):
+            return False
         return degree(component := self.components[mode]) in (0, 1) and to_polynomial(component) in ({}, {(): 0.0})
 
     def _by_differences(
         self, widths: np.ndarray, more_rows: Callable[..., np.ndarray], state: np.ndarray, time: float | np.ndarray
     ) -> np.ndarray:
-        modes, shifts = len(self.names), np.diag(_DIFFERENCE * widths)
-        points = state[:modes, None] + np.hstack([np.zeros((modes, 1)), shifts, -shifts])[:, :, None]
-        values = self(points.reshape(modes, -1), time).reshape(points.shape)
-        jacobian = (values[:, 1 : modes + 1] - values[:, modes + 1 :]) / (2 * shifts.diagonal()[:, None])
-        return np.vstack([values[:, 0], more_rows(jacobian, state[modes:])])
+        values, jacobian = self.linearised(state[: len(self.names)], time, widths)
+        return np.vstack([values, more_rows(jacobian, state[len(self.names) :])])
 
     @cached_property
     def _rates(self) -> Rates:
         return evaluator(self.components)
 
 
+def still_and_flat(field: Field, start: Start) -> list[int]:
+    """The uncertain parameters that are uniform. Nothing moves along them, so their nodes are only a quadrature."""
+    return [mode for mode in start.parts[0].flat if field.is_still(mode)] if isinstance(start, Mixture) else []
+
+
 def calibrated(field: Field, start: Start, end: float) -> Field:
     """With a plain 0 for each uniform parameter. A Python function is first tried on points about the start."""
     flat = start.parts[0].flat if isinstance(start, Mixture) else ()
-    still = [j for j in flat if field.is_still(j)]
+    still = [j for j in flat if replace(field, noise=()).is_still(j)]
     if field.function:
         points, times = start.sample(np.random.default_rng(0), PROBES)[0], (end / math.e, 0.0, end)
         field.function.calibrate(points, times[0])
@@ -174,11 +229,13 @@ def _names(model: Model, modes: int) -> tuple[str, ...]:
 def _from_equations(lines: list[str], parameters: Mapping[str, float | str]) -> Field:
     equations, doubts = read_equations(lines), list[str]()
     names = tuple(equation.name for equation in equations)
-    table, components = symbols(names, parameters), []
+    table, rows = symbols(names, parameters), []
     for equation in equations:
         check_comments(equation, table)
-        components.append(parse(equation.text, table, equation.key, start=equation.start, doubts=doubts))
-    return Field(names, tuple(components), doubts=tuple(doubts))
+        rows.append(coefficients(equation, table, doubts))
+    words = dict.fromkeys(word for row in rows for word in row)
+    fields = {word: Field(names, tuple(row.get(word, number(0)) for row in rows)) for word in words}
+    return replace(fields.pop(DRIFT), doubts=tuple(doubts), noise=tuple(fields.values()))
 
 
 def _from_arrays(model: Model) -> list[Polynomial]:

@@ -8,7 +8,7 @@ from typing import NoReturn, TypeVar
 from pkvn.errors import InputError, suggest
 from pkvn.models import functions
 from pkvn.models.expression import COMPARISONS, TIME, Node, combine, number
-from pkvn.models.tokens import Token, spelt_out, splits, tokenize
+from pkvn.models.tokens import WIENER, Token, spelt_out, splits, tokenize
 
 T = TypeVar("T")
 MAX_LENGTH = 20_000
@@ -336,6 +336,8 @@ class _Parser:
         word = token.text
         if word in functions.RESERVED:
             self.fail(f"the function {word} needs brackets, as in {word}(x)", token)
+        if WIENER.fullmatch(word) and self.key.startswith("model.equations"):
+            self.fail("write an equation with noise in differentials, as in dx = (1 - x) dt + 0.5 dW", token)
         if word in ("e", "E"):
             self.fail(
                 f"unknown name '{word}'; write exp(1) for Euler's number, or put it under [model.parameters].", token

@@ -11,6 +11,7 @@ from pkvn.errors import InputError, suggest
 _LONGEST_JOINED = 200
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*"
+WIENER = re.compile(r"d[WB](?:[0-9]*(?:_t)?|_\w+)|dW[a-z]")
 _SPELLINGS = {
     **dict.fromkeys("−–—‐‑", "-"),
     **dict.fromkeys("×·⋅∗", "*"),

@@ -19,7 +19,7 @@ class Box:
     """(N, 2). The upper bound is the periodic image of the lower, and so not a node."""
     order: int | str
     """Even, or "spectral"."""
-    layer: int | tuple[int, ...]
+    layer: int | tuple[float, ...]
     """In cells: along every axis, or along each."""
     ranges: Mapping[int, np.ndarray] = field(default_factory=dict)
     """Of the uniform parameters, by mode."""
@@ -111,7 +111,7 @@ class Box:
         return weight
 
 
-def _taper(cells: np.ndarray, layer: int) -> np.ndarray:
+def _taper(cells: np.ndarray, layer: float) -> np.ndarray:
     weight, near = np.ones(cells.shape), cells < layer
     weight[near] = (1 + np.cos(np.pi * (1 - cells[near] / layer))) / 2
     return weight

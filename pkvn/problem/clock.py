@@ -1,10 +1,12 @@
 """The times at which the steps end."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 MAX_STEPS = 10**7
+_MOST_HALVINGS = 30
 
 
 @dataclass(frozen=True)
@@ -14,13 +16,29 @@ class Clock:
     step: float
     end: float
 
-    def after(self, time: float) -> float | None:
-        """Where the step that starts at ``time`` ends; None once the run is over."""
-        slack = 1e-9 * self.step + 1e-15 * self.end
+    @property
+    def slack(self) -> float:
+        """Times that are nearer than this are one."""
+        return 1e-9 * self.step + 1e-15 * self.end
+
+    def within(self, longest: float) -> "Clock":
+        """With its step halved until that is no longer, so that it keeps all of this one's times."""
+        halvings = math.ceil(math.log2(self.step / longest)) if longest < self.step else 0
+        return Clock(max(self.step / 2 ** min(halvings, _MOST_HALVINGS), min(self.step, 1e-12 * self.end)), self.end)
+
+    def after(self, time: float, event: float = math.inf) -> float | None:
+        """Where the step that starts at ``time`` ends, no later than an ``event``; None once the run is over."""
+        slack = self.slack
         if time >= self.end - slack:
-            return None
+            return event if event <= self.end else None
         following = (np.floor((time + slack) / self.step) + 1) * self.step
-        return self.end if following > self.end - slack else float(following)
+        following = self.end if following > self.end - slack else float(following)
+        return event if event < following + slack else following
+
+    def ticks(self, time: float) -> int | None:
+        """The number of whole steps in a time; None if it lies between two."""
+        nearest = round(time / self.step)
+        return nearest if abs(time - nearest * self.step) <= self.slack else None
 
     def count(self, time: float = 0.0) -> int:
         """The steps left at ``time``."""

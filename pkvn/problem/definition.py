@@ -11,13 +11,16 @@ import numpy as np
 
 from pkvn.case.schema import HERMITE, Case
 from pkvn.case.settings import open_keys
-from pkvn.ensemble.frame import Frame, frame_named
+from pkvn.ensemble.frame import Frame
+from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import InputError
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
-from pkvn.models.field import Field, build_field, calibrated
+from pkvn.models.field import Field, build_field, calibrated, still_and_flat
+from pkvn.models.noise import with_noise
 from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.pulses import longest_safe_step
+from pkvn.models.readings import Readings, readings_of
 from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
@@ -51,6 +54,7 @@ class Problem:
     """In whose coordinates the box lies. Whoever follows it takes a `restarted` one."""
     periodic: np.ndarray
     """Which variables are declared to be angles."""
+    readings: Readings
     doubts: tuple[str, ...] = ()
     """Warnings about how the regions, the observables and the start were read."""
     expansion: Expansion | None = None
@@ -64,7 +68,7 @@ class Problem:
     def reading(self) -> dict[str, Any]:
         """The model as it was understood, for a person to check."""
         with np.errstate(all="ignore"):
-            rates = [float(f(self.start.mean[:, None]).ravel()[0]) for f in self.field.components]
+            rates = [float(f(self.start.mean[:, None]).ravel()[0]) for f in self.field.written or self.field.components]
         return {"equations": self.field.equations, "start_mean": self.start.mean.tolist(), "field_at_mean": rates}
 
     @property
@@ -119,6 +123,15 @@ class Problem:
         varies = np.array([(velocity != self.field(here, 0.0)).any() for velocity in moved])  # a Python field may not
         return np.asarray(self.periodic | free & varies & placing.repeats(self.field, self.box.bounds, self.clock.end))
 
+    @property
+    def has_characteristics(self) -> bool:
+        """Whether one trajectory gives psi's exact value at a point."""
+        return not self.field.noise
+
+    @property
+    def order_in_time(self) -> int:
+        return 2 if self.field.noise else 4
+
     @cached_property
     def slow_axes(self) -> list[int]:
         """The variables that hardly move in the whole run, to judge by their speeds about the start."""
@@ -146,11 +159,13 @@ class Problem:
 
 def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]:
     """The parts of a case that no grid enters."""
-    case = _for_its_frame(case)
+    case, doubts = _for_its_frame(case), [] if doubts is None else doubts
     field = build_field(case.model, modes_of(case.initial))
     start = _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
-    field = calibrated(field, start, case.time.end)
+    field = with_noise(calibrated(field, start, case.time.end), case.model, start, case.time.end, doubts)
     field = replace(field, longest_step=longest_safe_step(field, start, case.time.end))
+    if case.time.until_steady and field.varies_in_time(start.mean + start.widths, case.time.end):
+        raise InputError("a model that depends on t has no steady density; remove time.until_steady.")
     return with_its_jump(field, start, case.time.end), start
 
 
@@ -176,7 +191,10 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     clock = Clock(case.time.step, case.time.end)
     if clock.end > MAX_STEPS * clock.step:
         raise InputError(f"time.end / time.step is over {MAX_STEPS:,} steps; raise time.step.")
-    frame = frame_named(case.grid.frame, field, start)
+    if case.time.until_steady and case.grid.frame == "moving":
+        raise InputError('time.until_steady needs a grid in a fixed box; remove it, or set grid.frame = "fixed".')
+    readings = readings_of(case, field.names, doubts)
+    frame = frame_named(case.grid.frame, field, start, readings)
     if case.grid.basis == HERMITE:
         expansion = expansion_of(case, field, start, case.grid.degree or 0)
         if not expansion.degree:
@@ -184,7 +202,9 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
         periodic = np.zeros(expansion.modes, bool)
         box, cheap = unbounded_box(start, frame), CHEAP_PAIRS // (expansion.functions * expansion.components)
         questions = regions, observables, _marginals(case, field.names, min(cheap, _MOST_PAIRS))
-        return Problem(case, "hand", field, start, box, clock, *questions, frame, periodic, tuple(doubts), expansion)
+        return Problem(
+            case, "hand", field, start, box, clock, *questions, frame, periodic, readings, tuple(doubts), expansion
+        )
     periodic = placing.declared_angles(case, field.names)
     layers = placing.layers_of(case, field, start, periodic)
     shape = placing.shape_of(case, field.names, layers)
@@ -198,13 +218,25 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
         bounds = placing.chosen_bounds(case, field, start, frame, shape, layers, periodic)
     placing.check_bounds(case, field, start, bounds, periodic)
     grid = case.grid.model_copy(update={"points": list(shape), "bounds": bounds.tolist()})
-    ranges = {j: placing.flat_span(start, frame, j) for j in placing.still_and_flat(field, start)}
+    ranges = {j: placing.flat_span(start, frame, j) for j in still_and_flat(field, start)}
     resolved, box = (
         case.model_copy(update={"grid": grid}),
         Box(shape, bounds, grid.order, tuple(layers.tolist()), ranges),
     )
     return Problem(
-        resolved, placed_by, field, start, box, clock, regions, observables, marginals, frame, periodic, tuple(doubts)
+        resolved,
+        placed_by,
+        field,
+        start,
+        box,
+        clock,
+        regions,
+        observables,
+        marginals,
+        frame,
+        periodic,
+        readings,
+        tuple(doubts),
     )
 
 

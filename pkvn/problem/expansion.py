@@ -51,6 +51,9 @@ class Expansion:
 def expansion_of(case: Case, field: Field, start: Start, highest: int) -> Expansion:
     """Raises ``InputError`` if the case can have none."""
     instead = 'set grid.basis = "grid"'
+    if field.noise or case.measurements:
+        what = "noise acts" if field.noise else "measurements act"
+        raise InputError(f"{what} on psi's values at the nodes of a grid, and Hermite functions have none; {instead}.")
     if case.grid.periodic:
         raise InputError(f"Hermite functions do not wrap round an angle; remove grid.periodic, or {instead}.")
     if not isinstance(start, Mixture) or start.parts[0].flat:

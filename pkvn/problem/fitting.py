@@ -8,14 +8,16 @@ from pkvn.case.schema import SPECTRAL
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.integrator import Poll, no_poll
-from pkvn.ensemble.trajectories import Ensemble
+from pkvn.ensemble.noisy_paths import ensemble_of
 from pkvn.errors import InputError
 from pkvn.models.field import Field
+from pkvn.models.readings import Readings
 from pkvn.models.starts import Gaussian, Mixture, Start
 from pkvn.problem import sizing
 from pkvn.problem.clock import Clock
 from pkvn.problem.derivative import derivative_of
 from pkvn.problem.forecast import Forecast
+from pkvn.problem.particle_forecast import forecast_of
 from pkvn.problem.sizing import OUTWARDS
 
 _CLOUD = 4096  # trajectories, which give a deviation to 1%
@@ -66,7 +68,7 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, margin: float, poll:
     points, _ = alone.sample(random, size := field.affordable(_CLOUD))
     directions = np.hstack([np.eye(modes), -np.eye(modes), random.standard_normal((modes, _SHELL))])
     points = np.hstack([points, part.place(margin * directions / np.linalg.norm(directions, axis=0))])
-    ensemble = Ensemble(field, points, ErrorNorm.in_widths(FixedFrame(modes), alone, _TOLERANCE), poll=poll)
+    ensemble = ensemble_of(field, points, ErrorNorm.in_widths(FixedFrame(modes), alone, _TOLERANCE), poll=poll)
     levels, (far_out, near_out) = np.array([0, math.erfc(margin / math.sqrt(2)) / 2, *_QUANTILES]), _QUANTILES.values()
     outwards = OUTWARDS[:, None]
     wanted, occupied = outwards * part.mean + part.reach(margin), np.full((2, modes), -np.inf)
@@ -91,7 +93,7 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, margin: float, poll:
 
 
 def fit_frame_box(
-    field: Field, start: Start, frame: Frame, end: float, shape: tuple[int, ...], layers: np.ndarray
+    field: Field, start: Start, readings: Readings, frame: Frame, end: float, shape: tuple[int, ...], layers: np.ndarray
 ) -> np.ndarray:
     """A half-width of sqrt(pi M) balances a Gaussian's cut tails against its aliasing.
 
@@ -106,7 +108,7 @@ def fit_frame_box(
         errors.append(sum(error for _, error in best[-1]))
         return errors[-1] > _HOPELESS
 
-    forecast = Forecast(field, start, frame, end, is_hopeless)
+    forecast = forecast_of(field, start, readings, frame, end, is_hopeless)
     if not best:
         raise InputError(f"the frame cannot begin: {forecast.ending}; change the start's width, or correct the model.")
     upto = max(index for index, error in enumerate(errors) if error <= max(_TRUSTED, 2 * errors[0]))

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.ensemble.affine import turning_rate
 from pkvn.ensemble.error_norm import ErrorNorm
-from pkvn.ensemble.frame import Frame
-from pkvn.ensemble.frame_integrator import JUMP_WIDTH, FrameEnded
-from pkvn.ensemble.integrator import Poll, TooMuchWork, no_poll
+from pkvn.ensemble.frame import Frame, FrameEnded
+from pkvn.ensemble.frame_integrator import JUMP_WIDTH
+from pkvn.ensemble.integrator import Poll, TooMuchWork
 from pkvn.ensemble.sampling import importance_sample, normal_points, upper_quantile
 from pkvn.ensemble.trajectories import Ensemble
 from pkvn.models.field import Field
@@ -23,7 +24,7 @@ from pkvn.models.starts import Mixture, Start
 from pkvn.problem.derivative import Derivative
 
 _RAYS = 2048  # with their weights, they see tails of about 1e-10
-_TIMES = 96  # evenly spaced, so that an orbit's extremes are not missed
+TIMES = 96  # evenly spaced, so that an orbit's extremes are not missed
 _EARLY_TIMES = (1e-3, 0.1)  # shares of the run; more times lie here, for a density that is lost long before the end
 _TOLERANCE = 1e-4  # widths, for a step of a ray
 _FRAME_TOLERANCE = 1e-6  # enough to place the rays
@@ -31,28 +32,16 @@ _PHASE_TIMES = 40  # at which a phase error is summed
 _TABLED_ANGLES = 1024
 _WAVE_SPREADS = np.array([1.0, 1.0, 1.4, 2.0])  # short waves are drawn too often, as they cause the error
 _SLOPE_SPACING = 0.05  # widths, for the slope of a formula's logarithm
+_STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
 _MOST_POINTS = 2**24  # along an axis
-_LOW, _HIGH, _WAVE = range(3)
+_LOW, _HIGH, WAVE = range(3)
 
 
 class Forecast:
     """Coordinates are the frame's. ``upto`` is an index of ``times``, and stands for all the times up to that."""
 
-    def __init__(
-        self,
-        field: Field,
-        start: Start,
-        frame: Frame,
-        end: float,
-        is_hopeless: Callable[["Forecast"], bool],
-        poll: Poll = no_poll,
-        absorbing: np.ndarray | None = None,
-        count: int = _TIMES,
-    ) -> None:
-        """It stops short of the end where the frame does, or once ``is_hopeless`` says so, which it asks at each time.
-
-        What has been outside the bounds ``absorbing`` is gone, and its waves no longer count.
-        """
+    def __init__(self, field: Field, start: Start, frame: Frame, poll: Poll, absorbing: np.ndarray | None) -> None:
+        """What has been outside the bounds ``absorbing`` is gone, and its waves no longer count."""
         self.frame, self._field = frame.restarted(poll=poll, tolerance=_FRAME_TOLERANCE), field
         self.times: list[float] = []
         self.ending: str | None = None
@@ -60,12 +49,11 @@ class Forecast:
         self._limits = np.inf if absorbing is None else (absorbing * [-1, 1]).T[:, :, None]
         self._extremes: list[np.ndarray] = []  # so far, by time: of -u, u and |k|
         self._motions: list[np.ndarray] = []  # by time: the velocity, and k
-        points, weights = importance_sample(start, field.affordable(_RAYS))
-        waves, factors = _first_waves(field, start, points)
-        held, norm = weights > 0, ErrorNorm.in_widths(self.frame, start, _TOLERANCE)
-        self.weights = (weights * factors)[held] / ((weights * factors).sum() or 1)
-        self.rays = Ensemble(field.smoothed(JUMP_WIDTH), points[:, held], norm, self.weights, poll)
-        self.rays.carry_waves(waves[:, held], start.widths)
+        with np.errstate(all="ignore"):
+            self._begin(start, poll)
+
+    def run(self, end: float, is_hopeless: Callable[["Forecast"], bool], count: int) -> "Forecast":
+        """It stops short of the end where the frame does, or once ``is_hopeless`` says so, asked at each time."""
         early = end * np.geomspace(*_EARLY_TIMES, count // 4 + 1)[:-1]
         try:
             for time in np.union1d(np.linspace(0, end, count + 1), early).tolist():
@@ -76,6 +64,16 @@ class Forecast:
             self.ending = str(reason)
         except TooMuchWork:
             self.ending = "its trajectories take too many steps to follow"
+        return self
+
+    def longest_step(self, upto: int, accuracy: float) -> float:
+        """That a run may take, for the sake of how its frame turns."""
+        rate = turning_rate(map(self.frame.at, self.times[: upto + 1]))
+        return 1 / (_STEPS_PER_TURN * rate) if rate else math.inf
+
+    def steady_time(self) -> float:
+        """By when the density should have stopped changing."""
+        return math.inf
 
     @property
     def last(self) -> int:
@@ -87,7 +85,9 @@ class Forecast:
 
     def span(self, axis: int, upto: int, tail: Any) -> np.ndarray:
         """[low, high], beyond each of which no more than this probability has been. ``tail`` may be an array."""
-        low, high = (upper_quantile(self._extremes[upto][side, axis], self.weights, tail) for side in (_LOW, _HIGH))
+        low, high = (
+            upper_quantile(self._extremes[upto][side, axis], self._weights(side, upto), tail) for side in (_LOW, _HIGH)
+        )
         return np.array([-low, high])
 
     def outside(self, axis: int, upto: int, low: Any, high: Any) -> np.ndarray:
@@ -96,7 +96,7 @@ class Forecast:
 
     def aliased(self, axis: int, upto: int, spacing: Any) -> np.ndarray:
         """The squared error from waves too short for the cells: they are missed where they are, and show elsewhere."""
-        return 2 * self._beyond(_WAVE, axis, upto, np.pi / spacing)
+        return 2 * self._beyond(WAVE, axis, upto, np.pi / spacing)
 
     def squared_error(self, axis: int, upto: int, spacing: float, derivative: Derivative) -> float:
         """That the cells along one axis cause. A wave that is out of phase, or lost, adds twice its weight."""
@@ -105,11 +105,10 @@ class Forecast:
         rows = np.unique(np.linspace(0, upto, _PHASE_TIMES).round().astype(int))
         speeds, waves = np.array([self._motions[row][:, axis] for row in rows]).swapaxes(0, 1)
         with np.errstate(all="ignore"):
-            places = np.fmin(np.abs(waves) * np.float32(spacing * _TABLED_ANGLES / np.pi) + 0.5, _TABLED_ANGLES)
-            rates = speeds * np.copysign(_dispersion(derivative).take(places.astype(np.intp)), waves)
+            rates = speeds * dispersion_of(derivative, waves, spacing)
             halves = (np.diff(np.take(self.times, rows))[:, None] / (2 * spacing)).astype(np.float32)
             squares = np.fmin(np.cumsum(halves * (rates[1:] + rates[:-1]), axis=0) ** 2, 2.0)
-        squares[:, self._extremes[upto][_WAVE, axis] * spacing > np.pi] = 2.0
+        squares[:, self._extremes[upto][WAVE, axis] * spacing > np.pi] = 2.0
         return float((squares @ self.weights).max())
 
     def cell_error(self, upto: int, spacings: np.ndarray, derivative: Derivative) -> float:
@@ -117,7 +116,7 @@ class Forecast:
 
     def cells_needed(self, axis: int, upto: int, width: float, derivative: Derivative, squared_error: float) -> float:
         """Across this width; inf if no count will do."""
-        shortest = upper_quantile(self._extremes[upto][_WAVE, axis], self.weights, squared_error / 2)
+        shortest = upper_quantile(self._extremes[upto][WAVE, axis], self._weights(WAVE, upto), squared_error / 2)
         cells = max(3.0, width * shortest / np.pi) if math.isfinite(width) else math.inf
         while cells < _MOST_POINTS and not derivative.is_spectral:
             if (excess := self.squared_error(axis, upto, width / cells, derivative) / squared_error) <= 1:
@@ -127,7 +126,19 @@ class Forecast:
 
     def _beyond(self, row: int, axis: int, upto: int, limits: Any) -> np.ndarray:
         order = np.argsort(values := -self._extremes[upto][row, axis])
-        return np.append(0.0, np.cumsum(self.weights[order]))[np.searchsorted(values[order], -limits)]
+        return np.append(0.0, np.cumsum(self._weights(row, upto)[order]))[np.searchsorted(values[order], -limits)]
+
+    def _weights(self, row: int, upto: int) -> np.ndarray:
+        return self.weights
+
+    def _begin(self, start: Start, poll: Poll) -> None:
+        field = self._field
+        points, weights = importance_sample(start, field.affordable(_RAYS))
+        waves, factors = first_waves(field, start, points)
+        held, norm = weights > 0, ErrorNorm.in_widths(self.frame, start, _TOLERANCE)
+        self.weights = (weights * factors)[held] / ((weights * factors).sum() or 1)
+        self.rays = Ensemble(field.smoothed(JUMP_WIDTH), points[:, held], norm, self.weights, poll)
+        self.rays.carry_waves(waves[:, held], start.widths)
 
     def _advance(self, time: float) -> None:
         (coordinates,) = self.frame.follow([time])
@@ -137,11 +148,17 @@ class Forecast:
             reached = np.nan_to_num([-place, place, np.abs(waves)], nan=np.inf, posinf=np.inf, neginf=np.inf)
             if self.times:
                 np.maximum(reached, self._extremes[-1], out=reached)
-            self.rays.remove(absorbed := (reached[:_WAVE] > self._limits).any(axis=(0, 1)))
-            place[:, absorbed] = waves[:, absorbed] = reached[_WAVE][:, absorbed] = 0
+            self.rays.remove(absorbed := (reached[:WAVE] > self._limits).any(axis=(0, 1)))
+            place[:, absorbed] = waves[:, absorbed] = reached[WAVE][:, absorbed] = 0
             self._motions.append(np.array([coordinates.velocity(self._field, place), waves], np.float32))
         self._extremes.append(reached)
         self.times.append(time)
+
+
+def dispersion_of(derivative: Derivative, waves: np.ndarray, spacing: float) -> np.ndarray:
+    """What it misses of these wavenumbers, times the spacing."""
+    places = np.fmin(np.abs(waves) * np.float32(spacing * _TABLED_ANGLES / np.pi) + 0.5, _TABLED_ANGLES)
+    return np.asarray(np.copysign(_dispersion(derivative).take(places.astype(np.intp)), waves))
 
 
 @cache
@@ -151,7 +168,7 @@ def _dispersion(derivative: Derivative) -> np.ndarray:
     return np.abs(angles - derivative.symbol(angles)).astype(np.float32)
 
 
-def _first_waves(field: Field, start: Start, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def first_waves(field: Field, start: Start, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A wavevector for each point, from psi's spectrum, with a factor for its weight."""
     from scipy.special import ndtr
 

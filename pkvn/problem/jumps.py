@@ -9,8 +9,8 @@ import numpy as np
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
+from pkvn.ensemble.noisy_paths import ensemble_of
 from pkvn.ensemble.sampling import importance_sample
-from pkvn.ensemble.trajectories import Ensemble
 from pkvn.models.expression import Node
 from pkvn.models.field import Field
 from pkvn.models.starts import Start
@@ -32,7 +32,7 @@ def with_its_jump(field: Field, start: Start, end: float) -> Field:
         return field
     points, weights = importance_sample(start, field.affordable(_POINTS))
     norm, met = ErrorNorm.in_widths(FixedFrame(len(points)), start, _TOLERANCE), np.zeros(len(weights), bool)
-    ensemble, found = Ensemble(field, points, norm, weights, WorkLimit(_ATTEMPTS)), None
+    ensemble, found = ensemble_of(field, points, norm, weights, WorkLimit(_ATTEMPTS)), None
     ensemble.remove(weights == 0)
     with suppress(TooMuchWork), np.errstate(all="ignore"):
         for time in np.linspace(0, end, _TIMES)[1:].tolist():

@@ -9,7 +9,8 @@ from pkvn.case.schema import Case
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.errors import InputError
-from pkvn.models.field import Field
+from pkvn.models.field import Field, still_and_flat
+from pkvn.models.readings import readings_of
 from pkvn.models.starts import Mixture, Start, per_axis
 from pkvn.models.tokens import mode_of
 from pkvn.problem.box import Box
@@ -29,11 +30,6 @@ def declared_angles(case: Case, names: tuple[str, ...]) -> np.ndarray:
             'remove grid.periodic, or set grid.frame = "fixed".'
         )
     return np.isin(np.arange(len(names)), modes)
-
-
-def still_and_flat(field: Field, start: Start) -> list[int]:
-    """The uncertain parameters that are uniform. Nothing moves along them, so their nodes are only a quadrature."""
-    return [mode for mode in start.parts[0].flat if field.is_still(mode)] if isinstance(start, Mixture) else []
 
 
 def layers_of(case: Case, field: Field, start: Start, periodic: np.ndarray) -> np.ndarray:
@@ -81,7 +77,7 @@ def chosen_bounds(
             "use fewer modes, or give grid.bounds to plan or count qubits."
         )
     if frame.moves:
-        bounds = fit_frame_box(field, start, frame, case.time.end, shape, layers)
+        bounds = fit_frame_box(field, start, readings_of(case, field.names), frame, case.time.end, shape, layers)
     elif not isinstance(start, Mixture):
         raise InputError("initial.density does not say where it lives; give grid.bounds as [low, high] pairs.")
     elif grid.bounds == "cube":
@@ -139,11 +135,12 @@ def check_bounds(case: Case, field: Field, start: Start, bounds: np.ndarray, per
 
 
 def repeats(field: Field, bounds: np.ndarray, end: float) -> np.ndarray:
-    """Along which axes the field is the same one width of the box further on."""
+    """Along which axes the field, with its noise, is the same one width of the box further on."""
     low, high = bounds.T[:, :, None]
     points, time = np.random.default_rng(0).uniform(low, high, (len(low), 16)), end / math.e
     with np.errstate(all="ignore"):
         here = field(points, time)
         slack = 2e-3 * np.abs(here).max(axis=1, keepdims=True)  # bounds are often typed as 3.142
         there = (field(points + period, time) for period in np.diagflat(high - low)[:, :, None])
-        return np.array([(np.abs(velocity - here) <= slack).all() for velocity in there])
+        found = np.array([(np.abs(velocity - here) <= slack).all() for velocity in there])
+    return np.all([found, *(repeats(each, bounds, end) for each in field.noise)], axis=0)

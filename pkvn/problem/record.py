@@ -36,6 +36,8 @@ class Record:
     observables: dict[str, float]
     frame_centre: np.ndarray | None = None
     frame_matrix: np.ndarray | None = None
+    log_evidence: float | None = None
+    """Of the readings so far, if the case has any."""
 
 
 def make_record(
@@ -45,6 +47,7 @@ def make_record(
     moments: np.ndarray,
     centre: np.ndarray,
     answers: np.ndarray,
+    log_evidence: float | None = None,
 ) -> Record:
     """From the sums over all ranks of ``Basis.moments``, which are about ``centre``, and ``Basis.integrals``."""
     p_ret = float(moments[0, 0])
@@ -75,6 +78,7 @@ def make_record(
         observables={name: value * scale for name, value in zip(problem.observables, values[2 * count :])},
         frame_centre=coordinates.centre if problem.frame.moves else None,
         frame_matrix=coordinates.matrix if problem.frame.moves else None,
+        log_evidence=log_evidence,
     )
 
 
@@ -86,6 +90,8 @@ def quantities(numbers: dict[str, Any]) -> dict[str, Any]:
         for j, name in enumerate(numbers["variables"])
     }
     found.update({key: numbers[key] for key in ("z", "energy", "p_lost") if numbers[key] is not None})
+    if numbers.get("log_evidence") is not None:
+        found["log_evidence"] = numbers["log_evidence"]
     for kind in ("observable", "region"):
         found.update({f"{kind} {name}": value for name, value in numbers[f"{kind}s"].items()})
     return found

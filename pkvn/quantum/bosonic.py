@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pkvn import text
-from pkvn.ensemble.frame_integrator import FrameEnded
+from pkvn.ensemble.frame import FrameEnded
 from pkvn.errors import InputError
 from pkvn.hermite.coupling import NormalOrdering
 from pkvn.hermite.hamiltonian import assembled, half_steps, most_nonzeros

@@ -3,13 +3,21 @@
 from importlib.util import find_spec
 
 from pkvn import text
+from pkvn.case.schema import Case
 from pkvn.errors import InputError
 from pkvn.models.expression import Polynomial, to_polynomial
 from pkvn.models.starts import Gaussian, Mixture
-from pkvn.problem.definition import Problem
+from pkvn.problem.definition import Problem, build_problem, model_of
 
 MOST_SIMULATED_QUBITS = 22
 _MOST_POINTS = 2**14
+
+
+def unitary_problem(case: Case) -> Problem:
+    if case.measurements or model_of(case)[0].noise:
+        what = "the measurements" if case.measurements else "the noise"
+        raise InputError(f"the quantum commands describe a unitary evolution, and this one is not; remove {what}.")
+    return build_problem(case)
 
 
 def quadratic_field(problem: Problem) -> list[Polynomial]:

@@ -9,11 +9,11 @@ _LOG_STAGES = {"setup": "Setup", "propagate": "Step", "layer": "Layer", "output"
 
 
 class Stopwatch:
-    def __init__(self) -> None:
+    def __init__(self, is_logged: bool = True) -> None:
         from petsc4py import PETSc
 
         self.seconds: dict[str, float] = defaultdict(float)
-        self._stages = {name: PETSc.Log.Stage(stage) for name, stage in _LOG_STAGES.items()}
+        self._stages = {name: PETSc.Log.Stage(stage) for name, stage in _LOG_STAGES.items() if is_logged}
 
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:

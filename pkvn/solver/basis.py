@@ -10,7 +10,9 @@ import numpy as np
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.models.expression import Node
+from pkvn.models.readings import Reading
 from pkvn.problem.definition import Problem
+from pkvn.problem.outcome import Weighing
 from pkvn.problem.record import Record
 from pkvn.problem.windows import Window
 from pkvn.solver.step import Stage
@@ -54,6 +56,11 @@ class Sample:
     weights: np.ndarray
     between: tuple[int, ...]
     """The axes along which the points lie between the nodes, and so show the error of interpolation too."""
+
+    @property
+    def is_between(self) -> np.ndarray:
+        """(N, 1)."""
+        return np.isin(np.arange(len(self.points)), self.between)[:, None]
 
 
 class MarginalPiece(NamedTuple):
@@ -115,7 +122,23 @@ class Basis(ABC):
     def attenuate(self, survival: Callable[[np.ndarray], np.ndarray], coordinates: AffineMap) -> float:
         """psi <- sqrt(survival) psi, for a function of the model's points (N, n). Returns as `absorb_at_edges`."""
 
+    def diffuse(self, process: int, coordinates: AffineMap, dt: float) -> None:
+        """The channel of one of the field's Wiener processes. A basis that has none refuses noise beforehand."""
+        raise NotImplementedError
+
+    def check_likelihood(self, reading: Reading, coordinates: AffineMap) -> None:
+        """Raise ``InputError`` if it is no likelihood. Likewise."""
+        raise NotImplementedError
+
+    def weigh(self, reading: Reading, power: float, coordinates: AffineMap) -> Weighing:
+        """Multiply the density by a power of a likelihood, and keep its norm. Likewise."""
+        raise NotImplementedError
+
     # Reading psi
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """At this rank's points (N, n) of the frame. Only a basis that takes noise needs it."""
+        raise NotImplementedError
 
     @abstractmethod
     def moments(self, coordinates: AffineMap) -> np.ndarray:

@@ -55,12 +55,12 @@ class TaylorSeries:
 
     def advance(self, sweep: Sweep, psi: np.ndarray, norm: float, dt: float) -> int:
         """``norm`` bounds that of L. Returns the number of sweeps."""
-        left, self._sweeps = dt, 0
+        left, self._sweeps = abs(dt), 0
         (size,) = self._norms([float(psi @ psi)])
         while left > 0:
             piece = left / substeps(norm, left, self._courant)
             sweep.begin(psi)
-            terms = self._sum(sweep, norm, piece, self._tolerance * size * piece / dt)
+            terms = self._sum(sweep, norm, math.copysign(piece, dt), self._tolerance * size * piece / abs(dt))
             self._adapt(norm * piece, terms / size if size else 0.0)
             left -= piece
         return self._sweeps
@@ -73,8 +73,8 @@ class TaylorSeries:
             joins = degree % 2 == 0
             squares.append(sweep.next_term(dt / degree, accumulate=joins))
             self._sweeps += 1
-            first_left_out = norm * dt / (degree + 1) if joins else 1.0
-            coarsens = sweep.can_coarsen and norm * dt <= degree + 1
+            first_left_out = norm * abs(dt) / (degree + 1) if joins else 1.0
+            coarsens = sweep.can_coarsen and norm * abs(dt) <= degree + 1
             # The counts change slowly from step to step, so the early terms need no reduction.
             if degree >= max(2, (self._double_terms if coarsens else self._terms_needed) - 1):
                 norms = self._norms(squares)

@@ -6,11 +6,12 @@ exponentials, each of a blend of the generator at the step's two Gauss points.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import Frame
+from pkvn.problem.outcome import Outcome
 
 Stage = Sequence[tuple[float, AffineMap]]
 """Weights that sum to 1, with the frame at their times."""
@@ -20,7 +21,7 @@ _GAUSS = math.sqrt(3) / 6
 
 
 def substeps(norm: float, dt: float, courant: float) -> int:
-    return max(1, math.ceil(norm * dt / courant))
+    return max(1, math.ceil(norm * abs(dt) / courant))
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,16 @@ class Step:
     start: float
     stop: float
     frame: Frame
+    outcomes: list[Outcome] = field(default_factory=list)
+    """Of the run's readings so far, to which those of this step are added."""
+    index: int = 0
+    parts: int = 1
+    """In which it takes the transport and the noise."""
+
+    @property
+    def pieces(self) -> list["Step"]:
+        times = [*(self.start + self.dt * part / self.parts for part in range(self.parts)), self.stop]
+        return [Step(*ends, self.frame, index=self.index * self.parts + i) for i, ends in enumerate(pairwise(times))]
 
     @property
     def dt(self) -> float:
@@ -44,9 +55,13 @@ class Step:
         return self.frame.at(self.stop)
 
     @property
+    def middle(self) -> AffineMap:
+        return self.frame.at(self.start + self.dt / 2)
+
+    @property
     def stages(self) -> list[Stage]:
         """Each lasts half the step."""
-        (early, late, _), more, less = map(self.frame.at, self.times), 0.5 + 2 * _GAUSS, 0.5 - 2 * _GAUSS
+        (early, late), more, less = map(self.frame.at, self.times[:2]), 0.5 + 2 * _GAUSS, 0.5 - 2 * _GAUSS
         return [[(more, early), (less, late)], [(less, early), (more, late)]]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pkvn.problem.windows import slabs
-from pkvn.storage.files import Damaged
+from pkvn.storage.files import WAVEFUNCTIONS, Damaged
 
 
 def combine(case: bytes, datasets: Mapping[str, tuple[tuple[int, ...], bytes]]) -> str:
@@ -16,7 +16,7 @@ def combine(case: bytes, datasets: Mapping[str, tuple[tuple[int, ...], bytes]]) 
 
 def check_digest(file: Any) -> None:
     case = bytes(file.attrs["case"])
-    datasets = {name: file[name] for name in sorted(file) if name != "psi" and file[name].dtype.kind == "f"}
+    datasets = {name: file[name] for name in sorted(file) if name not in WAVEFUNCTIONS and file[name].dtype.kind == "f"}
     if file.attrs["format_version"] == 1:  # one hash ran through all the bytes
         sha = hashlib.sha256(case)
         for name, dataset in datasets.items():

@@ -13,9 +13,11 @@ from typing import Any
 from pkvn.errors import InputError, RunError
 from pkvn.runtime.hdf5 import open_hdf5
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RESULT, SUMMARY, STATE, COMPARISON = "result.h5", "summary.json", "state.h5", "compare.json"
 CHOSEN = "chosen.toml"
+PSI, COMPANION_PSI = WAVEFUNCTIONS = "psi", "companion_psi"
+"""Datasets as large as a grid. Each has an attribute NAME_checksum."""
 _LIBRARY_VERSIONS = "v108", "v108"  # the 1.8 format has checksums on its metadata, and every HDF5 in use reads it
 
 
@@ -184,6 +186,8 @@ def stored_case(file: Any) -> dict[str, Any]:
     case["grid"].setdefault("frame", "fixed")
     case["grid"].setdefault("basis", "grid")
     case["output"].setdefault("marginals", "auto")
+    case["model"].setdefault("calculus", "ito")
+    case.setdefault("measurements", [])
     return dict(case)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pkvn.errors import InputError
+from pkvn.problem import outcome
 from pkvn.problem.definition import Problem
 from pkvn.solver.ledger import series_names
 from pkvn.solver.operators import operators_of
@@ -41,6 +42,8 @@ def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
     if problem.observables:
         dims["observables"] = ("time", "observable")
     dims.update(frame_time=("frame_time",), error_time=("error_time",), l2_error=("error_time",))
+    if problem.readings:
+        dims.update(dict.fromkeys(outcome.SERIES, ("reading_time",)), log_evidence=("time",))
     if problem.frame.moves:
         dims.update(frame_centre=("time", "mode"), frame_matrix=("time", "mode", "mode_2"))
     if problem.expansion:

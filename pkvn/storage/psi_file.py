@@ -17,26 +17,26 @@ from pkvn.solver.basis import Basis, Slabs
 from pkvn.storage.files import reading_hdf5, sync, writing_hdf5
 
 
-def create_psi(file: Any, shape: tuple[int, ...]) -> Any:
+def create_psi(file: Any, name: str, shape: tuple[int, ...]) -> Any:
     """Allocated now, and never filled, so that the ranks have only their numbers to write."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    h5py.h5d.create(file.id, b"psi", h5py.h5t.IEEE_F64LE, h5py.h5s.create_simple(shape), dcpl=properties)
-    return file["psi"]
+    h5py.h5d.create(file.id, name.encode(), h5py.h5t.IEEE_F64LE, h5py.h5s.create_simple(shape), dcpl=properties)
+    return file[name]
 
 
-def write_psi(path: Path, basis: Basis, collectively: bool) -> None:
+def write_psi(path: Path, name: str, basis: Basis, collectively: bool) -> None:
     """Fill the dataset that ``create_psi`` made in a file that is now closed."""
     slabs = basis.gather(through_root=not collectively)
     if collectively:
-        _write_collectively(path, basis.comm, slabs)
+        _write_collectively(path, name, basis.comm, slabs)
     else:
-        _go_through(slabs, basis.comm, partial(writing_hdf5, path, "r+"), _write_slab)
+        _go_through(slabs, basis.comm, partial(writing_hdf5, path, "r+"), name, _write_slab)
 
 
-def read_psi(path: Path, basis: Basis, through_root: bool) -> None:
-    _go_through(basis.scatter(through_root), basis.comm, partial(reading_hdf5, path), _read_slab)
+def read_psi(path: Path, name: str, basis: Basis, through_root: bool) -> None:
+    _go_through(basis.scatter(through_root), basis.comm, partial(reading_hdf5, path), name, _read_slab)
 
 
 def _write_slab(dataset: Any, window: Window, values: np.ndarray) -> None:
@@ -47,25 +47,25 @@ def _read_slab(dataset: Any, window: Window, values: np.ndarray) -> None:
     values[...] = dataset[window]
 
 
-def _go_through(slabs: Slabs, comm: Any, open_file: Callable[[], Any], move: Callable[..., None]) -> None:
+def _go_through(slabs: Slabs, comm: Any, open_file: Callable[[], Any], name: str, move: Callable[..., None]) -> None:
     """Only a rank that has a slab opens the file. One that fails goes on passing slabs, so that none waits for it."""
     with together(comm):
         try:
             if first := next(filter(None, slabs), None):
                 with open_file() as file:
                     for slab in chain([first], filter(None, slabs)):
-                        move(file["psi"], *slab)
+                        move(file[name], *slab)
         finally:
             for _ in slabs:
                 pass
 
 
-def _write_collectively(path: Path, comm: Any, slabs: Slabs) -> None:
+def _write_collectively(path: Path, name: str, comm: Any, slabs: Slabs) -> None:
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
     with together(comm):
         file = h5py.File(path, "r+", driver="mpio", comm=comm)
-    dataset, written = file["psi"].id, []
+    dataset, written = file[name].id, []
     for slab in slabs:
         window, values = slab or ((), np.zeros(1))
         memory, place = h5py.h5s.create_simple(values.shape), dataset.get_space()
@@ -82,5 +82,5 @@ def _write_collectively(path: Path, comm: Any, slabs: Slabs) -> None:
         sync(path)
     # MPI-IO can lose a failed write without a word, and this file is about to displace a good one.
     with together(comm), reading_hdf5(path) as file:
-        if any(crc32(file["psi"][window].data) != expected for window, expected in written):
+        if any(crc32(file[name][window].data) != expected for window, expected in written):
             raise RunError("psi does not read back as it was written")

@@ -16,6 +16,7 @@ from pkvn.grid.readout.interpolation import interpolate
 from pkvn.hermite.components import stored_maps
 from pkvn.hermite.readout.values import stored_density
 from pkvn.models.tokens import mode_of
+from pkvn.problem import outcome
 from pkvn.problem.box import Box
 from pkvn.problem.definition import mode_indices
 from pkvn.problem.record import TOO_LARGE
@@ -63,7 +64,11 @@ class StoredResult:
             reading = json.loads(file.attrs.get("reading", "{}"))
             self.equations: list[str] | None = reading.get("equations")
             self.field_at_mean: list[float] | None = reading.get("field_at_mean")
-            data = {name: item[()] for name, item in file.items() if name != "psi" and item.dtype.kind == "f"}
+            data = {
+                name: item[()]
+                for name, item in file.items()
+                if name not in files.WAVEFUNCTIONS and item.dtype.kind == "f"
+            }
             self._dimensions = {
                 name: tuple(dim[0].name[1:] if len(dim) else name for dim in file[name].dims) for name in data
             }
@@ -74,6 +79,8 @@ class StoredResult:
         self.mean, self.std, self.covariance = data["mean"], data["std"], data["covariance"]
         self.error_time, self.l2_error = (data.get(name, np.zeros(0)) for name in ("error_time", "l2_error"))
         self.z, self.energy = data["z"], data.get("energy")
+        self.log_evidence = data.get("log_evidence")
+        self.readings = {name.removeprefix("reading_"): data[name] for name in outcome.SERIES if name in data}
         self.regions = self._named("regions", "regions")
         self.regions_nodes = self._named("regions_nodes", "regions")
         self.observables = self._named("observables", "observables")
@@ -210,6 +217,10 @@ def frame_of(result: StoredResult) -> Frame:
     if result.frame_centre is None or result.frame_matrix is None:
         return FixedFrame(len(result.variables))
     return StoredFrame(map(AffineMap.at_rest, result.time.tolist(), result.frame_centre, result.frame_matrix))
+
+
+def outcomes_of(result: StoredResult) -> list[outcome.Outcome]:
+    return outcome.stored_outcomes(result._data)
 
 
 def uniform_ranges(result: StoredResult) -> dict[int, np.ndarray]:

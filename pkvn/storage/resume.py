@@ -19,7 +19,7 @@ from pkvn.storage.folder import checkpoints
 
 # What defines the numbers. The end, the engine, the tolerance and the cadence of output may change.
 _FIXED = ("model", "initial", "grid", "time", "regions", "observables")
-_RESTORED = ("time", "residual", "p_lost", "degree", "component_")  # how those series' names begin
+_RESTORED = ("time", "residual", "p_lost", "degree", "component_", "reading_")  # how those series' names begin
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,10 @@ class StoredRun:
     case: dict[str, Any]
     fitted: bool
     series: dict[str, np.ndarray]
-    """The times, the ledger, and those of the basis."""
+    """The times, the ledger, the readings, and those of the basis."""
     snapshot_time: float
-    psi_checksum: int | None
+    checksums: dict[str, int]
+    """Of each psi that it holds."""
     coordinates: AffineMap | None
     """Of a moving frame, at the last time."""
     errors: list[tuple[float, float]]
@@ -70,7 +71,7 @@ def survey(folder: Path) -> FolderSurvey:
                     raise try_again(failure) from None
                 unreadable = failure
         else:
-            if stored.psi_checksum is None:
+            if path.name == files.RESULT:
                 result = stored
             else:
                 candidates.append(stored)
@@ -94,7 +95,7 @@ def try_again(failure: Exception) -> RunError:
 
 def check_same_case(stored: StoredRun, problem: Problem, same_box: bool = True) -> None:
     then, now = _flatten(stored.case), _flatten(problem.case.as_dict())
-    free = {"time.end"} if same_box else {"time.end", "grid.bounds"}
+    free = {"time.end", "time.until_steady", *(() if same_box else ["grid.bounds"])}
     changed = [key for key in {**then, **now} if then.get(key) != now.get(key) and key not in free]
     for section in ("regions", "observables"):
         if not changed and list(stored.case[section]) != list(getattr(problem, section)):
@@ -103,6 +104,12 @@ def check_same_case(stored: StoredRun, problem: Problem, same_box: bool = True) 
         differences = "; ".join(f"{key} was {_show(then.get(key))}, now {_show(now.get(key))}" for key in changed[:3])
         raise InputError(
             f"cannot resume {stored.path.parent}: {differences}. Restore the case, or choose another --out."
+        )
+    then_read, now_read = (_readings_by(each, stored.times[-1]) for each in (stored.case, problem.case.as_dict()))
+    if then_read != now_read or bool(stored.case["measurements"]) != bool(problem.readings):
+        raise InputError(
+            f"cannot resume {stored.path.parent}: its measurements up to t = {stored.times[-1]:g} were others, and "
+            "only a run that has some can be given later ones. Restore them, or choose another --out."
         )
     if stored.times[-1] > problem.clock.end + 1e-9 * problem.clock.step:
         raise InputError(
@@ -119,6 +126,7 @@ def _read(path: Path) -> StoredRun:
     with files.reading_hdf5(path) as file:
         files.check_version(int(file.attrs["format_version"]), path)
         check_digest(file)
+        held = [name for name in files.WAVEFUNCTIONS if name in file or name == files.PSI and path.name != files.RESULT]
         of_frame = "time", "frame_centre", "frame_matrix"
         return StoredRun(
             path,
@@ -126,10 +134,14 @@ def _read(path: Path) -> StoredRun:
             json.loads(file.attrs["fitted"]),
             {name: file[name][()] for name in file if name.startswith(_RESTORED)},
             float(file["frame_time"][-1]),
-            None if path.name == files.RESULT else int(file.attrs["psi_checksum"], 16),
+            {name: int(file.attrs[f"{name}_checksum"], 16) for name in held},
             AffineMap.at_rest(*(file[name][-1] for name in of_frame)) if "frame_centre" in file else None,
             list(zip(file["error_time"][()].tolist(), file["l2_error"][()].tolist())) if "l2_error" in file else [],
         )
+
+
+def _readings_by(case: dict[str, Any], time: float) -> list[dict[str, Any]]:
+    return sorted((each for each in case["measurements"] if each["time"] <= time), key=lambda each: each["time"])
 
 
 def _flatten(case: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pkvn import text
 from pkvn.errors import RunError
+from pkvn.problem.outcome import Outcome
 from pkvn.problem.record import Record
 from pkvn.runtime.failures import on_root
 from pkvn.runtime.startup import versions
@@ -53,6 +54,11 @@ class Writer:
         if self._history:
             self._history.append_row({**vars(record), **sink_losses, **self.basis.row(record.time)})
 
+    def add_outcomes(self, outcomes: Iterable[Outcome]) -> None:
+        if self._history:
+            for outcome in outcomes:
+                self._history.append_row(outcome.row())
+
     def add_errors(self, errors: Iterable[tuple[float, float]]) -> None:
         if self._history:
             for time, error in errors:
@@ -75,24 +81,26 @@ class Writer:
         with self._history.provisionally() if self._history else nullcontext():
             self.add_snapshot(time, marginals)
             with self._writing(files.RESULT, 0) as temporary:
-                self._on_root(lambda history: self._write_history(history, temporary))
+                self._on_root(lambda history: self._write_history(history, temporary, {}))
         self._snapshot_time = snapshot_time
 
-    def write_state(self, name: str, growable: bool = False) -> None:
-        """The history with psi: all that a resume needs."""
-        checksum = self.basis.checksum()
-        with self._writing(name, 8 * self.basis.psi.getSize(), reuses=growable) as temporary:
-            self._on_root(lambda history: self._write_history(history, temporary, checksum, growable))
-            psi_file.write_psi(temporary, self.basis, self._collectively)
+    def write_state(self, name: str, growable: bool = False, companion: Basis | None = None) -> None:
+        """The history with psi: all that a resume needs. A companion's psi saves running that again."""
+        bases = {files.PSI: self.basis, **({files.COMPANION_PSI: companion} if companion else {})}
+        contents = {dataset: (basis.shape, basis.checksum()) for dataset, basis in bases.items()}
+        with self._writing(name, sum(8 * each.psi.getSize() for each in bases.values()), reuses=growable) as temporary:
+            self._on_root(lambda history: self._write_history(history, temporary, contents, growable))
+            for dataset, basis in bases.items():
+                psi_file.write_psi(temporary, dataset, basis, self._collectively)
 
-    def write_checkpoint(self, steps: int) -> bool:
+    def write_checkpoint(self, steps: int, companion: Basis | None = None) -> bool:
         """Returns whether the history is long: large enough to matter beside psi.
 
         It is then not copied again. A checkpoint that has been retired is taken out of sight, and brought up to date.
         """
         name, long = f"checkpoint-{steps:08d}.h5", max(_SHORT_HISTORY_BYTES, 4 * self.basis.psi.getSize())
         is_long = bool(self._on_root(lambda history: history.size() > long))
-        self.write_state(name, growable=is_long)
+        self.write_state(name, is_long, companion)
         if is_long:
             self._growable.add(name)
         self._on_root(lambda _: self._retire())
@@ -125,16 +133,19 @@ class Writer:
     def _on_root(self, action: Callable[[History], object]) -> object:
         return on_root(self.basis.comm, lambda: self._history and action(self._history))
 
-    def _write_history(self, history: History, path: Path, checksum: int | None = None, growable: bool = False) -> None:
+    def _write_history(
+        self, history: History, path: Path, contents: dict[str, tuple[tuple[int, ...], int]], growable: bool = False
+    ) -> None:
+        """``contents`` has the shape and the checksum of each psi that will follow."""
         with files.writing_hdf5(path, "r+" if growable and path.exists() else "w") as file:
             history.write(file, growable)
-            if checksum is not None:
-                if "psi" in file and file["psi"].shape != self.basis.shape:
-                    del file["psi"]
-                if "psi" not in file:
-                    psi = psi_file.create_psi(file, self.basis.shape)
-                    attach_scales(psi, psi_axes(self.basis.problem))
-                file.attrs["psi_checksum"] = np.bytes_(f"{checksum:016x}")
+            for name, (shape, checksum) in contents.items():
+                if name in file and file[name].shape != shape:
+                    del file[name]
+                if name not in file:
+                    psi = psi_file.create_psi(file, name, shape)
+                    attach_scales(psi, psi_axes(self.basis.problem) if name == files.PSI else ())
+                file.attrs[f"{name}_checksum"] = np.bytes_(f"{checksum:016x}")
 
     @contextmanager
     def _writing(self, name: str, extra_bytes: int, reuses: bool = False) -> Iterator[Path]:

@@ -12,7 +12,7 @@ from pkvn.problem.record import quantities
 from pkvn.runtime import exit_guard, startup
 from pkvn.runtime.failures import on_root, together
 from pkvn.storage import files
-from pkvn.storage.reader import StoredResult, frame_of, open_run
+from pkvn.storage.reader import StoredResult, frame_of, open_run, outcomes_of
 from pkvn.studies.verdict import judge
 
 _SAMPLES = 100_000
@@ -31,7 +31,7 @@ def compare(
     Args:
         run: The run's folder, or its `Result`.
         samples: How many trajectories to follow. A field that is called point by point gets an eighth of the default.
-        seed: That of their random starts.
+        seed: That of their random starts, and of their noise.
         case: The case that was run. It is needed only for its Python functions, which a run does not store.
         comm: The mpi4py or PETSc communicator to run on; all ranks by default.
 
@@ -55,7 +55,13 @@ def compare(
     with together(comm):
         given = None if case is None else read_case(case)
         functions = (
-            {} if given is None else {"model.field": given.model.field, "initial.density": given.initial.density}
+            {}
+            if given is None
+            else {
+                "model.field": given.model.field,
+                "model.noise": given.model.noise,
+                "initial.density": given.initial.density,
+            }
         )
         stored = read_case(result.case, {key: value for key, value in functions.items() if callable(value)})
     found = compare_with(result, stored, int(samples), seed, comm)
@@ -68,7 +74,12 @@ def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int
     problem, grid = build_problem(read_case(case)), quantities(vars(result))
     samples = problem.field.affordable(samples) if samples == _SAMPLES else samples
     ensemble = statistics(
-        problem, result.time, random_batches(problem.start, samples, seed), comm, frame=frame_of(result)
+        problem,
+        result.time,
+        random_batches(problem.start, samples, seed),
+        comm,
+        frame=frame_of(result),
+        outcomes=outcomes_of(result),
     )
     estimates = ensemble.estimates.items()
     found = {

@@ -36,6 +36,8 @@ class Reference:
 
 def choose_quantity(problem: Problem, name: str | None) -> str:
     """The ensemble's label for energy, z, a variable's mean, an observable or a region."""
+    if problem.readings:
+        raise InputError("a study's reference takes no measurements; remove them, or run with several accuracies.")
     labels = {
         **({"energy": "energy"} if problem.field.energy_weights is not None else {}),
         "z": "z",
@@ -60,7 +62,7 @@ def reference(problem: Problem, label: str, comm: Any, absorb: bool) -> Referenc
 
     nodes = min(32, int(_TRAJECTORIES ** (1 / problem.box.modes)))
     sampled = Reference(*final(statistics.random_batches(problem.start, _TRAJECTORIES, 0)), "random trajectories")
-    if not isinstance(problem.start, Mixture) or nodes < 4:
+    if not isinstance(problem.start, Mixture) or nodes < 4 or problem.field.noise:
         return sampled
     fine, *coarse = (final(statistics.hermite_batches(problem.start, nodes - fewer))[0] for fewer in (0, 1, 2))
     doubt = max(abs(fine - other) for other in coarse)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.accuracy.paths import FEWEST_EFFECTIVE
 from pkvn.accuracy.statistics import Statistics, shown
 from pkvn.accuracy.tally import STANDARD_ERRORS
 from pkvn.problem.record import LARGE_LOSS, quantities
@@ -20,13 +21,14 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
     grid, times = quantities(vars(result)), result.time[ensemble.rows]
     share = max(_LEAST_SHARE, result.case["solver"].get("accuracy") or 0)
     faults, too_rare = {}, []
+    is_judged = (ensemble.effective > min(FEWEST_EFFECTIVE, samples / 4)) | (result.log_evidence is None)
     for label, expected in ensemble.estimates.items():
         (kind, _, name), mine = label.partition(" "), grid[label][ensemble.rows]
         if kind in ("region", "p_lost"):  # no hit, or a few, says little
             error = np.fmax(expected.error, np.sqrt(np.fmax(mine, 1 / samples) / samples))
             expected = replace(expected, error=error, scale=np.fmax(expected.scale, share * (kind == "p_lost")))
             too_rare += [f"P({name})"] * bool(kind == "region" and expected.value[-1] * samples < _FEWEST_HITS)
-        if (wrong := expected.excess(mine) > share * expected.scale + _ROUNDING).any():
+        if (wrong := is_judged & (expected.excess(mine) > share * expected.scale + _ROUNDING)).any():
             row = int(np.argmax(wrong))
             faults[label] = times[row], mine[row], expected.value[row]
     if faults:
@@ -37,6 +39,12 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
         )
     else:
         verdict = f"they agree at every time, to within {STANDARD_ERRORS:g} standard errors and {share:.0%}."
+    if not is_judged.all():
+        verdict = verdict.replace("at every time", "wherever they can be compared")
+        verdict += (
+            f" From t = {times[np.argmin(is_judged)]:.4g}, the readings leave too few trajectories to check the run: "
+            f"{ensemble.effective.min():.0f} in effect."
+        )
     if result.trusted_until < result.time[-1]:
         verdict += f" The density itself is trusted only up to t = {result.trusted_until:.4g}."
     if result.p_lost[-1] > LARGE_LOSS:

@@ -7,7 +7,7 @@ import pytest
 from helpers import SMALL, equations_case, finish, on_ranks, start, warning_of
 
 import pkvn
-from pkvn.accuracy import monitor
+from pkvn.accuracy import reference
 from pkvn.job import recorder, setup
 from pkvn.runtime import time_limit
 from pkvn.runtime.cancellation import Cancelled
@@ -65,7 +65,7 @@ def test_an_accuracy_that_could_not_be_checked_is_not_called_complete(monkeypatc
     def cut_short(*_):
         raise Cancelled(time_limit.Stop.WALLTIME)
 
-    monkeypatch.setattr(monitor, "exact_values", cut_short)
+    monkeypatch.setattr(reference.Characteristics, "values", cut_short)
     summary = pkvn.run(equations_case(["x' = y", "y' = -x"], 40, 8), accuracy=0.05)
     assert summary["status"] != "complete"
     assert "no-error-estimate" in summary["warning_codes"]

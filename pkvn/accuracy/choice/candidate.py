@@ -19,8 +19,8 @@ from pkvn.grid.velocity import speed_limit
 from pkvn.problem.box import Box
 from pkvn.problem.definition import Problem
 
-_STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
 _STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edges show in psi
+_KICKS_IN_LAYER = 2  # likewise
 _SPARE_SECONDS = 0.5  # that a smooth time series may cost
 _CHEAP_SNAPSHOT_POINTS = 2**18
 _PROBES = 192  # corners of a box, and as many points inside it, at which the speed is taken
@@ -64,7 +64,7 @@ class GridCandidate:
             "time.step": step,
             "solver.engine": self.partition.engine,
             "solver.loss_is_error": given.loss_is_error(frame),
-            "output.every": math.ceil(round(self.reach / step) / steps.SNAPSHOTS)
+            "output.every": math.ceil(round(self.model.duration(self.upto) / step) / steps.SNAPSHOTS)
             * (box.points <= _CHEAP_SNAPSHOT_POINTS),
         }
 
@@ -92,7 +92,7 @@ def _with_steps(
     given, reach = model.constraints, model.times[upto]
 
     def priced(step: float) -> GridCandidate:
-        problem, duration = given.problem(model.frame, box, step), max(reach, min(step, given.end))
+        problem, duration = given.problem(model.frame, box, step), max(model.duration(upto), min(step, given.end))
         crossings = (np.minimum(speeds, speed_limit(problem)) / box.spacing).sum(axis=1).mean()
         seconds = cost.run_seconds(
             problem, partition, box.derivative.spectral_radius * crossings * duration, duration / step
@@ -106,15 +106,21 @@ def _with_steps(
 
 def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:
     field, reach = model.constraints.field, model.times[upto]
-    limits = [reach, model.longest_step, field.longest_step]
+    limits = [
+        reach,
+        model.longest_step,
+        field.longest_step,
+        model.forecast.longest_step(upto, model.constraints.accuracy),
+    ]
     if model.constraints.is_driven:
         limits.append(steps.longest_when_driven(reach, model.constraints.end))
+    diffusion = field.diffusion(box.bounds, 0.0).diagonal()
     for j in range(box.modes):
         if box.layers[j] and speeds[:, j].max() and model.leaves_along(j, upto):
             crossing = box.layers[j] * box.spacing[j] / speeds[:, j].max()
             limits.append(crossing / (_STEPS_IN_LAYER * model.point_factors[j]))
-    if rate := steps.turning_rate(map(model.forecast.frame.at, model.times[: upto + 1])):
-        limits.append(1 / (_STEPS_PER_TURN * rate))
+        if box.layers[j] and diffusion[j] and model.leaves_along(j, upto):  # a kick is sqrt(3 dt) b
+            limits.append((box.layers[j] * box.spacing[j] / _KICKS_IN_LAYER) ** 2 / (3 * diffusion[j]))
     return float(min(limits))
 
 
@@ -124,6 +130,7 @@ def _speeds(model: ResolutionModel, box: Box, upto: int) -> np.ndarray:
     shares = np.hstack([random.integers(2, size=(box.modes, _PROBES)), random.random((box.modes, _PROBES))])
     points = box.bounds[:, :1] + shares * (np.diff(box.bounds) - box.spacing[:, None])
     times = np.linspace(0, model.times[upto], _PROBED_TIMES if model.frame.moves or field.has_time else 1)
+    times = times[1:] if field.noise and len(times) > 1 else times  # noise widens a narrow start at once
     maps = (forecast.frame.at(forecast.times[min(upto, forecast.index(time))]) for time in times)
     speeds = np.abs([each.velocity(field, points) for each in maps])
     return np.asarray(np.where(np.isfinite(speeds), speeds, 0.0 if model.frame.moves else np.inf).max(axis=2))

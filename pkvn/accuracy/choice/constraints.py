@@ -8,9 +8,12 @@ import numpy as np
 
 from pkvn.case.schema import Case
 from pkvn.case.settings import open_keys
-from pkvn.ensemble.frame import Frame, frame_named
+from pkvn.ensemble.frame import Frame
+from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import InputError
+from pkvn.models.field import still_and_flat
 from pkvn.models.parameters import symbols
+from pkvn.models.readings import readings_of
 from pkvn.models.starts import Mixture, bounds_of, per_axis
 from pkvn.problem import placing
 from pkvn.problem.box import Box
@@ -39,11 +42,11 @@ class Constraints:
         self.field, self.start = model_of(case)
         names = self.field.names
         self.regions, self._observables = questions_of(case, symbols(names, case.model.parameters), [])
-        self.modes = len(names)
+        self.modes, self.readings = len(names), readings_of(case, names)
         if self.modes > placing.MAX_FITTED_MODES:
             raise InputError(f"no grid of {self.modes} modes can be run; use fewer, or remove the keys of [grid].")
         self.periodic = placing.declared_angles(case, names)
-        self.flat = placing.still_and_flat(self.field, self.start)
+        self.flat = still_and_flat(self.field, self.start)
         self.is_driven = self.field.varies_in_time(self.start.mean + self.start.widths, self.end)
         self.start_jumps = isinstance(self.start, Mixture) and len(self.start.parts[0].flat) > len(self.flat)
         self.order, self.step, self.engine = map(self._given, ("grid.order", "time.step", "solver.engine"))
@@ -55,8 +58,9 @@ class Constraints:
     def frames(self) -> list[Frame]:
         """Bounds, a margin and angles are all in the model's own variables, unless the case says otherwise."""
         is_placed = self._given("grid.bounds") or "margin" in self.case.grid.model_fields_set or self.periodic.any()
-        names = [self.case.grid.frame] if self._given("grid.frame") or is_placed else ["moving", "fixed"]
-        return [frame_named(name, self.field, self.start) for name in names]
+        is_given = self._given("grid.frame") or is_placed or self.case.time.until_steady
+        names = [self.case.grid.frame] if is_given else ["moving", "fixed"]
+        return [frame_named(name, self.field, self.start, self.readings) for name in names]
 
     def bounds(self, frame: Frame) -> np.ndarray | None:
         case, given = self.case, self._given("grid.bounds")
@@ -79,7 +83,9 @@ class Constraints:
     def problem(self, frame: Frame, box: Box, step: float) -> Problem:
         """Enough of one for the models of cost and memory."""
         clock, questions = Clock(step, self.end), (self.regions, self._observables)
-        return Problem(self.case, "hand", self.field, self.start, box, clock, *questions, [], frame, self.periodic)
+        return Problem(
+            self.case, "hand", self.field, self.start, box, clock, *questions, [], frame, self.periodic, self.readings
+        )
 
     def _given(self, key: str) -> Any:
         section, name = key.split(".")

@@ -8,7 +8,7 @@ from pkvn.accuracy.choice.candidate import GridCandidate
 
 _DOMINANT = 0.7  # of an error, which is half of its square
 _STEP_SHARE = 0.15  # of the accuracy, that the steps' own error should be at the end
-_MOST_SHORTENING = 4.0  # of the step at once, as a large error is not yet of fourth order
+_MOST_SHORTENING = 4.0  # of the step at once, as a large error is not yet of its order
 _MOST_JUMP_GROWTH = 64.0  # of the points at once
 _ROUGH_SHARE = 0.25  # of the roughest axis's unresolved probability, from which another counts as rough too
 _ERROR_FACTOR = 2.0  # the forecast is usually right to this
@@ -45,10 +45,10 @@ class Miss:
         return self.start_error > _DOMINANT * self.error
 
 
-def shorter_step(miss: Miss, step: float, reach: float, accuracy: float) -> float:
-    """The steps are of fourth order, and their errors add up as the root of the time."""
+def shorter_step(miss: Miss, step: float, reach: float, accuracy: float, order: int = 4) -> float:
+    """The steps' errors add up as the root of the time."""
     at_the_end = miss.step_error * max(1.0, reach / (miss.time or reach or 1)) ** 0.5
-    return step / float(np.clip((at_the_end / (_STEP_SHARE * accuracy)) ** 0.25, 1, _MOST_SHORTENING))
+    return step / float(np.clip((at_the_end / (_STEP_SHARE * accuracy)) ** (1 / order), 1, _MOST_SHORTENING))
 
 
 def correct(tried: GridCandidate, miss: Miss) -> None:
@@ -57,7 +57,9 @@ def correct(tried: GridCandidate, miss: Miss) -> None:
         model.times, model.ending = [time for time in model.times if time <= miss.reached], miss.frame_ending
         return
     if miss.step_error:
-        model.longest_step = shorter_step(miss, tried.problem.clock.step, tried.reach, given.accuracy)
+        model.longest_step = shorter_step(
+            miss, tried.problem.clock.step, tried.reach, given.accuracy, tried.problem.order_in_time
+        )
         if miss.is_the_steps:
             return
     unresolved = miss.start_unresolved if miss.is_the_starts else miss.unresolved

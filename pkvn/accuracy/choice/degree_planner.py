@@ -14,6 +14,7 @@ from pkvn.accuracy.choice.correction import Miss, shorter_step
 from pkvn.accuracy.choice.offers import FORECAST_STEPS, SHORT_SECONDS, Budget, Planner
 from pkvn.case.schema import HERMITE, MOST_DEGREE, Case
 from pkvn.case.settings import is_set
+from pkvn.ensemble.affine import turning_rate
 from pkvn.ensemble.integrator import WorkLimit
 from pkvn.errors import InputError
 from pkvn.hermite import cost
@@ -212,7 +213,7 @@ class DegreePlanner(Planner[SeriesOffer]):
         ]
         if self._is_driven:
             limits.append(steps.longest_when_driven(reach, self._end))
-        if upto and (rate := steps.turning_rate(chain(*self._forecast.maps[: upto + 1]))):
+        if upto and (rate := turning_rate(chain(*self._forecast.maps[: upto + 1]))):
             allowed = _STEP_SHARE * aim / self._forecast.distances[upto]
             limits.append(min(allowed**0.25 / _STEP_ERROR, _LONGEST_TURN) / rate)
         return min(limits)

@@ -17,6 +17,7 @@ _TARGET_SHARE = 0.5  # of the accuracy, which leaves room for the forecast's own
 _TIGHT_SHARE = 0.7  # if that is out of reach
 
 _SECONDS_PER_START_VALUE = 3e-5  # more budget for each point and mode of the start's grid: a hundred short runs on it
+_NOISY_SECONDS = 200.0  # of budget: with noise, a finite grid holds for all time, and its check costs twice the run
 _SMOOTH_AXIS = 12  # points that a smooth start needs; a rough one earns no more budget
 _FINER_TARGETS = (50, 10, 3)  # times finer than is needed, which are tried for free
 _MOST_FINER = 8  # times the points along each axis; where the error falls slowly, more buy nothing
@@ -88,7 +89,9 @@ class GridPlanner(Planner[GridCandidate]):
     def _budget_for(self, smallest: GridCandidate) -> Budget:
         box = smallest.problem.box
         values = min(box.points, _SMOOTH_AXIS**box.modes) * box.modes / self._resources.ranks
-        return Budget(self._resources, _SECONDS_PER_START_VALUE * values)
+        return Budget(
+            self._resources, max(_SECONDS_PER_START_VALUE * values, _NOISY_SECONDS * bool(self._given.field.noise))
+        )
 
     def _candidates(self, model: ResolutionModel, upto: int, target: float) -> list[GridCandidate]:
         given, ranks = self._given, self._resources.ranks

@@ -13,6 +13,7 @@ from pkvn.problem import placing, sizing
 from pkvn.problem.box import Box
 from pkvn.problem.derivative import Derivative, derivative_of
 from pkvn.problem.forecast import Forecast
+from pkvn.problem.particle_forecast import forecast_of
 from pkvn.problem.sizing import OUTWARDS
 from pkvn.problem.uniform_axis import STENCIL
 
@@ -23,6 +24,7 @@ _MIDPOINT_RULE = 1.5  # cells of a uniform parameter, times the root of the accu
 _POLYNOMIAL_CELLS = 2.0  # that its local polynomials need for each cell of a Fourier series
 _POINTS_PER_LAYER_CELL = 16  # where the layer only guards the bounds, it may be thin
 _THICKEST_GUARD = 3  # cells
+_NOISY_GUARD = 2  # cells, which a kick does not clear
 _ABSORBING_LAYER = 8  # cells, where probability is meant to leave: fewer would reflect it
 _ABSORBING_AXIS = 400  # points, which keep that layer within 2% of the bounds
 _CHEAP_POINTS = 2e4  # of a whole grid, up to which that is afforded
@@ -66,6 +68,11 @@ class ResolutionModel:
         lost = sum(float(self.forecast.outside(j, upto, *inner[j])) for j in lines)
         return math.sqrt(lost + self.forecast.cell_error(upto, box.spacing, box.derivative) ** 2)
 
+    def duration(self, upto: int) -> float:
+        """Of the steps that a run will take."""
+        is_cut = self.constraints.case.time.until_steady
+        return min(self.times[upto], self.forecast.steady_time()) if is_cut else self.times[upto]
+
     def leaves_along(self, axis: int, upto: int) -> bool:
         """Whether the case's own bounds are meant to absorb, and probability that matters reaches them."""
         if not self._is_absorbing or self.given_bounds is None or self.constraints.periodic[axis]:
@@ -83,7 +90,7 @@ class ResolutionModel:
         absorbing = None
         if self._is_absorbing and self.given_bounds is not None:
             absorbing = np.where(given.periodic[:, None], [-np.inf, np.inf], self.given_bounds)
-        return Forecast(given.field, given.start, self.frame, end, is_hopeless, poll, absorbing)
+        return forecast_of(given.field, given.start, given.readings, self.frame, end, is_hopeless, poll, absorbing)
 
     def _fixed_span(self, axis: int) -> np.ndarray | None:
         """Where the case, an angle or a uniform parameter leaves no choice."""
@@ -139,7 +146,9 @@ class ResolutionModel:
             return int(given.layers[axis])
         if given.periodic[axis] or axis in given.flat:
             return 0
-        guard = min(_THICKEST_GUARD, max(1, int(cells) // _POINTS_PER_LAYER_CELL))
+        guard = min(
+            _THICKEST_GUARD, max(_NOISY_GUARD if given.field.noise else 1, int(cells) // _POINTS_PER_LAYER_CELL)
+        )
         layer = _ABSORBING_LAYER if self.leaves_along(axis, upto) else guard
         return min(layer, given.shape[axis] // 4) if given.shape else layer
 

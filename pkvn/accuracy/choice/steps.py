@@ -1,12 +1,9 @@
 """How many steps to take, whatever holds psi."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-import numpy as np
-
-from pkvn.ensemble.affine import AffineMap
 from pkvn.problem.clock import MAX_STEPS
 
 SNAPSHOTS = 5
@@ -41,12 +38,6 @@ def with_steps(priced: Callable[[float], Priced], reach: float, end: float, long
 
 def longest_when_driven(reach: float, end: float) -> float:
     return max(reach, _EARLY * end) / _SMOOTH_SERIES
-
-
-def turning_rate(maps: Iterable[AffineMap]) -> float:
-    """In radians or e-folds, of a frame. It is a mean of fourth powers, as the steps are of fourth order."""
-    rates = [np.abs(np.linalg.eigvals(each.inverse @ each.matrix_rate)).max() for each in maps]
-    return float(np.mean(np.power(rates, 4)) ** 0.25)
 
 
 def _round_count(least: float) -> int:

@@ -18,6 +18,7 @@ from pkvn.problem import placing, sizing
 from pkvn.problem.definition import Problem
 from pkvn.problem.derivative import Derivative, derivative_of
 from pkvn.problem.forecast import Forecast
+from pkvn.problem.particle_forecast import forecast_of
 from pkvn.problem.sizing import OUTWARDS
 
 SMOOTH_THE_JUMP = (
@@ -117,8 +118,9 @@ def stop_leak(problem: Problem, exits: BoxExits) -> str:
 
 
 def shorten_step(problem: Problem, error: float, target: float) -> str:
-    """The steps are of fourth order."""
-    return setting("time.step", float(f"{problem.clock.step * min(0.5, (target / error) ** 0.25):.1g}"))
+    return setting(
+        "time.step", float(f"{problem.clock.step * min(0.5, (target / error) ** (1 / problem.order_in_time)):.1g}")
+    )
 
 
 def most_growth(axes: int) -> float:
@@ -177,8 +179,16 @@ def refine(problem: Problem, error: float, target: float, trusted_until: float, 
         return moves and bool(points_for(found, target**2, derivative_of(SPECTRAL)).prod() > most)
 
     absorbing = None if moves else np.where(box.layers[:, None] > 0, box.bounds, [-np.inf, np.inf])
-    forecast = Forecast(
-        problem.field, problem.start, problem.frame, problem.clock.end, is_hopeless, poll, absorbing, _TIMES
+    forecast = forecast_of(
+        problem.field,
+        problem.start,
+        problem.readings,
+        problem.frame,
+        problem.clock.end,
+        is_hopeless,
+        poll,
+        absorbing,
+        _TIMES,
     )
     foreseen = forecast.cell_error(forecast.last, box.spacing, box.derivative)
     target /= 1 if moves else np.clip(error / (foreseen or 1), 1, _MOST_CORRECTION)  # a frame's error is its tails' too

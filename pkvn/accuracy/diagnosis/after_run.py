@@ -12,6 +12,7 @@ from pkvn.accuracy.diagnosis import advice
 from pkvn.accuracy.diagnosis.audit import LOOSE_REGION, Check, audit
 from pkvn.accuracy.diagnosis.before_run import ROUGH_START
 from pkvn.accuracy.diagnosis.box_exits import BoxExits
+from pkvn.accuracy.paths import FEWEST_EFFECTIVE
 from pkvn.accuracy.tally import STANDARD_ERRORS, Estimate
 from pkvn.ensemble.integrator import Poll
 from pkvn.errors import RunWarning, WarningCode
@@ -60,7 +61,8 @@ class Diagnosis:
     def __init__(self, problem: Problem, evidence: Evidence, exits: BoxExits, poll: Poll) -> None:
         self._problem, self._evidence, self._exits = problem, evidence, exits
         record, lost, accuracy = evidence.record, evidence.box_loss, problem.case.solver.accuracy or 0.0
-        checks = audit(problem, record, lost, exits) if exits.weights.any() else {}
+        can_tell = exits.paths.effective_count > FEWEST_EFFECTIVE if problem.readings else exits.weights.any()
+        checks = audit(problem, record, lost, exits) if can_tell else {}
         self._loss = checks.pop("p_lost", Check("p_lost", lost, 0, Estimate(lost, 0, 1)))
         self._checks = {
             label: check
@@ -74,7 +76,11 @@ class Diagnosis:
         self._left = exits.share((exits.exits & absorbing[:, None]).any(axis=0))
         self._shifted = self._worst_of_each_kind(lambda check: check.shift)
         self._wrong = self._worst_of_each_kind(lambda check: check.fault)
-        trusted = evidence.trusted_until if evidence.trusted_until < problem.clock.end else 0.0
+        trusted = (
+            evidence.trusted_until
+            if evidence.trusted_until < (record.time if problem.case.time.until_steady else problem.clock.end)
+            else 0.0
+        )
 
         @cache
         def refine(target: float) -> str:

@@ -80,7 +80,7 @@ def audit(problem: Problem, record: Record, box_loss: float, exits: BoxExits) ->
         error = _standard_error(replace(each, value=value).distance(groups))
         shift_error = _standard_error(free_groups - groups - (unboxed - value))
         scale = max(scale, unboxed) if label.startswith("region") else scale
-        if label not in ("z", "energy"):  # they follow from the moments
+        if label not in ("z", "energy", "log_evidence"):  # they follow from the moments
             estimate = tally.Estimate(value, error, scale or math.inf, each.period)
             checks[label] = Check(label, float(found[label]), float(unboxed), estimate, shift_error)
     return checks

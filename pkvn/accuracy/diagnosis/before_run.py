@@ -12,10 +12,11 @@ from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.ensemble.sampling import importance_sample
 from pkvn.errors import RunWarning
 from pkvn.grid.start_error import start_error
+from pkvn.models.field import still_and_flat
 from pkvn.models.starts import Mixture
 from pkvn.models.user_functions import UserFunction
 from pkvn.problem.definition import Problem
-from pkvn.problem.placing import MAX_FITTED_MODES, still_and_flat
+from pkvn.problem.placing import MAX_FITTED_MODES
 from pkvn.solver.basis import StartError
 
 ROUGH_START = 0.03
@@ -122,7 +123,7 @@ def _about_the_layer(problem: Problem) -> RunWarning | None:
 
 
 def _about_the_path(problem: Problem) -> RunWarning | None:
-    if problem.frame.moves or not problem.clock.end:
+    if problem.frame.moves or problem.readings or not problem.clock.end:
         return None
     with suppress(TooMuchWork):  # the checks after the run will tell
         times = np.linspace(0, problem.clock.end, _PATH_TIMES).tolist()

@@ -7,9 +7,10 @@ import numpy as np
 from pkvn.accuracy.paths import Paths, norm_in_cells
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.integrator import Poll
+from pkvn.ensemble.noisy_paths import ensemble_of
 from pkvn.ensemble.sampling import importance_sample
-from pkvn.ensemble.trajectories import Ensemble
 from pkvn.problem.definition import Problem
+from pkvn.problem.outcome import Outcome
 from pkvn.problem.sizing import OUTWARDS
 
 _TOLERANCE = 1e-4  # cells, for a step of a trajectory
@@ -19,14 +20,23 @@ class BoxExits:
     """The last axis of each array is the trajectories'. They come in independent groups of one size."""
 
     def __init__(
-        self, problem: Problem, frame: Frame, times: Sequence[float], groups: int, size: int, poll: Poll
+        self,
+        problem: Problem,
+        frame: Frame,
+        times: Sequence[float],
+        groups: int,
+        size: int,
+        poll: Poll,
+        outcomes: Sequence[Outcome] = (),
     ) -> None:
         self._box, self._is_line = problem.box, ~problem.periodic[:, None]
         points, weights = map(np.hstack, zip(*(importance_sample(problem.start, size, seed) for seed in range(groups))))
         self.groups, self.weights, place = groups, weights / groups, problem.to_first_box(points)
-        ensemble = Ensemble(problem.field, points, norm_in_cells(problem, frame, times, _TOLERANCE), self.weights, poll)
+        ensemble = ensemble_of(
+            problem.field, points, norm_in_cells(problem, frame, times, _TOLERANCE), self.weights, poll
+        )
         ensemble.remove(weights == 0)
-        self.paths, self.points = Paths(problem, frame, ensemble), ensemble.points
+        self.paths, self.points = Paths(problem, frame, ensemble, outcomes), ensemble.points
         self.began_inside = self._box.contains(place)
         self.extremes = np.array([-place, place])
         """(2, N, n): the largest of -u and of u so far."""

@@ -22,7 +22,7 @@ class Engine(ABC):
 
     @abstractmethod
     def advance(self, psi: Any, dt: float) -> None:
-        """Replace the PETSc vector psi by exp(L dt) psi, or raise RunError on every rank."""
+        """Replace the PETSc vector psi by exp(L dt) psi, or raise RunError on every rank. dt may be negative."""
 
     @abstractmethod
     def refresh(self) -> None:

@@ -10,13 +10,26 @@ import numpy as np
 from mpi4py import MPI
 
 from pkvn.grid.dmda import Grid
-from pkvn.problem.windows import Window, extents, overlap, slabs, within
+from pkvn.problem.windows import SLAB_POINTS, Window, extents, overlap, slabs, within
 
 _SMALLEST_SLAB = 2**16  # points; shorter writes are slow
 _LARGEST_SLAB = 2**20  # 8 MB, which is little beside psi
 _REFINED_SLAB = 2**19
 Part = tuple[int, np.ndarray]
 """A view of some values, with the rank at their other end."""
+
+
+def whole_lines(grid: Grid, psi: np.ndarray, axis: int) -> Iterator[np.ndarray]:
+    """Bounded arrays that span an axis, to be changed in place. Every rank must go through them all."""
+    if grid.comm.size > 1 and grid.split.cuts(axis):
+        parts = _REFINED_SLAB * grid.comm.size / grid.box.points  # so that every rank has a slab
+        carried = Regrouping(grid, psi, whole=[axis], growth=max(2.0, parts)).revise()
+    else:
+        carried = (values for _, values in grid.views(psi))
+    for values in carried:
+        across = [1 if j == axis else n for j, n in enumerate(values.shape)]
+        for window in slabs(across, max(1, SLAB_POINTS // values.shape[axis])):
+            yield values[(*window[:axis], slice(None), *window[axis + 1 :])]
 
 
 class Regrouping:
@@ -46,6 +59,14 @@ class Regrouping:
         """The same with an array to fill, which then goes into psi."""
         for slab, owned, carried in self._rounds():
             yield slab
+            self._exchange(carried, owned)
+
+    def revise(self) -> Iterator[np.ndarray]:
+        """This rank's slabs, whose changes go back into psi."""
+        for slab, owned, carried in self._rounds():
+            self._exchange(owned, carried)
+            if slab:
+                yield slab[1]
             self._exchange(carried, owned)
 
     def _rounds(self) -> Iterator[tuple[tuple[Window, np.ndarray] | None, list[Part], list[Part]]]:

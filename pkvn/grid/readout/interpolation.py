@@ -1,6 +1,6 @@
 """psi between the nodes: its periodic, band-limited interpolant, or along a uniform parameter its local polynomials."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from pkvn.problem.box import Box
 from pkvn.problem.uniform_axis import along_axis
-from pkvn.problem.windows import slabs
+from pkvn.problem.windows import Window, slabs
 
 _LONGEST_BY_MATRIX = 128
 _PIECE = 2**21
@@ -28,15 +28,19 @@ def _fourier_weights(points: int, cells: np.ndarray) -> np.ndarray:
 
 def interpolate(psi: Any, box: Box, points: np.ndarray) -> np.ndarray:
     """At points (N, n). ``psi`` is anything that can be sliced; each point costs a pass over it."""
+    return interpolate_pieces(((window, psi[window]) for window in slabs(box.shape, _PIECE)), box, points)
+
+
+def interpolate_pieces(pieces: Iterable[tuple[Window, np.ndarray]], box: Box, points: np.ndarray) -> np.ndarray:
+    """What some windows of psi add to it."""
     found = np.zeros(points.shape[1])
-    for window in slabs(box.shape, _PIECE):
-        values = psi[window]
+    for window, values in pieces:
         batch = max(1, _PIECE * values.shape[-1] // max(values.size, max(box.shape) * values.shape[-1]))
         for first in range(0, len(found), batch):
             weights = [
                 node_weights(box, j, points[j, first : first + batch])[:, piece] for j, piece in enumerate(window)
             ]
-            part = values @ weights[-1].T
+            part = (values.reshape(-1, values.shape[-1]) @ weights[-1].T).reshape(*values.shape[:-1], -1)
             for along in reversed(weights[:-1]):
                 part = np.einsum("...in,ni->...n", part, along)
             found[first : first + batch] += part

@@ -14,7 +14,7 @@ from pkvn.ensemble.affine import AffineMap
 from pkvn.grid.dmda import Grid
 from pkvn.grid.kernels.poisson_sampling import compile_poisson_sampling
 from pkvn.grid.nodes import node_numbers
-from pkvn.grid.readout.interpolation import node_weights
+from pkvn.grid.readout.interpolation import interpolate_pieces, node_weights
 from pkvn.models.expression import Node
 from pkvn.problem.box import Box
 from pkvn.problem.directions import directions_of
@@ -41,7 +41,7 @@ class _Cells(NamedTuple):
 
 
 def sample(grid: Grid, psi: np.ndarray, count: int, slow_axes: Iterable[int], record: Record) -> Sample:
-    """Along a slow axis, the nodes can be exact while psi varies too fast for them."""
+    """Along a slow axis, or one that is measured, the nodes can be exact while psi varies too fast for them."""
     total = grid.comm.allreduce(math.fsum(np.abs(values).sum() for _, values in grid.pieces(psi)))
     sums = np.array([record.p_ret / grid.box.cell_volume, total, grid.box.points])
     cells, box = _draw(grid, psi, lambda window, values: values, count * _SHARES / sums), grid.box
@@ -82,6 +82,14 @@ def sample_inside(
     kept = np.random.default_rng(0).permutation(inside)[:count]
     volumes = volumes[kept] * len(inside) / max(1, len(kept))
     return _interpolated(grid, psi, axes, indices[:, kept], points[:, kept], volumes, record)
+
+
+def values_at(grid: Grid, psi: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The interpolant, at each rank's own points. Each point costs a pass over psi."""
+    shares = grid.comm.allgather(points)
+    found = interpolate_pieces(grid.pieces(psi, _VALUES_AT_ONCE), grid.box, np.hstack(shares))
+    first = sum(share.shape[1] for share in shares[: grid.comm.rank])
+    return np.asarray(grid.comm.allreduce(found)[first : first + points.shape[1]])
 
 
 def _affordable(box: Box, wanted: Iterable[int]) -> tuple[int, ...]:

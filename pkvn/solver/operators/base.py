@@ -1,10 +1,12 @@
 """What an operator is: its action on psi, and the same action on a trajectory, by which psi is checked."""
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from pkvn.problem.definition import Problem
+from pkvn.problem.record import Record
 from pkvn.solver.basis import Basis
 from pkvn.solver.step import Step
 
@@ -14,6 +16,8 @@ class Operator(ABC):
     """Of its entry in the ledger: letters, digits and '_'."""
     is_sink = False
     """Whether it removes probability as part of the model. Any other loss is the box's, and may count as error."""
+    reweighs = False
+    """Whether it shares the probability out anew, at an instant. Its `survival` may then exceed 1."""
     timer = "propagate"
     """The part of the summary's seconds to which it counts."""
 
@@ -23,6 +27,10 @@ class Operator(ABC):
     @classmethod
     def applies_to(cls, problem: Problem) -> bool:
         return True
+
+    def longest_step(self, record: Record) -> float:
+        """That it can take from here. The clock's step is halved until it is no longer. It is not collective."""
+        return math.inf
 
     @abstractmethod
     def apply(self, basis: Basis, step: Step) -> float:

@@ -44,7 +44,7 @@ def with_a_matrix(case: Case, comm: Any, peers: bool) -> Iterator[Contender]:
     yield _step("mfn", run, start)
     yield _step("untuned MFN", run, start, lambda: untuned.solve(start, psi))
     yield Contender(
-        "assembly", comm.size, comm, lambda: Generator(_grid(run).grid, _grid(run).velocity).matrix.destroy()
+        "assembly", comm.size, comm, lambda: Generator(_grid(run).grid, _grid(run).flow.velocity).matrix.destroy()
     )
     yield Contender("MatMult", comm.size, comm, lambda: matrix.mult(start, psi))
     yield from _stencil(case, comm)

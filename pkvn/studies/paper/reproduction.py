@@ -98,6 +98,6 @@ def _exact_peaks(time: float) -> int:
     bounds = [[0.1, 1.9], [-0.6, 1.6], [-0.3, 1.4]]
     problem = build_problem(read_case("ns-triad", {"grid.points": 48, "grid.bounds": bounds, "grid.layer": 0}))
     mesh = np.meshgrid(*map(problem.box.nodes, range(3)), indexing="ij")
-    psi = exact_amplitude(problem, problem.frame, [0, time], np.reshape(mesh, (3, -1)))
+    psi = exact_amplitude(problem, problem.frame, [0, time], [], np.reshape(mesh, (3, -1)))
     marginal = (psi.reshape(problem.box.shape) ** 2).sum(axis=2)
     return int(((marginal == maximum_filter(marginal, 3)) & (marginal > 1e-3 * marginal.max())).sum())

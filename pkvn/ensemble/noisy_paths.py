@@ -1,0 +1,112 @@
+"""Trajectories with noise, by Strang's splitting: half of the noise, the drift, and the other half.
+
+A process moves a point along its field b_k for a random time, as in Ninomiya and Victoir (2008). Expectations are then
+of second order in the substep.
+"""
+
+import math
+
+import numpy as np
+
+from pkvn.ensemble.error_norm import ErrorNorm, LocalNorm
+from pkvn.ensemble.integrator import Poll, no_poll
+from pkvn.ensemble.trajectories import Ensemble
+from pkvn.models.compiled import Rates
+from pkvn.models.field import Field
+
+_LEAST_TOLERANCE = 1e-4  # of the drift's steps, as the splitting is no more exact than that
+_MOST_SUBSTEPS = 2000  # between two times that are asked for
+_RATE_PROBES = 32
+_SPREAD_PROBES = 256
+_SERVED_SHARE = 0.9  # of the probes; the others may have met a jump or a pole
+
+
+def ensemble_of(
+    field: Field,
+    points: np.ndarray,
+    norm: ErrorNorm,
+    weights: np.ndarray | None = None,
+    poll: Poll = no_poll,
+    seed: tuple[int, ...] = (),
+) -> Ensemble:
+    """One that goes forwards from t = 0, with whatever noise the field has."""
+    if field.noise:
+        return NoisyEnsemble(field, points, norm, weights, poll, seed)
+    return Ensemble(field, points, norm, weights, poll)
+
+
+def spreading_rate(diffusion: np.ndarray, covariance: np.ndarray) -> float:
+    """The largest share by which the noise adds to a variance, in unit time."""
+    scales = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
+    with np.errstate(all="ignore"):
+        diffusion, correlation = diffusion / scales, covariance / scales
+    if not np.isfinite(diffusion + correlation).all():
+        return 0.0
+    return float(np.abs(np.linalg.eigvals(np.linalg.solve(correlation + 1e-12 * np.eye(len(scales)), diffusion))).max())
+
+
+class NoisyEnsemble(Ensemble):
+    """Its paths depend on the seed, and on which points it has."""
+
+    substep_share = 0.15
+    """Of the shortest time scale. A linear model's deviation is then 0.4% off."""
+
+    def __init__(
+        self,
+        field: Field,
+        points: np.ndarray,
+        norm: ErrorNorm,
+        weights: np.ndarray | None = None,
+        poll: Poll = no_poll,
+        seed: tuple[int, ...] = (),
+    ) -> None:
+        super().__init__(field, points, norm.no_finer_than(_LEAST_TOLERANCE), weights, poll)
+        self.random = np.random.default_rng([2, *seed])
+
+    def advance(self, time: float, rates: Rates | None = None) -> None:
+        norm, shortest = self._norm.at(time), (time - self.time) / _MOST_SUBSTEPS
+        with np.errstate(all="ignore"):
+            while (left := time - self.time) > 0:
+                count = math.ceil(left / max(shortest, self.longest_substep()))
+                self._substep(time if count <= 1 else self.time + left / count, norm)
+
+    def longest_substep(self) -> float:
+        """By how fast the flow turns or stretches, and how fast the noise widens the ensemble."""
+        live, field = np.flatnonzero(np.isfinite(self.points[0])), self._field
+        if len(live) <= self._modes:
+            return field.longest_step
+        points = self.points[:, live[:: -(-len(live) // _SPREAD_PROBES)]]
+        covariance, probes = np.atleast_2d(np.cov(points)), points[:, :: -(-points.shape[1] // _RATE_PROBES)]
+        widths = np.sqrt(covariance.diagonal()) + 1e-6 * np.abs(probes).max(axis=1) + 1e-100
+        turning = np.quantile(field.turning_rates(probes, self.time, widths), _SERVED_SHARE)
+        rate = max(turning, spreading_rate(field.diffusion(probes, self.time), covariance))
+        return min(self.substep_share / rate if rate else math.inf, field.longest_step)
+
+    def _substep(self, stop: float, norm: LocalNorm) -> None:
+        half = (stop - self.time) / 2
+        for process in self._field.noise:
+            self._kick(process, half)
+        self._drift(stop, norm)
+        for process in reversed(self._field.noise):
+            self._kick(process, half)
+
+    def _drift(self, stop: float, norm: LocalNorm) -> None:
+        self._integrate(stop, norm, self._rates)
+
+    def _kick(self, process: Field, variance: float) -> np.ndarray:
+        """Returns each point's increment of W. A point that it takes beyond where b is defined is lost."""
+        points, increments = self.points, math.sqrt(variance) * self._normal()
+        if process.is_uniform:
+            points += process(np.zeros((self._modes, 1)), self.time) * increments
+            return increments
+        live = np.flatnonzero(np.isfinite(points[0]))
+        here, length = points[:, live], increments[live]
+        slopes = [length * process(here, self.time)]
+        for share in (0.5, 0.5, 1.0):  # Runge and Kutta's classical step
+            slopes.append(length * process(here + share * slopes[-1], self.time))
+        there = here + (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]) / 6
+        points[:, live] = np.where(np.isfinite(there).all(axis=0), there, np.inf)
+        return increments
+
+    def _normal(self) -> np.ndarray:
+        return self.random.standard_normal(self.points.shape[1])
