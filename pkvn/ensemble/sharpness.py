@@ -72,6 +72,13 @@ class SharpnessEnsemble(NoisyEnsemble):
         self._sharpen(reading)
         return gain
 
+    def blunting_rate(self) -> float:
+        """The mean share by which the noise adds to a particle's own variance, in unit time."""
+        found = np.zeros(self.points.shape[1])
+        for process in self._field.noise:
+            found += (np.einsum("ijn,in->jn", self.roots, process(self._finite_points(), self.time)) ** 2).sum(axis=0)
+        return float(np.average(np.nan_to_num(found, posinf=0), weights=self.weights))
+
     def _keep(self, points: np.ndarray, weights: np.ndarray, ancestors: np.ndarray) -> None:
         self.roots = self.roots.take(ancestors, axis=2)
         self.replace_points(points, weights)

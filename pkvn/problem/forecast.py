@@ -66,8 +66,8 @@ class Forecast:
             self.ending = "its trajectories take too many steps to follow"
         return self
 
-    def longest_step(self, upto: int, accuracy: float) -> float:
-        """That a run may take, for the sake of how its frame turns."""
+    def longest_step(self, upto: int, accuracy: float, target: float) -> float:
+        """That a run may take for an L2 error of ``target``. Without noise, only a turning frame sets one."""
         rate = turning_rate(map(self.frame.at, self.times[: upto + 1]))
         return 1 / (_STEPS_PER_TURN * rate) if rate else math.inf
 

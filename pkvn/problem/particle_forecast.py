@@ -33,6 +33,7 @@ _SETTLING_TIMES = 4.0  # that reaching a steady state to many digits takes
 _CROSSINGS = 1.0  # of a bound in a time scale, for each unit of probability beyond it
 _PHASE_MEMORY = 1.0  # time scales, after which noise has wiped out a phase error
 _ROOM = 0.8  # of the longest step that the noise allows, so that the run need not halve it
+_SERVED_SHARE = 0.9  # of the times, for which the step is short enough
 _PHASE_TIMES = 16
 _RATE_PROBES = 64
 
@@ -66,16 +67,20 @@ class ParticleForecast(Forecast):
         self._factors: list[np.ndarray] = []  # by time, on the weights: of what leaves, and of what is aliased
         self._rates: list[float] = []  # by time, the inverse of the time scale
         self._spreading: list[float] = []
+        self._blunting: list[float] = []
         self._moments: list[np.ndarray] = []
         super().__init__(field, start, frame, poll, absorbing)
 
-    def longest_step(self, upto: int, accuracy: float) -> float:
+    def longest_step(self, upto: int, accuracy: float, target: float) -> float:
+        """The first moments do not count, as the run halves its own steps while a narrow start widens."""
         if not self._field.noise:
-            return super().longest_step(upto, accuracy)
-        late = slice(self.index(self.times[upto] / 2), upto + 1)  # the run halves its own steps for a narrow start
-        spreading, turning = np.median(self._spreading[late]), np.mean(np.power(self._rates[: upto + 1], 2)) ** 0.5
+            return super().longest_step(upto, accuracy, target)
+        scale = 1 / (np.median(self._rates[: upto + 1]) or 1e-100)
+        rows = slice(self.index(min(self.times[upto] / 4, scale)), upto + 1)
+        splitting = np.quantile(np.multiply(self._rates[rows], self._blunting[rows]), _SERVED_SHARE)
+        spreading = np.median(self._spreading[self.index(self.times[upto] / 2) : upto + 1])
         widening = _ROOM * widening_share(accuracy) / spreading if spreading else math.inf
-        return float(min(widening, longest_split_step(turning, accuracy)))
+        return float(min(widening, longest_split_step(splitting, target)))
 
     def steady_time(self) -> float:
         moments = np.array(self._moments)
@@ -162,6 +167,7 @@ class ParticleForecast(Forecast):
         covariance = np.atleast_2d(np.cov(points, aweights=weights, ddof=0))
         std, diffusion = np.sqrt(covariance.diagonal()), self._field.diffusion(points, time, weights / weights.sum())
         self._spreading.append(spreading_rate(diffusion, covariance))
+        self._blunting.append(rays.blunting_rate())
         self._moments.append(np.array([mean, std]))
         self._rates.append(self._rate(live, std) if self._field.noise else 0.0)
         self.times.append(time)

@@ -101,16 +101,16 @@ def _with_steps(
 
     if given.step or not reach:
         return priced(given.step or given.case.time.step)
-    return steps.with_steps(priced, reach, given.end, _longest_step(model, upto, box, speeds), _SPARE_SECONDS)
+    return steps.with_steps(priced, reach, given.end, _longest_step(model, upto, target, box, speeds), _SPARE_SECONDS)
 
 
-def _longest_step(model: ResolutionModel, upto: int, box: Box, speeds: np.ndarray) -> float:
+def _longest_step(model: ResolutionModel, upto: int, target: float, box: Box, speeds: np.ndarray) -> float:
     field, reach = model.constraints.field, model.times[upto]
     limits = [
         reach,
         model.longest_step,
         field.longest_step,
-        model.forecast.longest_step(upto, model.constraints.accuracy),
+        model.forecast.longest_step(upto, model.constraints.accuracy, target),
     ]
     if model.constraints.is_driven:
         limits.append(steps.longest_when_driven(reach, model.constraints.end))
