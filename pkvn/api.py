@@ -230,6 +230,7 @@ class Simulation:
             reading = reading_by_hand(self.case, run.problem.field.names, run.times[-1] if time is None else time, keys)
         if any(each != reading.given for each in run.comm.allgather(reading.given)):
             raise InputError("the ranks were given different readings; give observe() the same one on every rank.")
+        run.basis.check_likelihood(reading, run.coordinates)
         if self.advance(reading.time).time < reading.time - run.problem.clock.slack:
             raise InputError(f"time.until_steady has ended the run at t = {run.times[-1]:g}; remove it to go on.")
         done = len(run.outcomes)

@@ -16,12 +16,14 @@ from pkvn.runtime.memory import room_for_one_process
 from pkvn.runtime.messages import logger
 from pkvn.storage.files import as_json
 from pkvn.studies.benchmark.cases import MOST_MODES, Size
+from pkvn.studies.benchmark.noise_report import beside_peers
 from pkvn.studies.benchmark.report import time_steps, whole_runs
 from pkvn.studies.benchmark.series_report import at_equal_error, products
 
 _SIZES = ("40^3", "32^4", "24^5")
 _SWEEPS = ("16^6:10", "7^8:6")
 _SERIES = ("10:11", "20:7", "30:6")
+_NOISY = (2, 3, 4)
 _CASES = ("ns-6", "ns-8")
 
 
@@ -52,18 +54,28 @@ def _series_size(word: str) -> str:
     return word
 
 
+def _noisy_size(word: str) -> int:
+    if word not in ("1", "2", "3", "4", "5"):
+        raise argparse.ArgumentTypeError(f"needs a number of variables from 1 to 5, not '{word}'")
+    return int(word)
+
+
 def main(words: Sequence[str]) -> None:
     parser = Parser(
         "pkvn benchmark",
         "Time one step of both engines beside untuned MFN, SciPy and (if installed) QuSpin: on the same matrix,\n"
         "taking turns, with the answers checked to be equal. Start it without mpiexec, on an idle machine.",
-        "The defaults take ten to twenty minutes and 18 GB. Giving any of the four lists leaves the others out.\n"
+        "The defaults take ten to twenty minutes and 18 GB. Giving any of the five lists leaves the others out.\n"
         "A quick look:\n  pkvn benchmark --sizes 40^3 --steps-only",
     )
     add_list(parser, "--sizes", _size, "grids, as POINTS^MODES", _SIZES)
     add_list(parser, "--sweeps", _sweep_size, "grids for the stencil engine alone, as POINTS^MODES:ORDER", _SWEEPS)
     add_list(parser, "--series", _series_size, "Hermite bases, as MODES:DEGREE, beside a dense product", _SERIES)
     add_list(parser, "--equal-error", str, "cases to run on their grids, and in Hermite functions", _CASES)
+    add_list(
+        parser, "--noise", _noisy_size, "numbers of variables, to solve with noise beside py-pde and fplanck", _NOISY
+    )
+    parser.add_argument("--peer-python", metavar="PATH", help="the Python that has those two (default: this one)")
     parser.add_argument("--cores", type=count, default=2, help="ranks or threads to set beside one core (default: 2)")
     parser.add_argument("--rounds", type=count, default=5, help="turns that each contender takes (default: 5)")
     parser.add_argument("--steps-only", action="store_true", help="skip the whole runs that measure memory and growth")
@@ -71,7 +83,8 @@ def main(words: Sequence[str]) -> None:
     parser.add_json()
     args = parser.parse_args(words)
     lists = (args.sizes, _SIZES), (args.sweeps, _SWEEPS), (args.series, _SERIES), (args.equal_error, _CASES)
-    is_all = all(given is default for given, default in lists)
+    is_all = args.noise is _NOISY and all(given is default for given, default in lists)
+    noisy = args.noise if args.noise is not _NOISY or (is_all and not args.steps_only) else ()
     grids, sweeps, bases, cases = (given if is_all or given is not default else () for given, default in lists)
     sizes = [Size(*map(int, re.split("[:^]", word))) for word in (*grids, *sweeps)]
     series = [(int(modes), int(degree)) for modes, degree in (word.split(":") for word in bases)]
@@ -102,6 +115,7 @@ def main(words: Sequence[str]) -> None:
         found["whole_runs"] = list(whole_runs(largest, args.cores, args.rounds, args.launcher))
     found["hermite_products"] = list(products(series, args.cores, args.rounds, args.launcher))
     found["equal_error"] = list(at_equal_error(cases, args.cores, args.launcher))
+    found["noise"] = list(beside_peers(noisy, args.peer_python, args.rounds, args.launcher))
     if args.json:
         print(as_json(found))
         return
@@ -109,7 +123,8 @@ def main(words: Sequence[str]) -> None:
     timings = [{"ns a point, cores": name, **blank, **times} for name, times in found["ns_per_point"].items()]
     ratios = [{"ratio, cores": None, **blank, **row} for row in found["ratios"]]
     for rows in filter(
-        None, (timings, ratios, found.get("whole_runs"), found["hermite_products"], found["equal_error"])
+        None,
+        (timings, ratios, found.get("whole_runs"), found["hermite_products"], found["equal_error"], found["noise"]),
     ):
         print(text.records(rows, digits=3), end="\n\n")
     if sizes:

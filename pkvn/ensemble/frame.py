@@ -9,7 +9,6 @@ import numpy as np
 from pkvn.ensemble.affine import AffineMap, Identity
 from pkvn.ensemble.integrator import Poll, no_poll
 from pkvn.errors import RunError
-from pkvn.models.readings import Reading
 
 TOLERANCE = 1e-8
 """Of a step of c and A, in widths of the density. Their errors move psi by as much."""
@@ -41,9 +40,9 @@ class Frame(ABC):
         """As `at`, before those readings."""
         return self.at(time)
 
-    def moves_for(self, reading: Reading) -> tuple[AffineMap, list[Move]]:
-        """Where it is before a reading that it has followed, and how it goes through that."""
-        return self.at(reading.time), [Move(1.0, self.at(reading.time))]
+    def moves_for(self, number: int, time: float) -> tuple[AffineMap, list[Move]]:
+        """Where it is before one of the readings that it has followed, and how it goes through that."""
+        return self.at(time), [Move(1.0, self.at(time))]
 
     def follow(self, times: Sequence[float], between: Sequence[float] = ()) -> list[AffineMap]:
         """Go on to these ascending times. It is needed ``between`` them too. Raises ``FrameEnded`` if it cannot."""

@@ -43,7 +43,7 @@ class MovingFrame(Frame):
         self._times: list[float] = []
         self._maps: dict[float, AffineMap] = {}
         self._arrivals: dict[float, AffineMap] = {}  # where there are readings
-        self._moves: dict[Reading, tuple[AffineMap, list[Move]]] = {}
+        self._moves: list[tuple[AffineMap, list[Move]]] = []
         self._change: tuple[np.ndarray, np.ndarray] | None = None
         self._last = self.first  # as the steering has it, on the rank that steers
 
@@ -56,8 +56,8 @@ class MovingFrame(Frame):
     def arriving(self, time: float) -> AffineMap:
         return self._arrivals.get(time) or self.at(time)
 
-    def moves_for(self, reading: Reading) -> tuple[AffineMap, list[Move]]:
-        return self._moves[reading]
+    def moves_for(self, number: int, time: float) -> tuple[AffineMap, list[Move]]:
+        return self._moves[number]
 
     def follow(self, times: Sequence[float], between: Sequence[float] = ()) -> list[AffineMap]:
         due = self._readings.due(len(self._moves), times[-1]) if len(times) else []
@@ -72,8 +72,8 @@ class MovingFrame(Frame):
             return [self._steer(*each) for each in at_time.items()]
 
         stops = steer() if self._comm is None else on_root(self._comm, steer)
-        for (time, readings), stop in zip(at_time.items(), stops):
-            self._keep(time, readings, *stop)
+        for time, stop in zip(at_time, stops):
+            self._keep(time, *stop)
         return list(map(self.at, times))
 
     def restarted(self, comm: Any = None, poll: Poll = no_poll, tolerance: float = TOLERANCE) -> Frame:
@@ -95,14 +95,14 @@ class MovingFrame(Frame):
             self._last = found[-1][-1].after
         return arrival, found
 
-    def _keep(self, time: float, readings: list[Reading], arrival: AffineMap, found: list[list[Move]]) -> None:
+    def _keep(self, time: float, arrival: AffineMap, found: list[list[Move]]) -> None:
         if time not in self._maps:
             self._times.append(time)
         now = self._changed(arrival)
-        for reading, moves in zip(readings, found):
+        for moves in found:
             self._arrivals.setdefault(time, now)
-            self._moves[reading] = now, [Move(power, self._changed(after)) for power, after in moves]
-            now = self._moves[reading][1][-1].after
+            self._moves.append((now, [Move(power, self._changed(after)) for power, after in moves]))
+            now = self._moves[-1][1][-1].after
         self._maps[time] = now
 
     def _changed(self, coordinates: AffineMap) -> AffineMap:

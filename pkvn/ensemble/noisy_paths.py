@@ -11,6 +11,7 @@ import numpy as np
 from pkvn.ensemble.error_norm import ErrorNorm, LocalNorm
 from pkvn.ensemble.integrator import Poll, no_poll
 from pkvn.ensemble.trajectories import Ensemble
+from pkvn.ensemble.widening import time_to_widen
 from pkvn.models.compiled import Rates
 from pkvn.models.field import Field
 
@@ -33,16 +34,6 @@ def ensemble_of(
     if field.noise:
         return NoisyEnsemble(field, points, norm, weights, poll, seed)
     return Ensemble(field, points, norm, weights, poll)
-
-
-def spreading_rate(diffusion: np.ndarray, covariance: np.ndarray) -> float:
-    """The largest share by which the noise adds to a variance, in unit time."""
-    scales = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
-    with np.errstate(all="ignore"):
-        diffusion, correlation = diffusion / scales, covariance / scales
-    if not np.isfinite(diffusion + correlation).all():
-        return 0.0
-    return float(np.abs(np.linalg.eigvals(np.linalg.solve(correlation + 1e-12 * np.eye(len(scales)), diffusion))).max())
 
 
 class NoisyEnsemble(Ensemble):
@@ -79,8 +70,8 @@ class NoisyEnsemble(Ensemble):
         covariance, probes = np.atleast_2d(np.cov(points)), points[:, :: -(-points.shape[1] // _RATE_PROBES)]
         widths = np.sqrt(covariance.diagonal()) + 1e-6 * np.abs(probes).max(axis=1) + 1e-100
         turning = np.quantile(field.turning_rates(probes, self.time, widths), _SERVED_SHARE)
-        rate = max(turning, spreading_rate(field.diffusion(probes, self.time), covariance))
-        return min(self.substep_share / rate if rate else math.inf, field.longest_step)
+        longest = min(self.substep_share / turning if turning else math.inf, field.longest_step)
+        return time_to_widen(field, probes, [self.time], covariance, self.substep_share, longest)
 
     def _substep(self, stop: float, norm: LocalNorm) -> None:
         half = (stop - self.time) / 2

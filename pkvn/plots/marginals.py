@@ -82,7 +82,8 @@ def draw_corner(runs: Sequence[StoredResult]) -> Any:
         image = (_gallery if is_sparse else _triangle)(figure, runs, limits, marks)
         times = " and ".join(dict.fromkeys(f"{run.snapshot_time[-1]:g}" for run in runs))
         note = "; contours at 1% " + "and 50% " * (len(runs) > 1) + "of each peak" if image else ""
-        figure.suptitle(f"Marginal densities at $t$ = {times}{note}", fontsize=11)
+        kind = "Posterior" if len(first.readings.get("time", ())) else "Marginal"
+        figure.suptitle(f"{kind} densities at $t$ = {times}{note}", fontsize=11)
         keys = zip(style.run_keys(runs).items(), runs)
         named = {
             name + " (not trusted)" * bool(run.trusted_until < run.snapshot_time[-1]): key for (name, key), run in keys

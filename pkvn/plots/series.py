@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.plots import style
+from pkvn.plots import readings, style
 from pkvn.problem.record import quantities
 from pkvn.storage.reader import StoredResult
 
@@ -25,7 +25,10 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
         values = quantities(vars(result)).get(label, result.time * np.nan)
         known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
         is_sparse = known.sum() == 1 or not known[: np.flatnonzero(known).max(initial=0)].all()
-        look = {"marker": "x", "linewidth": 0} if is_sparse else {}  # a line would hide what happens in between
+        look: dict[str, Any] = (
+            {"marker": "x", "linewidth": 0} if is_sparse else {}
+        )  # a line would hide what happens in between
+        look |= {"drawstyle": "steps-post"} if label == "log_evidence" else {}
         times, values, (kind, _, name) = result.time[known], values[known], label.partition(" ")
         if kind == "mean" and name in (result.case["grid"].get("periodic") or ()):  # no line across the seam
             period = np.ptp(result.case["grid"]["bounds"][result.variables.index(name)])
@@ -87,9 +90,9 @@ def losses(ax: Any, runs: Runs) -> None:
     ax.legend(loc="upper center", ncols=2, handlelength=1.2, columnspacing=1.0, borderaxespad=0.2)
 
 
-def caption(axes: Sequence[Any], runs: Runs, comparison: Comparison) -> None:
+def caption(axes: Sequence[Any], runs: Runs, comparison: Comparison, more: dict[str, Any] | None = None) -> None:
     """Shade the times that are not trusted, and say what the lines, the symbols and the shade are."""
-    keys = style.run_keys(runs)
+    keys = {**style.run_keys(runs), **(more or {})}
     if comparison:
         keys[f"{comparison['samples']:,} trajectories, with one standard error"] = style.symbol_key()
     if doubted := [run for run in runs if run.trusted_until < run.time[-1]]:
@@ -103,7 +106,8 @@ def caption(axes: Sequence[Any], runs: Runs, comparison: Comparison) -> None:
 def draw_series(runs: Runs, comparison: Comparison) -> Any:
     every = dict.fromkeys(label for run in runs for label in quantities(vars(run)))
     labels = [label for label in every if label.split()[0] not in ("mean", "std", "p_lost")]
-    count = 2 + len(labels)
+    measured, keys = readings.measured(runs[0]), {}
+    count = 2 + len(labels) + len(measured)
     with style.panels(None, count, 2 if count == 4 else 3) as axes:
         per_mode(axes[0], runs, comparison, "mean", "mean")
         per_mode(axes[1], runs, comparison, "std", "standard deviation")
@@ -111,7 +115,9 @@ def draw_series(runs: Runs, comparison: Comparison) -> Any:
             curve(ax, runs, comparison, label)
             ax.set_ylabel(style.quantity(label))
             _scale_of_probability(ax) if label.startswith("region") else widen(ax)
-        caption(axes, runs, comparison)
+        for ax, of in zip(axes[2 + len(labels) :], measured):
+            keys = readings.draw_readings(ax, runs[0], of)
+        caption(axes, runs, comparison, keys)
     return axes[0].figure
 
 

@@ -95,6 +95,10 @@ def patch(colour: str, alpha: float) -> Any:
     return Patch(facecolor=to_rgba(colour, alpha), edgecolor=colour, linestyle="--", linewidth=0.9)
 
 
+def band(colour: str, alpha: float) -> Any:
+    return Patch(facecolor=to_rgba(colour, alpha), linewidth=0)
+
+
 def symbol_key() -> Any:
     return Line2D([], [], color="0.3", marker="o", linestyle="", **HOLLOW)
 
@@ -150,6 +154,8 @@ def quantity(label: str) -> str:
     kind, _, name = label.partition(" ")
     if kind == "region":
         return f"$P$({name})"
+    if kind == "log_evidence":
+        return "log evidence"
     return average({"energy": "E", "z": "Z"}.get(kind, name))
 
 

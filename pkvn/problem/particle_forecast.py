@@ -14,9 +14,9 @@ from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.frame_integrator import JUMP_WIDTH
 from pkvn.ensemble.integrator import Poll, TooMuchWork, no_poll
-from pkvn.ensemble.noisy_paths import spreading_rate
 from pkvn.ensemble.sampling import upper_quantile
 from pkvn.ensemble.sharpness import SharpnessEnsemble
+from pkvn.ensemble.widening import spreading_rate
 from pkvn.models.field import Field
 from pkvn.models.readings import Readings
 from pkvn.models.starts import Start
@@ -75,7 +75,7 @@ class ParticleForecast(Forecast):
         """The first moments do not count, as the run halves its own steps while a narrow start widens."""
         if not self._field.noise:
             return super().longest_step(upto, accuracy, target)
-        scale = 1 / (np.median(self._rates[: upto + 1]) or 1e-100)
+        scale = 1 / float(np.median(self._rates[: upto + 1]) or 1e-100)
         rows = slice(self.index(min(self.times[upto] / 4, scale)), upto + 1)
         splitting = np.quantile(np.multiply(self._rates[rows], self._blunting[rows]), _SERVED_SHARE)
         spreading = np.median(self._spreading[self.index(self.times[upto] / 2) : upto + 1])
@@ -121,7 +121,7 @@ class ParticleForecast(Forecast):
                 self._note(self.frame.arriving(stop))
                 for reading in readings.due(self._done, stop):
                     self._gain, self._done = max(self._gain, rays.condition(reading)), self._done + 1
-                    self._note(self.frame.moves_for(reading)[1][-1].after)
+                    self._note(self.frame.moves_for(self._done - 1, stop)[1][-1].after)
             self.frame.follow([time])
             self._add_row(time)
 

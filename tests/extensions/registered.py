@@ -14,7 +14,7 @@ from pkvn.solver import operators
 def toys():
     with (
         mock.patch.dict(ENGINES, taylor=EngineEntry("extensions.taylor.TaylorEngine", has_matrix=True)),
-        mock.patch.object(operators, "OPERATORS", [operators.Transport, Decay, operators.Layer]),
+        mock.patch.object(operators, "OPERATORS", [*operators.OPERATORS[:-1], Decay, operators.Layer]),
     ):
         yield
 

@@ -9,7 +9,7 @@ TERMS = 18  # 1 / 18! is below rounding
 
 class TaylorEngine(MatrixEngine):
     def advance(self, psi, dt):
-        substeps, term, following = max(1, math.ceil(self.norm * dt)), psi.duplicate(), psi.duplicate()
+        substeps, term, following = max(1, math.ceil(self.norm * abs(dt))), psi.duplicate(), psi.duplicate()
         for _ in range(substeps):
             psi.copy(term)
             for degree in range(1, TERMS + 1):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pkvn.ensemble.noisy_paths import spreading_rate
+from pkvn.ensemble.widening import time_to_widen
 from pkvn.problem.definition import Problem
 from pkvn.problem.noise_steps import widening_share
 from pkvn.problem.record import Record
@@ -34,10 +34,9 @@ class Diffusion(Transport):
         if not problem.frame.moves:
             covariance = covariance + np.diag((_THINNEST_CELLS * problem.box.spacing) ** 2)
         probes = record.mean[:, None] + np.hstack([np.diag(record.std), -np.diag(record.std)])
-        with np.errstate(all="ignore"):
-            ends = record.time, min(record.time + problem.clock.step, problem.clock.end)  # noise may be switched on
-            rate = max(spreading_rate(problem.field.diffusion(probes, time), covariance) for time in ends)
-        return widening_share(problem.case.solver.accuracy) / rate if rate else math.inf
+        ends = record.time, min(record.time + problem.clock.step, problem.clock.end)  # noise may be switched on
+        share = widening_share(problem.case.solver.accuracy)
+        return time_to_widen(problem.field, probes, ends, covariance, share, problem.clock.step)
 
     def apply(self, basis: Basis, step: Step) -> float:
         for piece in step.pieces:

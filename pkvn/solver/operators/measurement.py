@@ -32,7 +32,7 @@ class Measurement(Operator):
 
     def _read(self, basis: Basis, step: Step, reading: Reading) -> float:
         """In powers, between which a moving frame closes in on the posterior. What that leaves behind is absorbed."""
-        (now, moves), lost, weighings = step.frame.moves_for(reading), 0.0, []
+        (now, moves), lost, weighings = step.frame.moves_for(len(step.outcomes), reading.time), 0.0, []
         for power, after in moves:
             weighings.append(basis.weigh(reading, power, now))
             if step.frame.moves and not np.array_equal(after.matrix, now.matrix):

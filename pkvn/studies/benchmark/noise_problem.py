@@ -1,0 +1,103 @@
+"""The noisy benchmark's problem, its exact answer, and the other packages that solve it.
+
+It imports nothing of pkvn, as they may live in another environment. Run as
+``python noise_problem.py PEER MODES POINTS``; prints JSON.
+
+Each y_j is a noisy double well, y' = y - y^3. The variables are a = Q y for a rotation Q, so every equation has every
+variable, while the density stays a product of densities of one variable, which a fine grid gives.
+"""
+
+import json
+import sys
+from collections.abc import Callable, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+NOISE, MEAN, SIGMA, END, HALF_WIDTH = 0.7, 0.4, 0.3, 2.0, 2.5
+_ANGLE = 0.3  # radians, between each axis and the next
+_FINE_POINTS = 2001  # which give the exact density to 1e-5
+_TOLERANCE = 1e-4  # of py-pde's adaptive steps, well below the error that is aimed at
+Solved = tuple[Sequence[np.ndarray], np.ndarray, float]
+"""The axes, the density, and the seconds of the time steps alone."""
+
+
+def rotation(modes: int) -> np.ndarray:
+    found = np.eye(modes)
+    for j in range(modes - 1):
+        found[j : j + 2] = (
+            np.array([[np.cos(_ANGLE), -np.sin(_ANGLE)], [np.sin(_ANGLE), np.cos(_ANGLE)]]) @ found[j : j + 2]
+        )
+    return found
+
+
+def drift(*mesh: np.ndarray) -> np.ndarray:
+    y = _unrotated(mesh)
+    return np.tensordot(rotation(len(mesh)), y - y**3, 1)
+
+
+def error_of(axes: Sequence[np.ndarray], density: np.ndarray) -> float:
+    """The L2 error of its square root, at its own nodes. Negative values count as zero."""
+    from scipy.sparse import diags
+    from scipy.sparse.linalg import expm_multiply
+
+    y, h = np.linspace(-4, 4, _FINE_POINTS, retstep=True)
+    f, spread = (y - y**3) / (2 * h), NOISE**2 / (2 * h * h)
+    operator = diags([spread + f[:-1], np.full(len(y), -2 * spread), spread - f[1:]], [-1, 0, 1], format="csr")
+    line = expm_multiply(END * operator, np.exp(-(((y - MEAN) / SIGMA) ** 2) / 2)).clip(0)
+    exact = np.sqrt(np.interp(_unrotated(np.meshgrid(*axes, indexing="ij")), y, line).prod(axis=0))
+    found = np.sqrt(density.clip(0))
+    return float(np.linalg.norm(found / np.linalg.norm(found) - exact / np.linalg.norm(exact)))
+
+
+def _unrotated(mesh: Sequence[np.ndarray]) -> np.ndarray:
+    return np.tensordot(rotation(len(mesh)).T, np.array(mesh), 1)
+
+
+def _start(*mesh: np.ndarray) -> np.ndarray:
+    return np.asarray(np.exp(-(((_unrotated(mesh) - MEAN) / SIGMA) ** 2).sum(axis=0) / 2))
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    began = perf_counter()
+    return work(), perf_counter() - began
+
+
+def _by_py_pde(modes: int, points: int) -> Solved:
+    import pde
+
+    grid = pde.CartesianGrid([[-HALF_WIDTH, HALF_WIDTH]] * modes, points, periodic=True)
+    mesh = np.meshgrid(*grid.axes_coords, indexing="ij")
+    constants = {"f": pde.VectorField(grid, drift(*mesh)), "spread": NOISE**2 / 2}
+    equation = pde.PDE({"p": "spread * laplace(p) - divergence(f * p)"}, consts=constants)
+    state, solver = pde.ScalarField(grid, _start(*mesh)), pde.solvers.EulerSolver
+    stepper = solver(equation, adaptive=True, tolerance=_TOLERANCE).make_stepper(state, 1e-3)
+    stepper(state.copy(), 0.0, 1e-3)  # which compiles it
+    _, seconds = _timed(lambda: stepper(state, 0.0, END))
+    return grid.axes_coords, state.data, seconds
+
+
+def _by_fplanck(modes: int, points: int) -> Solved:
+    import fplanck
+    from scipy.constants import k
+
+    solver = fplanck.fokker_planck(
+        temperature=NOISE**2 / 2 / k,
+        drag=1.0,
+        extent=[2 * HALF_WIDTH] * modes,
+        resolution=2 * HALF_WIDTH / points,
+        force=drift,
+    )
+    density, seconds = _timed(lambda: solver.propagate(_start, END))
+    return solver.axes, density, seconds
+
+
+PEERS = {"py-pde": _by_py_pde, "fplanck": _by_fplanck}
+
+if __name__ == "__main__":
+    try:
+        (*solution, stepping), total = _timed(lambda: PEERS[sys.argv[1]](*map(int, sys.argv[2:])))
+        print(json.dumps({"error": error_of(*solution), "steps": stepping, "total": total}))  # type: ignore[arg-type]
+    except (ImportError, NotImplementedError, MemoryError) as failure:
+        print(json.dumps({"failure": f"{type(failure).__name__}: {failure}"}))
