@@ -113,8 +113,8 @@ if __name__ == "__main__":
         outcomes[
             "with an accuracy" if summary["accuracy"] else "on a random grid", found := outcome(summary, error)
         ] += 1
-        stated = np.hypot(summary["l2_error"] or np.nan, summary["p_lost"] ** 0.5)
-        ratios += [stated / error] if error and _MEASURABLE < error < 0.3 else []
+        stated = summary["l2_error"] or np.nan
+        ratios += [stated / error] if error and max(_MEASURABLE, summary["p_lost"] ** 0.5) < error < 0.3 else []
         evidences += [abs(evidence)] if found == "trusted and right" else []
         numbers = f"true {error or np.nan:.1e}, stated {stated:.1e}, {summary['seconds']['total']:.0f} s"
         print(

@@ -28,9 +28,11 @@ _PARTICLES = 3072
 _LEVELS = np.geomspace(1e-14, 1, 141)  # probabilities beyond a quantile, ten to a decade
 _SUBSTEPS_PER_DRAW = 4  # about one time scale, in which the tails' particles would drift back
 _MOST_SUBSTEPS = 1200  # about three seconds
-_SETTLED = 0.1  # of a deviation, within which the moments then stay
+_SETTLED = 0.2  # of a deviation, within which the moments then stay
+_MOSTLY = 0.85  # of the later times
 _SETTLING_TIMES = 4.0  # that reaching a steady state to many digits takes
 _CROSSINGS = 1.0  # of a bound in a time scale, for each unit of probability beyond it
+_RIPPLES = 0.1  # of what is aliased, that the layer absorbs in a time scale, as it spreads over the box
 _PHASE_MEMORY = 1.0  # time scales, after which noise has wiped out a phase error
 _ROOM = 0.8  # of the longest step that the noise allows, so that the run need not halve it
 _SERVED_SHARE = 0.9  # of the times, for which the step is short enough
@@ -84,8 +86,10 @@ class ParticleForecast(Forecast):
 
     def steady_time(self) -> float:
         moments = np.array(self._moments)
-        is_off = (np.abs(moments - moments[-1]) > _SETTLED * moments[-1, 1]).any(axis=(1, 2))
-        return _SETTLING_TIMES * self.times[min(np.flatnonzero(is_off).max(initial=0) + 1, self.last)]
+        late = np.median(moments[self.index(self.times[-1] * 0.8) :], axis=0)
+        is_near = (np.abs(moments - late) < _SETTLED * late[1]).all(axis=(1, 2))
+        stays = np.cumsum(is_near[::-1])[::-1] > _MOSTLY * np.arange(len(moments), 0, -1)  # as the moments are noisy
+        return _SETTLING_TIMES * self.times[int(np.argmax(is_near & stays)) if (is_near & stays).any() else -1]
 
     def squared_error(self, axis: int, upto: int, spacing: float, derivative: Derivative) -> float:
         """A wave's phase error builds up only for as long as the noise lets that wave last."""
@@ -172,7 +176,7 @@ class ParticleForecast(Forecast):
         self._rates.append(self._rate(live, std) if self._field.noise else 0.0)
         self.times.append(time)
         scales = sum((b - a) * rate for (a, b), rate in zip(pairwise(self.times), self._rates[1:]))
-        self._factors.append(self._gain * np.array([1 + _CROSSINGS * scales, 1]))
+        self._factors.append(self._gain * (1 + np.array([_CROSSINGS, _RIPPLES]) * scales))
         self._extremes.append(self._farthest.copy())
 
     def _rate(self, live: np.ndarray, std: np.ndarray) -> float:

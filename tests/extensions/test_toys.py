@@ -64,8 +64,14 @@ def test_an_operator_resumes_with_its_own_entry_in_the_ledger():
     assert pkvn.load("out").to_xarray()["p_lost_decay"][-1] == pytest.approx(exactly()["p_lost"], abs=1e-6)
 
 
-def test_an_operator_may_come_after_the_layer(monkeypatch):
-    monkeypatch.setattr(operators, "OPERATORS", [operators.Transport, operators.Layer, Decay])
+def test_an_added_engine_takes_noise_that_depends_on_the_state():
+    case = pkvn.read_case(SWINGING, {"model.noise": {"v": "0.2 x"}, "time.end": 0.1, "grid.points": 24})
+    by_toy, by_default = (pkvn.run(pkvn.read_case(case, {"solver.engine": name})) for name in ("taylor", "mfn"))
+    assert_same_numbers(by_toy, by_default, 1e-12, ("mean", "std", "p_lost"))
+
+
+def test_an_operator_may_come_after_the_layer():
+    operators.OPERATORS[:] = [operators.Transport, operators.Layer, Decay]  # the toys' own list
     assert_same_numbers(pkvn.run(DECAYING, accuracy=0.003), exactly(), 1e-4, exactly())
 
 
