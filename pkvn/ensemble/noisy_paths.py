@@ -52,6 +52,7 @@ class NoisyEnsemble(Ensemble):
         seed: tuple[int, ...] = (),
     ) -> None:
         super().__init__(field, points, norm.no_finer_than(_LEAST_TOLERANCE), weights, poll)
+        self._substep_at: tuple[float, float] | None = None
         self.random = np.random.default_rng([2, *seed])
 
     def advance(self, time: float, rates: Rates | None = None) -> None:
@@ -61,7 +62,16 @@ class NoisyEnsemble(Ensemble):
                 count = math.ceil(left / max(shortest, self.longest_substep()))
                 self._substep(time if count <= 1 else self.time + left / count, norm)
 
+    def replace_points(self, points: np.ndarray, weights: np.ndarray) -> None:
+        super().replace_points(points, weights)
+        self._substep_at = None
+
     def longest_substep(self) -> float:
+        if not self._substep_at or self._substep_at[0] != self.time:
+            self._substep_at = self.time, self._find_substep()
+        return self._substep_at[1]
+
+    def _find_substep(self) -> float:
         """By how fast the flow turns or stretches, and how fast the noise widens the ensemble."""
         live, field = np.flatnonzero(np.isfinite(self.points[0])), self._field
         if len(live) <= self._modes:
@@ -88,7 +98,7 @@ class NoisyEnsemble(Ensemble):
         """Returns each point's increment of W. A point that it takes beyond where b is defined is lost."""
         points, increments = self.points, math.sqrt(variance) * self._normal()
         if process.is_uniform:
-            points += process(np.zeros((self._modes, 1)), self.time) * increments
+            points += process.uniform_value(self.time)[:, None] * increments
             return increments
         live = np.flatnonzero(np.isfinite(points[0]))
         here, length = points[:, live], increments[live]

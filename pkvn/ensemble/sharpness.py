@@ -92,10 +92,12 @@ class SharpnessEnsemble(NoisyEnsemble):
 
     def _kick(self, process: Field, variance: float) -> np.ndarray:
         """With Potter's update of a root, for a covariance that gains variance * b b^T."""
-        increments, points = super()._kick(process, variance), self._finite_points()
-        if not process.is_uniform:
-            self._turn(process, points, self.time, increments)
-        along = math.sqrt(variance) * np.einsum("ijn,in->jn", self.roots, np.nan_to_num(process(points, self.time)))
+        increments = super()._kick(process, variance)
+        if process.is_uniform:
+            along = math.sqrt(variance) * np.tensordot(process.uniform_value(self.time), self.roots, 1)
+        else:
+            self._turn(process, points := self._finite_points(), self.time, increments)
+            along = math.sqrt(variance) * np.einsum("ijn,in->jn", self.roots, np.nan_to_num(process(points, self.time)))
         growth = 1 + (along**2).sum(axis=0)
         self.roots -= (np.einsum("ijn,jn->in", self.roots, along) / (growth + np.sqrt(growth)))[:, None] * along
         return increments
@@ -105,7 +107,7 @@ class SharpnessEnsemble(NoisyEnsemble):
         turn = np.nan_to_num(-length * field.linearised(points, time, self._start.widths)[1], posinf=0, neginf=0)
         turn /= np.maximum(1, np.abs(np.einsum("ijn,jin->n", turn, turn)) / 2) ** 0.5
         term = self.roots
-        for degree in (1, 2, 3, 4):
+        for degree in (1, 2, 3):
             term = np.einsum("ijn,ikn->jkn", turn, term) / degree
             self.roots = self.roots + term
         np.clip(self.roots, -_SHARPEST, _SHARPEST, out=self.roots)

@@ -75,7 +75,7 @@ class _ShiftKick(Kick):
         self._grid, self._process = grid, process
 
     def apply(self, psi: Any, coordinates: AffineMap, dt: float) -> None:
-        box, b = self._grid.box, self._process(coordinates.centre[:, None], coordinates.time)[:, 0]
+        box, b = self._grid.box, self._process.uniform_value(coordinates.time)
         if not np.isfinite(cells := math.sqrt(3 * dt) * (coordinates.inverse @ b) / box.spacing).all():
             raise _not_finite(coordinates)
         axes = np.flatnonzero(np.abs(cells) > 1e-15 * np.abs(cells).max()).tolist()

@@ -128,6 +128,10 @@ class Field:
             turns.append(combine("+", [Node("*", (number(-1), axis(modes + i), slope)) for i, slope in slopes]))
         return evaluator((*self.components, *turns))
 
+    def uniform_value(self, time: float) -> np.ndarray:
+        """Of one that `is_uniform`."""
+        return np.array([float(component((), time)) for component in self.components]) if self.has_time else self._value
+
     def linearised(
         self, points: np.ndarray, time: float | np.ndarray, widths: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -150,8 +154,9 @@ class Field:
         """The mean of the sum of b b^T, over points at which it is defined. ``weights`` sum to 1."""
         found = np.zeros((len(self.names),) * 2)
         for each in self.noise:
-            b = np.nan_to_num(each(points, time), posinf=0, neginf=0)
-            found += (b * (1 / b.shape[1] if weights is None else weights)) @ b.T
+            b = each.uniform_value(time)[:, None] if each.is_uniform else each(points, time)
+            b = np.where(np.isfinite(b), b, 0.0)
+            found += (b * (1 / b.shape[1] if weights is None or each.is_uniform else weights)) @ b.T
         return found
 
     def ito_drift(self, points: np.ndarray, time: float, widths: np.ndarray) -> np.ndarray:
@@ -170,6 +175,10 @@ class Field:
     ) -> np.ndarray:
         values, jacobian = self.linearised(state[: len(self.names)], time, widths)
         return np.vstack([values, more_rows(jacobian, state[len(self.names) :])])
+
+    @cached_property
+    def _value(self) -> np.ndarray:
+        return np.array([float(component((), 0.0)) for component in self.components])
 
     @cached_property
     def _rates(self) -> Rates:

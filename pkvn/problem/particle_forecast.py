@@ -27,7 +27,7 @@ from pkvn.problem.noise_steps import longest_split_step, widening_share
 _PARTICLES = 3072
 _LEVELS = np.geomspace(1e-14, 1, 141)  # probabilities beyond a quantile, ten to a decade
 _SUBSTEPS_PER_DRAW = 4  # about one time scale, in which the tails' particles would drift back
-_MOST_SUBSTEPS = 1200  # about three seconds
+_MOST_SUBSTEPS = 400  # about two seconds
 _SETTLED = 0.2  # of a deviation, within which the moments then stay
 _MOSTLY = 0.85  # of the later times
 _SETTLING_TIMES = 4.0  # that reaching a steady state to many digits takes

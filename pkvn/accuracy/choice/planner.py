@@ -7,7 +7,7 @@ from pkvn import text
 from pkvn.accuracy.choice.candidate import GridCandidate, candidates
 from pkvn.accuracy.choice.constraints import Constraints, Resources
 from pkvn.accuracy.choice.correction import Miss, correct
-from pkvn.accuracy.choice.offers import SHORT_SECONDS, Budget, Planner
+from pkvn.accuracy.choice.offers import BUDGET_SECONDS, SHORT_SECONDS, Budget, Planner
 from pkvn.accuracy.choice.resolution import ResolutionModel
 from pkvn.accuracy.diagnosis.advice import SMOOTH_THE_JUMP
 from pkvn.case.schema import SPECTRAL, Case
@@ -33,9 +33,11 @@ class GridPlanner(Planner[GridCandidate]):
     def __init__(self, case: Case, resources: Resources) -> None:
         self._given, self._resources = Constraints(case), resources
         self._attempts, self._is_cut_off, self._has_met_jump = 0, False, False
-        models = [
-            ResolutionModel(self._given, frame, Budget(resources).forecast_limit()) for frame in self._given.frames()
-        ]
+        models: list[ResolutionModel] = []
+        for frame in self._given.frames()[:: -1 if self._given.field.noise else 1]:
+            # A noisy forecast is dear, and a fixed box usually holds to the end, so a frame is dropped once behind.
+            limits = [models[0].cells_to_beat] if models and self._given.field.noise else []
+            models.append(ResolutionModel(self._given, frame, Budget(resources).forecast_limit(), *limits))
         self._models = [model for model in models if model.times]
         if not self._models:
             raise InputError(f"the frame cannot begin: {models[0].ending}; narrow the start, or correct the model.")
@@ -163,7 +165,8 @@ class GridPlanner(Planner[GridCandidate]):
         if (probability := self._rarest_region()) < 1:
             # The forecast's squared error is a probability, and should be a small part of the region's.
             rare = max(1e-7, math.sqrt(probability * self._given.accuracy) / 8)
-            offers += [(rare / 4, free), (rare, max(SHORT_SECONDS, 4 * needed.seconds))]
+            most = min(4 * needed.seconds, BUDGET_SECONDS if self._given.field.noise else math.inf)
+            offers += [(rare / 4, free), (rare, max(SHORT_SECONDS, most))]
         for target, seconds in sorted(offer for offer in offers if offer[0] < needed.target):
             found = self._cheapest(
                 self._candidates(needed.model, needed.upto, target), min(seconds, self._budget.for_an_attempt())

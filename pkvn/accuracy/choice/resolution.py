@@ -35,7 +35,11 @@ _MOST_STRETCH = 1.5  # of a span that has more points than it needs
 class ResolutionModel:
     """``upto`` is an index of ``times``, and ``target`` an L2 error."""
 
-    def __init__(self, constraints: Constraints, frame: Frame, poll: Poll) -> None:
+    def __init__(
+        self, constraints: Constraints, frame: Frame, poll: Poll, most_cells: float = _BEYOND_ANY_MACHINE
+    ) -> None:
+        """Its forecast stops once it needs ``most_cells``."""
+        self._most_cells = most_cells
         self.constraints, self.frame = constraints, frame
         self.error_factor = 1.0
         """Times the forecast's error, that a run is expected to have."""
@@ -44,7 +48,11 @@ class ResolutionModel:
         self.given_bounds = constraints.bounds(frame)
         self._is_absorbing = self.given_bounds is not None and not constraints.loss_is_error(frame)
         self.forecast = self._forecast(constraints.end, poll)
-        if 0 < self.forecast.last < _ENOUGH_TIMES and self.forecast.times[-1] < constraints.end:
+        if (
+            0 < self.forecast.last < _ENOUGH_TIMES
+            and self.forecast.times[-1] < constraints.end
+            and most_cells == _BEYOND_ANY_MACHINE
+        ):
             closer = self._forecast(self.forecast.times[-1], poll)
             self.forecast = closer if closer.times and closer.times[-1] > self.forecast.times[-2] else self.forecast
         self.times, self.ending = list(self.forecast.times), self.forecast.ending
@@ -79,13 +87,22 @@ class ResolutionModel:
             return False
         return bool(self.forecast.outside(axis, upto, *self.given_bounds[axis]) > (self.constraints.accuracy / 4) ** 2)
 
-    def _forecast(self, end: float, poll: Poll) -> Forecast:
+    @property
+    def cells_to_beat(self) -> float:
+        """For another frame to be of any use."""
+        has_ended = self.times and self.times[-1] >= self.constraints.end
+        return self._fewest_cells(self.forecast) if has_ended else _BEYOND_ANY_MACHINE
+
+    def _fewest_cells(self, found: Forecast) -> float:
         given, spectral = self.constraints, derivative_of(SPECTRAL)
+        share = 2 * given.accuracy**2 / given.modes
+        return math.prod(self._span_and_cells(found, j, found.last, spectral, share)[1] for j in range(given.modes))
+
+    def _forecast(self, end: float, poll: Poll) -> Forecast:
+        given = self.constraints
 
         def is_hopeless(found: Forecast) -> bool:
-            share = 2 * given.accuracy**2 / given.modes
-            cells = [self._span_and_cells(found, j, found.last, spectral, share)[1] for j in range(given.modes)]
-            return not math.prod(cells) < _BEYOND_ANY_MACHINE
+            return not self._fewest_cells(found) < self._most_cells
 
         absorbing = None
         if self._is_absorbing and self.given_bounds is not None:
