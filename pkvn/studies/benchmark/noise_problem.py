@@ -17,7 +17,7 @@ import numpy as np
 
 NOISE, MEAN, SIGMA, END, HALF_WIDTH = 0.7, 0.4, 0.3, 2.0, 2.5
 _ANGLE = 0.3  # radians, between each axis and the next
-_FINE_POINTS = 2001  # which give the exact density to 1e-5
+_FINE_POINTS = 801  # which give the exact density to 1e-4
 _TOLERANCE = 1e-4  # of py-pde's adaptive steps, well below the error that is aimed at
 Solved = tuple[Sequence[np.ndarray], np.ndarray, float]
 """The axes, the density, and the seconds of the time steps alone."""
@@ -39,13 +39,12 @@ def drift(*mesh: np.ndarray) -> np.ndarray:
 
 def error_of(axes: Sequence[np.ndarray], density: np.ndarray) -> float:
     """The L2 error of its square root, at its own nodes. Negative values count as zero."""
-    from scipy.sparse import diags
-    from scipy.sparse.linalg import expm_multiply
+    from scipy.linalg import expm
 
     y, h = np.linspace(-4, 4, _FINE_POINTS, retstep=True)
     f, spread = (y - y**3) / (2 * h), NOISE**2 / (2 * h * h)
-    operator = diags([spread + f[:-1], np.full(len(y), -2 * spread), spread - f[1:]], [-1, 0, 1], format="csr")
-    line = expm_multiply(END * operator, np.exp(-(((y - MEAN) / SIGMA) ** 2) / 2)).clip(0)
+    operator = np.diag(spread + f[:-1], -1) - 2 * spread * np.eye(len(y)) + np.diag(spread - f[1:], 1)
+    line = (expm(END * operator) @ np.exp(-(((y - MEAN) / SIGMA) ** 2) / 2)).clip(0)
     exact = np.sqrt(np.interp(_unrotated(np.meshgrid(*axes, indexing="ij")), y, line).prod(axis=0))
     found = np.sqrt(density.clip(0))
     return float(np.linalg.norm(found / np.linalg.norm(found) - exact / np.linalg.norm(exact)))
@@ -69,16 +68,27 @@ def _by_py_pde(modes: int, points: int) -> Solved:
 
     grid = pde.CartesianGrid([[-HALF_WIDTH, HALF_WIDTH]] * modes, points, periodic=True)
     mesh = np.meshgrid(*grid.axes_coords, indexing="ij")
-    constants = {"f": pde.VectorField(grid, drift(*mesh)), "spread": NOISE**2 / 2}
-    equation = pde.PDE({"p": "spread * laplace(p) - divergence(f * p)"}, consts=constants)
-    state, solver = pde.ScalarField(grid, _start(*mesh)), pde.solvers.EulerSolver
-    stepper = solver(equation, adaptive=True, tolerance=_TOLERANCE).make_stepper(state, 1e-3)
+    backend, edges = "numba" if modes <= 3 else "scipy", "periodic"  # its compiled operators end at three variables
+    laplace, divergence = (grid.make_operator(name, edges, backend=backend) for name in ("laplace", "divergence"))
+    velocity = drift(*mesh)
+
+    class FokkerPlanck(pde.PDEBase):  # type: ignore[misc]
+        """Written as text in ``pde.PDE``, it takes minutes to compile."""
+
+        def evolution_rate(self, state: Any, t: float = 0.0) -> Any:
+            rate = NOISE**2 / 2 * laplace(state.data) - divergence(velocity * state.data)
+            return pde.ScalarField(grid, rate)
+
+    state = pde.ScalarField(grid, _start(*mesh))
+    solver = pde.solvers.EulerSolver(FokkerPlanck(), backend="numpy", adaptive=True, tolerance=_TOLERANCE)
+    stepper = solver.make_stepper(state, 1e-3)
     stepper(state.copy(), 0.0, 1e-3)  # which compiles it
     _, seconds = _timed(lambda: stepper(state, 0.0, END))
     return grid.axes_coords, state.data, seconds
 
 
 def _by_fplanck(modes: int, points: int) -> Solved:
+    vars(np).setdefault("product", np.prod)  # which it needs, and NumPy 2 has dropped
     import fplanck
     from scipy.constants import k
 

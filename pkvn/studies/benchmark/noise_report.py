@@ -16,9 +16,10 @@ from pkvn.studies.benchmark.report import Row, json_from
 
 TARGET = 0.01
 """The true L2 error that each solver must reach."""
-_FIRST_POINTS = 12
-_FINER = 1.12  # times the points along each axis, at each try
-_LONGEST_SECONDS = 100.0  # of a try, after which no finer grid is tried
+_FIRST_POINTS = 24  # too few for a scheme of second order
+_MOST_FINER = 1.5  # times the points along each axis, at one try
+_TIME_LIMIT = 200  # seconds
+_LONGEST_SECONDS = 30.0  # of a try, after which no finer grid is tried
 
 
 def beside_peers(sizes: Sequence[int], python: str | None, rounds: int, template: str) -> Iterator[Row]:
@@ -39,12 +40,15 @@ def beside_peers(sizes: Sequence[int], python: str | None, rounds: int, template
             yield {**common, "solver": peer, **row, **ratios}
 
 
-def coarsest(solve: Callable[[int], Row], target: float) -> Row:
-    """Or else the finest that took a bounded time, whose error shows that it fell short."""
-    points = _FIRST_POINTS
-    while "failure" not in (found := solve(points)) and found["error"] > target and found["total"] < _LONGEST_SECONDS:
-        points = math.ceil(_FINER * points)
-    return {"points": points, **found}
+def coarsest(solve: Callable[[int], Row], target: float, points: int = _FIRST_POINTS, order: float = 2) -> Row:
+    """Or else the finest that takes a bounded time, whose error shows that it fell short."""
+    found = {"points": points, **solve(points)}
+    while "failure" not in found and found["error"] > target and found["steps"] < _LONGEST_SECONDS:
+        points = max(points + 1, math.ceil(points * min(_MOST_FINER, (found["error"] / target) ** (1 / order))))
+        if "failure" in (finer := solve(points)):
+            break
+        found = {"points": points, **finer}
+    return found
 
 
 def _run_peer(python: str, peer: str, modes: int, points: int) -> Row:
@@ -53,7 +57,11 @@ def _run_peer(python: str, peer: str, modes: int, points: int) -> Row:
         environment.pop("PYTHONPATH", None)
     words = [python, str(Path(noise_problem.__file__)), peer, str(modes), str(points)]
     try:
-        done = subprocess.run(words, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+        done = subprocess.run(
+            words, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=_TIME_LIMIT
+        )
+    except subprocess.TimeoutExpired:
+        return {"failure": f"{points} points an axis take over {_TIME_LIMIT} s"}
     except OSError as failure:
         raise RunError(f"cannot start {python} ({failure.strerror}); correct --peer-python.") from None
     if done.returncode:

@@ -4,6 +4,7 @@ Run as ``python -m pkvn.studies.benchmark.noise_timing MODES TARGET ROUNDS``; pr
 """
 
 import json
+import math
 import sys
 from statistics import median
 from time import perf_counter
@@ -19,7 +20,9 @@ from pkvn.studies.benchmark import noise_problem as problem
 from pkvn.studies.benchmark.noise_report import coarsest
 
 _STEP = 0.05  # whose error is about half of the target
-_TIMED_STEPS = 4
+_TIMED_STEPS = 2
+_FIRST_POINTS = 14
+_WIDE = 0.5  # a start for which the step is not halved
 
 
 def _case(modes: int) -> Case:
@@ -52,7 +55,7 @@ def _solve(case: Case) -> dict[str, Any]:
 
 def _added_share(case: Case, rounds: int) -> float:
     """Of a step at the default tolerance, with and without the noise in turn."""
-    case = read_case(case, {"solver.tolerance": None, "time.step": _STEP / 4, "time.end": 1e3})  # which is never halved
+    case = read_case(case, {"solver.tolerance": None, "initial.sigma": _WIDE, "time.end": 1e3})
     seconds: tuple[list[float], list[float]] = [], []
     with Simulation(case) as noisy, Simulation(read_case(case, {"model.noise": None})) as plain:
         for _ in range(rounds):
@@ -67,7 +70,7 @@ def _added_share(case: Case, rounds: int) -> float:
 def time_noise(modes: int, target: float, rounds: int) -> dict[str, Any]:
     case = _case(modes)
     with startup.one_blas_thread():
-        found = coarsest(lambda points: _solve(_on_grid(case, points)), target)
+        found = coarsest(lambda points: _solve(_on_grid(case, points)), target, _FIRST_POINTS, math.inf)
         added = _added_share(_on_grid(case, found["points"]), rounds)
     unaided = run(case, accuracy=target)
     seconds = unaided["seconds"]["total"] if unaided["status"] == "complete" else None
