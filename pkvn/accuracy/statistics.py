@@ -119,8 +119,7 @@ def statistics(
         total = comm.bcast(sum(comm.gather(mine) or [], total))
     estimates = tally.estimates(problem, total, centres)
     if difference := estimates.get("log_evidence"):
-        so_far = np.cumsum([0.0, *(each.log_evidence for each in outcomes)])[
-            list(map(problem.readings.count, times[rows]))
-        ]
+        counts = np.searchsorted([each.time for each in outcomes], times[rows], side="right")
+        so_far = np.cumsum([0.0, *(each.log_evidence for each in outcomes)])[counts]
         estimates["log_evidence"] = replace(difference, value=difference.value + so_far)
     return Statistics(rows, estimates, total[:, 0, 0] ** 2 / total[:, 0, 2].clip(1e-300))

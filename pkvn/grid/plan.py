@@ -94,7 +94,7 @@ def make_plan(problem: Problem, ranks: int, warnings: list[RunWarning]) -> dict[
 
 def _confinement(problem: Problem) -> dict[str, Any] | None:
     found = analyse(problem.field)
-    if found is None or problem.frame.moves:
+    if found is None or problem.frame.moves or problem.field.noise:
         return None
     box, start = problem.box, problem.start
     if isinstance(start, Mixture):

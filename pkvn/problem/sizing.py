@@ -70,7 +70,7 @@ def rounded_in_frame(bounds: np.ndarray) -> np.ndarray:
 
 
 def defined_within(field: Field, occupied: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """How far out the bounds may lie without meeting a pole of the field, or the end of its domain."""
+    """How far out the bounds may lie without meeting a pole of the field or its noise, or the end of its domain."""
     random, modes = np.random.default_rng(0), len(wanted)
     reach = wanted + np.diff(wanted) * 0.002 * OUTWARDS  # as far as rounding can move them
     limits, allowed = np.tile([-np.inf, np.inf], (modes, 1)), occupied.copy()
@@ -81,7 +81,8 @@ def defined_within(field: Field, occupied: np.ndarray, wanted: np.ndarray) -> np
         points = np.repeat(bases[:, None], _SCAN_POINTS, axis=1)
         points[axis] = scan[:, None]
         with np.errstate(all="ignore"):
-            speeds = np.abs(field(points.reshape(modes, -1), 0.0)).reshape(points.shape).max(axis=2)
+            values = np.vstack([each(points.reshape(modes, -1), 0.0) for each in (field, *field.noise)])
+            speeds = np.abs(values).reshape(-1, *points.shape[1:]).max(axis=2)
             usual = np.maximum(speeds[:, :1], speeds[:, -1:])
             has_pole = speeds.max(axis=1, keepdims=True) > _POLE * usual
             is_bad = (~np.isfinite(speeds) | has_pole & (speeds > _POLE / 4 * usual)).any(axis=0)

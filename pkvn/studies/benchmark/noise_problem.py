@@ -80,7 +80,7 @@ def _by_py_pde(modes: int, points: int) -> Solved:
             return pde.ScalarField(grid, rate)
 
     state = pde.ScalarField(grid, _start(*mesh))
-    solver = pde.solvers.EulerSolver(FokkerPlanck(), backend="numpy", adaptive=True, tolerance=_TOLERANCE)
+    solver = pde.solvers.RungeKuttaSolver(FokkerPlanck(), backend="numpy", adaptive=True, tolerance=_TOLERANCE)
     stepper = solver.make_stepper(state, 1e-3)
     stepper(state.copy(), 0.0, 1e-3)  # which compiles it
     _, seconds = _timed(lambda: stepper(state, 0.0, END))
