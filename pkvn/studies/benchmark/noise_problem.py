@@ -17,6 +17,7 @@ import numpy as np
 
 NOISE, MEAN, SIGMA, END, HALF_WIDTH = 0.7, 0.4, 0.3, 2.0, 2.5
 _ANGLE = 0.3  # radians, between each axis and the next
+_CAP = 2.0  # beyond which the density is below 1e-4 of its peak
 _FINE_POINTS = 801  # which give the exact density to 1e-4
 _TOLERANCE = 1e-4  # of py-pde's adaptive steps, well below the error that is aimed at
 Solved = tuple[Sequence[np.ndarray], np.ndarray, float]
@@ -33,7 +34,8 @@ def rotation(modes: int) -> np.ndarray:
 
 
 def drift(*mesh: np.ndarray) -> np.ndarray:
-    y = _unrotated(mesh)
+    """For the peers, it is capped where there is no density, as the box's corners would otherwise stall them."""
+    y = _unrotated(mesh).clip(-_CAP, _CAP)
     return np.tensordot(rotation(len(mesh)), y - y**3, 1)
 
 

@@ -16,9 +16,10 @@ from pkvn.studies.benchmark.report import Row, json_from
 
 TARGET = 0.01
 """The true L2 error that each solver must reach."""
-_FIRST_POINTS = 24  # too few for a scheme of second order
-_MOST_FINER = 1.5  # times the points along each axis, at one try
-_TIME_LIMIT = 200  # seconds
+_FIRST_POINTS = 30  # too few for a scheme of second order
+_MOST_FINER = 2.0  # times the points along each axis, at one try
+_ROOM = 1.02  # so that one more try is usually enough
+_TIME_LIMIT = 120  # seconds
 _LONGEST_SECONDS = 30.0  # of a try, after which no finer grid is tried
 
 
@@ -44,7 +45,7 @@ def coarsest(solve: Callable[[int], Row], target: float, points: int = _FIRST_PO
     """Or else the finest that takes a bounded time, whose error shows that it fell short."""
     found = {"points": points, **solve(points)}
     while "failure" not in found and found["error"] > target and found["steps"] < _LONGEST_SECONDS:
-        points = max(points + 1, math.ceil(points * min(_MOST_FINER, (found["error"] / target) ** (1 / order))))
+        points = max(points + 1, math.ceil(_ROOM * points * min(_MOST_FINER, (found["error"] / target) ** (1 / order))))
         if "failure" in (finer := solve(points)):
             break
         found = {"points": points, **finer}
