@@ -19,7 +19,8 @@ from pkvn.runtime import startup
 from pkvn.studies.benchmark import noise_problem as problem
 from pkvn.studies.benchmark.noise_report import coarsest
 
-_STEP = 0.05  # whose error is about half of the target
+_STEP = 0.03125  # whose error is about half of the target in four variables
+_HALF_WIDTH = problem.HALF_WIDTH + 0.3  # a cell more than the peers', for the layer
 _TIMED_STEPS = 2
 _FIRST_POINTS = 14
 _WIDE = 0.5  # a start for which the step is not halved
@@ -38,7 +39,7 @@ def _case(modes: int) -> Case:
 
 
 def _on_grid(case: Case, points: int) -> Case:
-    grid = {"points": points, "order": "spectral", "layer": 1, "bounds": [-problem.HALF_WIDTH, problem.HALF_WIDTH]}
+    grid = {"points": points, "order": "spectral", "layer": 1, "bounds": [-_HALF_WIDTH, _HALF_WIDTH]}
     return read_case(case, {"grid": grid, "time.step": _STEP, "solver": {"engine": "stencil", "tolerance": 1e-6}})
 
 
