@@ -118,8 +118,9 @@ class Simulation:
         refuse_the_impossible(case)
         if open_keys(case):
             case, until = choose_settings(case, comm)
-            if until < case.time.end and comm.rank == 0:
-                message = f"solver.accuracy will hold only up to about t = {until:.3g}; watch l2_error() after that."
+            if until < case.time.span and comm.rank == 0:
+                last = case.time.shown(until, 3)
+                message = f"solver.accuracy will hold only up to about {last}; watch l2_error() after that."
                 warnings.warn(RunWarning(message, code="accuracy-out-of-reach"), stacklevel=3)
         problem = shared_problem(case, comm)
         placement, self._owner = place(problem, comm, stepped_by_hand=True), Owner(comm)
@@ -135,7 +136,9 @@ class Simulation:
     @property
     def record(self) -> "Record":
         """The latest row of the time series: time, p_ret, p_lost, residual, mean, std and so on."""
-        return self._run.record
+        from pkvn.problem.record import dated
+
+        return dated(self._run.record, self._run.problem)
 
     @property
     def finished(self) -> bool:
@@ -181,11 +184,13 @@ class Simulation:
             0.05
         """
         run, clock = self._collective(), self._run.problem.clock
-        if not run.times[-1] - clock.slack <= time <= clock.end + clock.slack:
-            raise InputError(f"t = {time:g} is not from the present, {run.times[-1]:g}, to time.end = {clock.end:g}.")
-        while time > run.times[-1] + clock.slack and not run.finished:
+        if not run.times[-1] - clock.slack <= (elapsed := self.case.time.elapsed(time)) <= clock.end + clock.slack:
+            raise InputError(
+                f"t = {time:g} is not from the present, {self.record.time:g}, to time.end = {self.case.time.end:g}."
+            )
+        while elapsed > run.times[-1] + clock.slack and not run.finished:
             done = len(run.outcomes)
-            run.step(stop=run.next_stop(float(time)))
+            run.step(stop=run.next_stop(float(elapsed)))
             self._check_readings(done)
         return self.record
 
@@ -227,12 +232,14 @@ class Simulation:
         run, keys = self._collective(), {"of": of, "value": value, "sigma": sigma, "likelihood": likelihood}
         self._grid("observe()")
         with together(run.comm):
-            reading = reading_by_hand(self.case, run.problem.field.names, run.times[-1] if time is None else time, keys)
+            reading = reading_by_hand(
+                self.case, run.problem.field.names, self.record.time if time is None else time, keys
+            )
         if any(each != reading.given for each in run.comm.allgather(reading.given)):
             raise InputError("the ranks were given different readings; give observe() the same one on every rank.")
         run.basis.check_likelihood(reading, run.coordinates)
-        if self.advance(reading.time).time < reading.time - run.problem.clock.slack:
-            raise InputError(f"time.until_steady has ended the run at t = {run.times[-1]:g}; remove it to go on.")
+        if self.advance(reading.given.time).time < reading.given.time - run.problem.clock.slack:
+            raise InputError(f"time.until_steady has ended the run at t = {self.record.time:g}; remove it to go on.")
         done = len(run.outcomes)
         run.observe_by_hand(reading)
         self._check_readings(done)

@@ -63,7 +63,8 @@ _IN_PYTHON: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"--walltime": "walltime",
     r"--(resume|overwrite)": r"\1=True",
     r"--engine (\w+)": r'solver.engine = "\1"',
-    r"'pkvn compare'": "pkvn.compare",
+    r"'pkvn (compare|sample)'": r"pkvn.\1",
+    r"--(samples|accuracy) ([\d.e+-]*\d)": r"\1=\2",
 }
 
 
@@ -75,6 +76,10 @@ class InputError(ValueError):
         Traceback (most recent call last):
         pkvn.errors.InputError: 'ns-traid' is neither a case file nor a bundled case; did you mean 'ns-triad'?
     """
+
+
+class BeyondReach(InputError):
+    """No grid and no series can hold the case, though trajectories can answer it."""
 
 
 class RunError(RuntimeError):

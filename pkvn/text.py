@@ -21,6 +21,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / 86400:,.0f} days"
 
 
+def period(start: float, end: float) -> str:
+    return f"from t = {start:.12g} to {end:.12g}" if start else f"to t = {end:g}"
+
+
 def product(factors: Iterable[int]) -> str:
     return " x ".join(map(str, factors))
 

@@ -99,9 +99,8 @@ def statistics(
             if row:
                 paths.step(time)
             if np.isnan(paths.ensemble.points[0]).mean() > MOST_UNKNOWN:
-                raise InputError(
-                    f"the trajectories are too stiff to follow past t = {times[row - 1]:g}; lower time.end."
-                )
+                last = problem.time.shown(times[row - 1])
+                raise InputError(f"the trajectories are too stiff to follow past {last}; lower time.end.")
             if row in kept:
                 yield problem.wrap(paths.ensemble.points), weights, paths.survival, paths.loss
 

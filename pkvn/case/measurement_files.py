@@ -11,7 +11,6 @@ from pkvn.errors import InputError
 _SIGMA = r"(?:sigma|σ|std|sd|err|error)"
 _ROLES = {"of": r"of|variable|quantity", "value": r"values?|reading", "sigma": _SIGMA, "likelihood": r"likelihood"}
 _SIGMA_OF = re.compile(rf"{_SIGMA}[_ ](.+)|(.+)[_ ]{_SIGMA}", re.IGNORECASE)
-_IGNORED = re.compile(r"|index|id|notes?|comments?", re.IGNORECASE)
 
 
 def inline_measurements(given: Any, folder: Path) -> list[Any]:
@@ -41,7 +40,7 @@ def _readings(table: Table, defaults: dict[str, Any]) -> Iterator[dict[str, Any]
 
 def _columns(table: Table, defaults: dict[str, Any]) -> list[dict[str, Any]]:
     """For each reading of a row, its keys: each is a column's number, or else a list that holds the value itself."""
-    named = {name: j for j, name in enumerate(table.names) if not _IGNORED.fullmatch(name)}
+    named = table.columns
     shared: dict[str, Any] = {key: [value] for key, value in defaults.items() if key != "file"}
     shared["time"] = named.pop("time")
     for role, pattern in _ROLES.items():

@@ -21,7 +21,11 @@ _NAMES = {
     "constant": ("constant", "ConstantOperator", "c", "C"),
     "mass": ("mass", "E", "M"),
 }
-_INPUTS = ("B", "N", "InputOperator", "StateInputOperator")
+_INPUT_NAMES = {
+    "input_matrix": ("input_matrix", "InputOperator", "B"),
+    "bilinear": ("bilinear", "StateInputOperator", "N"),
+}
+_INPUTS = [name for names in _INPUT_NAMES.values() for name in names]
 _NO_OPERATOR = re.compile(
     r"[aquxyz]r?_?0|ic|init\w*|mean\w*|std|sigmas?|cov\w*|s|s(ing|v)\w*|eig\w*|energ\w*|t|times?|dt|r"
     r"|[uvw]r?|phi|psi|basis|modes",
@@ -39,6 +43,9 @@ def inline_arrays(model: dict[str, Any], home: Path, overridden: Container[str])
     for part in _NAMES:
         if (tensor := reading.tensor(part)) is not None:
             model[part] = tensor.tolist()
+    for part in _INPUT_NAMES if model.get("inputs") else ():
+        if (matrix := reading.of_inputs(part)) is not None:
+            model[part] = matrix.tolist()
     reading.account_for_the_rest()
     if reading.doubts:
         model["doubts"] = reading.doubts
@@ -60,7 +67,8 @@ class _Reading:
         self._used: dict[StoredArray, np.ndarray] = {}
         self._modes = 0
         self.doubts: list[str] = []
-        self._chosen = {part: self._named(part, model[part]) for part in _NAMES if isinstance(model.get(part), str)}
+        named = [part for part in (*_NAMES, *_INPUT_NAMES) if isinstance(model.get(part), str)]
+        self._chosen = {part: self._named(part, model[part]) for part in named}
 
     def tensor(self, part: str) -> np.ndarray | None:
         if part in self._chosen:
@@ -73,6 +81,26 @@ class _Reading:
             return None
         self._modes = self._modes or len(found)
         return found
+
+    def of_inputs(self, part: str) -> np.ndarray | None:
+        """With a row for each mode. opinf saves each term of a sum as an operator of its own."""
+        if part not in self._chosen and self._model.get(part) is not None:
+            matrices = [tensors.real_array(part, self._model[part])]
+        else:
+            usual = [a for a in self._shared.values() if _role(a) in _INPUT_NAMES[part] and self._is_input(a)]
+            usual = [a for a in usual if not self._is_declared_unused(a) and (_role(a) != "N" or len(a.shape) > 1)]
+            arrays = [self._chosen[part]] if part in self._chosen else usual
+            if len(arrays) > 1 and not arrays[0].operator:
+                raise InputError(
+                    f'model.{part} could be {_listing([a.name for a in arrays])}; choose, as in {part} = "NAME".'
+                )
+            matrices = [tensors.real_array(part, array.load()) for array in arrays]
+            matrices = [each.T if self._transposes else each for each in matrices]
+            self._used.update(zip(arrays, matrices))
+        if not matrices:
+            return None
+        found = np.sum(matrices, axis=0)
+        return found.reshape(self._modes, -1) if self._modes and found.size == self._modes else np.atleast_2d(found)
 
     def account_for_the_rest(self) -> None:
         if self._shared and not any(part in self._model for part in _NAMES if part != "mass"):
@@ -90,7 +118,8 @@ class _Reading:
             names = [array.name for array in spare]
             self.doubts.append(
                 f"the model's file also holds {_listing(names)}, which the model does not use"
-                + f", so the input that {_listing(inputs)} would apply is taken to be zero" * bool(inputs)
+                + f", so the input that {_listing(inputs)} would apply is taken to be zero (model.inputs gives one)"
+                * bool(inputs)
                 + f"; if that is right, set model.unused = {json.dumps(sorted({*names[:20], *self._unused}))}."
             )
         self._doubt_the_axes()
@@ -108,7 +137,9 @@ class _Reading:
         if colon:
             found = [array] if (array := _lookup(name, arrays)) else []
         else:
-            found = [array for array in arrays.values() if len(arrays) == 1 or _role(array) in _NAMES[part]]
+            found = [
+                array for array in arrays.values() if len(arrays) == 1 or _role(array) in (_NAMES | _INPUT_NAMES)[part]
+            ]
             found = [array for array in found if len(found) == 1 or _role(array) not in ("C", "F")]
         if len(found) != 1:
             raise InputError(
@@ -168,7 +199,7 @@ class _Reading:
 
     def _is_input(self, array: StoredArray) -> bool:
         is_state_space = array.operator or any(_role(used) == "A" for used in self._used)
-        return bool(is_state_space) and _role(array) in _INPUTS
+        return _role(array) in _INPUT_NAMES or (bool(is_state_space) and _role(array) in _INPUTS)
 
     def _is_output(self, array: StoredArray) -> bool:
         """The C and D of x' = A x + B u, y = C x + D u."""

@@ -11,6 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from pkvn.case.decoding import read_text
+from pkvn.case.input_files import inline_inputs
 from pkvn.case.measurement_files import inline_measurements
 from pkvn.case.operators import inline_arrays
 from pkvn.case.schema import Case, Provenance, kind_of
@@ -59,6 +60,8 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
         provenance = _about_encoding(path, written) if is_guessed else provenance
     for key, value in (overrides or {}).items():
         _override(data, key, _plain(value))
+    if isinstance(data.get("model"), dict) and "inputs" in data["model"]:
+        data["model"]["inputs"] = inline_inputs(data["model"]["inputs"], folder, overrides or {})
     if isinstance(data.get("model"), dict) and kind_of(data["model"]) == "quadratic":
         inline_arrays(data["model"], folder, overrides or {})
     if "measurements" in data:

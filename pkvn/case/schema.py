@@ -3,9 +3,11 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -15,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from pkvn.case import distributions
 from pkvn.case.engines import ENGINES
 from pkvn.errors import RunWarning, suggest
 
@@ -32,15 +35,18 @@ MOST_PARAMETERS = 10_000
 MOST_MEASUREMENTS = 100_000
 COMPRESSED_ORDERS = ("opinf", "matlab")
 PYTHON_FUNCTION = "<Python function>"
+_LEAST_SPAN = 1e-10  # of time.start, which leaves a run six digits of time
+
+INPUT_PARTS = ("input_matrix", "bilinear")
 
 _KEYS_OF_KIND = {
     **dict.fromkeys(GALERKIN_KINDS, ("wavevectors", "damping", "forcing", "variables")),
     "equations": ("equations",),
-    "quadratic": ("constant", "linear", "quadratic", "cubic", "mass", "variables", "doubts"),
+    "quadratic": ("constant", "linear", "quadratic", "cubic", "mass", *INPUT_PARTS, "variables", "doubts"),
     "function": ("field", "variables"),
 }
 
-_KEYS_OF_EVERY_KIND = ("kind", "parameters", "noise", "calculus")
+_KEYS_OF_EVERY_KIND = ("kind", "parameters", "inputs", "noise", "calculus")
 _KIND_OF_KEY = {
     "equations": "equations",
     "field": "function",
@@ -143,7 +149,7 @@ Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, le=MOST_COUNT)
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Vector = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
 NumberOrText = Annotated[Number | str, Field(union_mode="left_to_right")]
-Widths = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
+Widths = Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(_as_list), Field(min_length=1)]
 Function = Annotated[Callable[..., Any], BeforeValidator(_function)]
 
 
@@ -170,6 +176,26 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class Samples(Section):
+    """Of an input u(t). A time that comes twice is a jump."""
+
+    time: Annotated[list[Number], Field(min_length=2)]
+    value: list[Number]
+    interpolation: Annotated[str, _one_of(("linear", "previous"))] = "linear"
+
+    @model_validator(mode="after")
+    def _in_order(self) -> "Samples":
+        if len(self.value) != len(self.time):
+            raise ValueError(f"there are {len(self.time)} times and {len(self.value)} values; give as many of each")
+        if any(later < earlier for earlier, later in pairwise(self.time)):
+            raise ValueError("the times must not fall; sort them")
+        return self
+
+
+def _input(value: Any) -> Any:
+    return str(value) if isinstance(value, str | int | float) else Samples.model_validate(value)
+
+
 class Model(Section):
     kind: Annotated[str, _one_of(_KEYS_OF_KIND)]
     wavevectors: Annotated[list[Pair], _at_most(MOST_MODES, "modes"), Field(min_length=1)] | None = None
@@ -182,6 +208,10 @@ class Model(Section):
     quadratic: list[list[list[Number]]] | None = None
     cubic: list[list[list[list[Number]]]] | None = None
     mass: list[list[Number]] | None = None
+    input_matrix: list[list[Number]] | None = None
+    bilinear: list[list[Number]] | None = None
+    inputs: Annotated[dict[str, Annotated[Samples | str, BeforeValidator(_input)]], Field(min_length=1)] | None = None
+    """Functions of t by name: measured, or as expressions."""
     doubts: list[str] | None = None
     """What the reader has to say about the files that the arrays came from."""
     field: Annotated[Function | None, _stored_by_name] = None
@@ -209,6 +239,8 @@ class Model(Section):
         needed = allowed[:4] if self.kind == "quadratic" else allowed[:1]
         if not set(needed) & set(given):
             raise ValueError(f"kind '{self.kind}' needs " + " or ".join(f"model.{key}" for key in needed))
+        if not self.inputs and (parts := set(INPUT_PARTS) & set(given)):
+            raise ValueError(f'model.{min(parts)} needs its input; add inputs = "FILE.csv", or remove it')
         if self.kind == "euler" and self.damping:
             raise ValueError("Euler has no damping; set model.damping = 0 or use kind 'navier-stokes'")
         return self
@@ -227,6 +259,14 @@ class Bump(Section):
         return self
 
 
+def _distribution(value: Any) -> Any:
+    return distributions.checked(_not_a_lost_function(value))
+
+
+_only_if_a_table = PlainSerializer(lambda v: v if isinstance(v, dict) else PYTHON_FUNCTION, when_used="json")
+Distribution = Annotated[Any, BeforeValidator(_distribution), _only_if_a_table]
+
+
 class Initial(Section):
     mean: Vector | None = None
     sigma: Widths | None = None
@@ -235,18 +275,18 @@ class Initial(Section):
     density: Annotated[str | Function | None, BeforeValidator(_not_a_lost_function), _stored_by_name] = None
     bounds: Annotated[list[Pair], BeforeValidator(_pairs)] | None = None
     uniform: Annotated[list[Pair] | dict[str, Pair], BeforeValidator(_pairs), Field(min_length=1)] | None = None
+    distributions: Annotated[dict[str, Distribution], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _one_form(self) -> "Initial":
         given = {key for key, value in self if value is not None and (key != "bounds" or self.density is None)}
         bells = [{"mean", "sigma"}, {"mean", "covariance"}]
-        if isinstance(self.uniform, dict):
-            bells += [{"uniform", *bell} for bell in bells]
-        if given not in (*bells, {"mixture"}, {"density"}, {"uniform"}):
+        by_name = {key for key in ("uniform", "distributions") if isinstance(getattr(self, key), dict)}
+        if given - by_name not in ([set(), *bells] if by_name else [*bells, {"mixture"}, {"density"}, {"uniform"}]):
             raise ValueError(
-                "give mean and sigma, or mean and covariance, or mixture, or density, or uniform, which goes with "
-                "a mean if it names its variables, as in { k = [0.5, 1.5] }; "
-                f"found {', '.join(sorted(given)) or 'none of them'}"
+                "give mean and sigma (0 for what is known), or mean and covariance, or mixture, or density, or "
+                "uniform. distributions go with a mean, as does a uniform that names its variables, as in "
+                f"{{ k = [0.5, 1.5] }}; found {', '.join(sorted(given)) or 'none of them'}"
             )
         return self
 
@@ -285,9 +325,45 @@ class Grid(Section):
 
 
 class Time(Section):
+    """The solver counts the time that has *elapsed* since the start. Formulas, files and messages have the true t."""
+
     step: Positive = 0.02
-    end: Annotated[Number, Field(ge=0)]
+    start: Annotated[Number | None, AfterValidator(lambda time: time or None)] = None
+    end: Number
     until_steady: Annotated[Positive, Field(lt=1)] | None = None
+
+    @model_validator(mode="after")
+    def _forwards(self) -> "Time":
+        if self.end < self.origin:
+            raise ValueError(
+                f"time.end = {self.end:g} is before the start, t = {self.origin:g}; raise it, or lower time.start. "
+                "To go backwards, negate t and every equation."
+            )
+        if self.start and 0 < self.span < _LEAST_SPAN * abs(self.start):
+            raise ValueError("time.start is so large that the steps would be lost in rounding; count from nearer it.")
+        return self
+
+    @property
+    def origin(self) -> float:
+        return self.start or 0.0
+
+    @property
+    def span(self) -> float:
+        return self.elapsed(self.end)
+
+    def elapsed(self, time: Any) -> Any:
+        """Rounded so that it comes back from `absolute` as it is (Reiser and Knuth, 1975), as a resume needs."""
+        return (time - self.origin + self.origin) - self.origin
+
+    def absolute(self, elapsed: float) -> float:
+        return self.end if elapsed == self.span else self.origin + elapsed
+
+    def rounded(self, elapsed: float, digits: int = 6) -> float:
+        """The true time, for people, with this many digits of what has elapsed."""
+        return float(f"{self.origin + float(f'{elapsed:.{digits}g}'):.14g}")
+
+    def shown(self, elapsed: float, digits: int = 6) -> str:
+        return f"t = {self.rounded(elapsed, digits):.14g}"
 
 
 class Solver(Section):
@@ -344,9 +420,9 @@ class Case(Section):
     Attributes:
         name: What the run and its folder are called.
         model: The field f of da/dt = f(a), and any noise.
-        initial: The density at t = 0.
+        initial: The density at the start.
         grid: The box, its points, the stencil's order and the layer; or the degree of the Hermite functions.
-        time: The step and the end.
+        time: The step, the start and the end.
         solver: The engine and its settings.
         output: Which marginals to keep, and whether to save psi.
         checkpoint: How often to write one.
@@ -378,11 +454,23 @@ class Case(Section):
     @model_validator(mode="after")
     def _measured_within_the_run(self) -> "Case":
         for each in self.measurements:
-            if not 0 <= each.time <= self.time.end:
-                fix = "raise time.end" if each.time > 0 else "count its times from the start"
+            if not self.time.origin <= each.time <= self.time.end:
+                fix = "raise time.end" if each.time > self.time.end else "lower time.start"
                 raise ValueError(
-                    f"measurements has a reading at t = {each.time:g}, outside the run's time, from 0 to "
-                    f"{self.time.end:g}; remove it, or {fix}."
+                    f"measurements has a reading at t = {each.time:.12g}, outside the run's time, from "
+                    f"{self.time.origin:.12g} to {self.time.end:.12g}; remove it, or {fix}."
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _inputs_cover_the_run(self) -> "Case":
+        start, end, slack = self.time.origin, self.time.end, 1e-9 * self.time.span  # as sums of steps fall short
+        for name, each in (self.model.inputs or {}).items():
+            if isinstance(each, Samples) and not (each.time[0] <= start + slack and end - slack <= each.time[-1]):
+                raise ValueError(
+                    f"model.inputs.{name} is given from t = {each.time[0]:.12g} to {each.time[-1]:.12g}, which does "
+                    f"not cover the run, from {start:.12g} to {end:.12g}; add rows, or set time.start and time.end "
+                    "within those."
                 )
         return self
 

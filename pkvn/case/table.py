@@ -14,6 +14,7 @@ _DELIMITERS = "\t;,| "  # the first that gives a header with a time and one more
 _MOST_TITLE_LINES = 50
 _UNIT = re.compile(r"(?<=\S)\s+[(\[][^\d()\[\]+][^()\[\]+]*[)\]]$")  # as in "x (m/s)"
 _TIME = re.compile(r"(?:t|times?)(?:_[a-z]{1,3}|\s*[(\[].*[)\]])?", re.IGNORECASE)
+_IGNORED = re.compile(r"|index|id|notes?|comments?", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a fraction, or thousands
@@ -33,6 +34,11 @@ class Table:
     rows: list[Row]
     decimal_marks: frozenset[str]
     """Those of "." and "," that the file's numbers show to be one."""
+
+    @property
+    def columns(self) -> dict[str, int]:
+        """By name, but for an index and notes."""
+        return {name: j for j, name in enumerate(self.names) if not _IGNORED.fullmatch(name)}
 
     def text(self, row: Row, column: int) -> str | None:
         """None if the cell is empty, or says that its value is missing."""

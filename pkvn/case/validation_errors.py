@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from pkvn.case.schema import Bump, Case, Measurement
+from pkvn.case.schema import Bump, Case, Measurement, Samples
 from pkvn.errors import suggest
 
 _SECTIONS: dict[str, type[BaseModel]] = {
@@ -56,6 +56,8 @@ def _unknown_key(location: tuple[Any, ...]) -> str:
     *parents, word = location
     if "measurements" in parents:
         return f"unknown key {_key(location)}; {suggest(str(word), [*Measurement.model_fields, 'file'])}"
+    if "inputs" in parents:
+        return f"unknown key {_key(location)}; {suggest(str(word), [*Samples.model_fields, 'file', 'column'])}"
     section = Bump if "mixture" in parents else _SECTIONS[parents[0]] if parents else Case
     homes = [name for name, other in _SECTIONS.items() if word in other.model_fields]
     homes.sort(key=lambda name: name != "grid")  # bounds are usually the grid's

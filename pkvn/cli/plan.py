@@ -7,6 +7,7 @@ from pkvn import text
 from pkvn.accuracy.choice.preview import preview
 from pkvn.accuracy.diagnosis.before_run import warnings_before
 from pkvn.case.engines import ENGINES
+from pkvn.case.schema import Time
 from pkvn.case.settings import open_keys
 from pkvn.cli.arguments import Parser, case_from, count, duration
 from pkvn.grid import plan as grid_plan
@@ -59,7 +60,7 @@ def main(words: Sequence[str]) -> None:
             )
         )
     rows += [("the layer", _confinement(plan["confinement"]))] * (not (estimate or problem.expansion))
-    print(text.table(rows), _equations(plan), *([_estimate(estimate)] if estimate else []), sep="\n\n")
+    print(text.table(rows), _equations(plan), *([_estimate(estimate, case.time)] if estimate else []), sep="\n\n")
     for warning in plan["warnings"]:
         logger.warning(warning)
 
@@ -79,11 +80,12 @@ def _equations(plan: dict[str, Any]) -> str:
     return text.table([("", "start's mean", "rate there", "the equation as it was read"), *rows])
 
 
-def _estimate(found: dict[str, Any]) -> str:
+def _estimate(found: dict[str, Any], time: Time) -> str:
     cost = f"about {text.duration(found['seconds'])} and {text.size(found['memory_bytes'])}"
     outcome = f"It should reach the end in {cost}."
     if found["shortfall"]:
-        outcome = f"It should hold up to about t = {found['reach']:.2g}, in {cost}.\nBut {found['shortfall']}"
+        reach = time.shown(time.elapsed(found["reach"]), 2)
+        outcome = f"It should hold up to about {reach}, in {cost}.\nBut {found['shortfall']}"
     caveat = "This is a forecast, and a run that misses will change these settings:"
     return f"{outcome}\n{caveat}\n\n{found['chosen']}"
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pkvn.ensemble.sampling import SPREADS
 from pkvn.models.readings import Reading
+from pkvn.models.starts import root_of
 
 _KEPT_SHARE = 0.9  # of the effective points, by one power; the mean then moves by a third of a deviation at most
 _MOST_POWERS = 100
@@ -94,10 +95,3 @@ def systematic_draw(chances: np.ndarray, size: int, random: np.random.Generator)
     """Indices, each as often as it should be to within one."""
     totals = np.cumsum(chances)
     return np.searchsorted(totals, (np.arange(size) + random.random()) * (totals[-1] / size)).clip(max=len(totals) - 1)
-
-
-def root_of(covariance: np.ndarray) -> np.ndarray:
-    """R with R R^T equal to it. It is found from the correlations, so that the variables' units cost no digits."""
-    scales = np.sqrt(covariance.diagonal()).clip(1e-150)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
-    return np.asarray(scales[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T)

@@ -49,7 +49,7 @@ class FrameIntegrator(Steering):
     def __init__(self, field: Field, start: Start, first: AffineMap, poll: Poll, tolerance: float) -> None:
         super().__init__(field, start, first)
         self._field, self._tolerance = field.smoothed(JUMP_WIDTH), tolerance
-        self._integrator = DormandPrince(self._rates, True, poll, field.longest_step, _MOST_ATTEMPTS)
+        self._integrator = DormandPrince(self._rates, True, poll, field.longest_step, _MOST_ATTEMPTS, field.breaks)
         self._time, self._step = 0.0, np.array([math.inf])
 
     def advance(self, time: float) -> AffineMap:

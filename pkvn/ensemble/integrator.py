@@ -7,9 +7,11 @@ Equations I, sections II.4 and II.5.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
+from pkvn.models.breaks import NO_BREAKS, Breaks
 from pkvn.models.compiled import Rates
 
 _NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
@@ -67,6 +69,7 @@ class DormandPrince:
     longest_step: float = math.inf
     most_attempts: int = 8192
     """In one interval. A point that needs more is too stiff for an explicit method."""
+    breaks: Breaks = NO_BREAKS
 
     def integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
         """Move the state (K, n) in place, in either direction. ``steps`` holds each point's step, or inf at first.
@@ -74,9 +77,9 @@ class DormandPrince:
         A point that blows up or leaves the field's domain becomes inf. One that is too stiff becomes NaN.
         """
         with np.errstate(all="ignore"):
-            for first in range(0, len(steps), _BATCH):
+            for ends, first in product(self.breaks.pieces(start, stop), range(0, len(steps), _BATCH)):
                 batch = slice(first, first + _BATCH)
-                self._integrate(state[:, batch], steps[batch], start, stop, size)
+                self._integrate(state[:, batch], steps[batch], *ends, size)
 
     def _integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
         span, sense = abs(stop - start), np.sign(stop - start)
@@ -89,7 +92,7 @@ class DormandPrince:
             if self.in_lockstep:
                 step[:] = step.min()
             taken = left / np.maximum(1, np.ceil(left / np.minimum(step, self.longest_step)))
-            trial, error = self._attempt(now, stop - sense * left, sense * taken, max(start, stop))
+            trial, error = self._attempt(now, stop - sense * left, sense * taken, self.breaks.within(start, stop))
             excess = size(error, trial)
             passed = excess <= 1
             step = taken * np.fmin(np.fmax(_SAFETY * excess**-0.2, _LEAST_FACTOR), _MOST_FACTOR)
@@ -110,12 +113,11 @@ class DormandPrince:
         state[:, active] = np.nan
 
     def _attempt(
-        self, state: np.ndarray, time: np.ndarray, step: np.ndarray, latest: float
+        self, state: np.ndarray, time: np.ndarray, step: np.ndarray, limits: tuple[float, float]
     ) -> tuple[np.ndarray, np.ndarray]:
         slopes, trial = np.empty((len(_NODES), *state.shape)), state
         flat = slopes.reshape(len(_NODES), -1)
-        # A field may be a table that ends with the run, so not even rounding may step outside it.
-        times = np.clip(time[: 1 if self.in_lockstep else None] + np.multiply.outer(_NODES, step), 0, latest)
+        times = np.clip(time[: 1 if self.in_lockstep else None] + np.multiply.outer(_NODES, step), *limits)
         for stage, when in enumerate(times):
             if stage:
                 trial = (_ROWS[stage - 1] @ flat[:stage]).reshape(state.shape)

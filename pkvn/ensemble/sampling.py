@@ -38,6 +38,8 @@ def importance_sample(start: Start, size: int, seed: int = 0) -> tuple[np.ndarra
 
     The weights sum to 1, or are all 0 if the start cannot be found.
     """
+    if start.is_singular:
+        return start.sample(np.random.default_rng(seed), size)[0], np.full(size, 1 / size)
     random, bells = np.random.default_rng(seed), start.parts if isinstance(start, Mixture) else (start.proposal,)
     proposals = [_widened(bell, spread) for bell in bells for spread in SPREADS]
     if not isinstance(start, Mixture):
@@ -73,4 +75,5 @@ def upper_quantile(values: np.ndarray, weights: np.ndarray, tail: Any) -> Any:
 
 def _widened(bell: Gaussian, spread: float) -> Gaussian:
     factors = np.where(bell.is_flat, 1.0, spread)
-    return replace(bell, covariance=bell.covariance * np.outer(factors, factors))
+    others = {j: replace(other, spread=spread) for j, other in bell.others.items()}
+    return replace(bell, covariance=bell.covariance * np.outer(factors, factors), others=others)

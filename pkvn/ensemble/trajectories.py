@@ -65,7 +65,9 @@ class Ensemble:
         self._state, self._steps, self.weights = np.array(points), np.full(len(weights), np.inf), weights
 
     def _integrate(self, time: float, norm: LocalNorm, rates: Rates) -> None:
-        integrator = DormandPrince(rates, self._field.takes_one_time, self._poll, self._field.longest_step)
+        integrator = DormandPrince(
+            rates, self._field.takes_one_time, self._poll, self._field.longest_step, breaks=self._field.breaks
+        )
         integrator.integrate(self._state, self._steps, self.time, time, partial(self._error_size, norm))
         self.time = time
 

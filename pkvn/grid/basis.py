@@ -98,7 +98,9 @@ class GridBasis(Basis):
                 points = np.reshape(np.broadcast_arrays(*coordinates.mesh(box.mesh(window))), (box.modes, -1))
                 weights = np.broadcast_to(survival(points), values.size).reshape(values.shape)
                 if not ((weights >= 0) & (weights <= 1)).all():
-                    raise RunError(f"an operator's survival is not between 0 and 1 at t = {coordinates.time:g}.")
+                    raise RunError(
+                        f"an operator's survival is not between 0 and 1 at {self.problem.time.shown(coordinates.time)}."
+                    )
                 losses.append(((1 - weights) * values**2).sum())
                 values *= np.sqrt(weights)
         return math.fsum(losses) * box.cell_volume

@@ -27,6 +27,7 @@ from pkvn.solver.operators.transport import MAX_COURANT
 
 _LONGEST_BY_MATRIX = 160  # points; a longer line is shifted faster by its Fourier transform
 _Shift = Callable[[np.ndarray, int], np.ndarray]
+_NOT_FINITE = "the noise is not finite at the next step, or is far too large for the box; correct it."
 
 
 class Kick(ABC):
@@ -61,7 +62,7 @@ class _EngineKick(Kick):
         if not flow.problem.is_steady:
             flow.set_stage([(1.0, coordinates.stopped())])
         if not flow.norm * length < MAX_COURANT:
-            raise _not_finite(coordinates)
+            raise RunError(_NOT_FINITE)
         _with_both_ways(psi, lambda copy, sign: flow.advance(copy, sign * length))
 
     def destroy(self) -> None:
@@ -77,7 +78,7 @@ class _ShiftKick(Kick):
     def apply(self, psi: Any, coordinates: AffineMap, dt: float) -> None:
         box, b = self._grid.box, self._process.uniform_value(coordinates.time)
         if not np.isfinite(cells := math.sqrt(3 * dt) * (coordinates.inverse @ b) / box.spacing).all():
-            raise _not_finite(coordinates)
+            raise RunError(_NOT_FINITE)
         axes = np.flatnonzero(np.abs(cells) > 1e-15 * np.abs(cells).max()).tolist()
 
         def shift(copy: Any, sign: int) -> None:
@@ -141,9 +142,3 @@ def _by_transform(factors: np.ndarray, lines: np.ndarray, axis: int) -> np.ndarr
 def _by_matrix(matrix: np.ndarray, lines: np.ndarray, axis: int) -> np.ndarray:
     stacked = lines.reshape(-1, len(matrix), math.prod(lines.shape[axis + 1 :]))
     return np.reshape(stacked[:, :, 0] @ matrix.T if stacked.shape[2] == 1 else matrix @ stacked, lines.shape)
-
-
-def _not_finite(coordinates: AffineMap) -> RunError:
-    return RunError(
-        f"the noise is not finite, or is far too large for the box, at t = {coordinates.time:g}; correct it."
-    )

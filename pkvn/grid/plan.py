@@ -98,7 +98,7 @@ def _confinement(problem: Problem) -> dict[str, Any] | None:
         return None
     box, start = problem.box, problem.start
     if isinstance(start, Mixture):
-        corners = [np.abs(part.mean) + part.reach(_SUPPORT_SIGMAS) for part in start.parts]
+        corners = [np.abs(part.ends(_SUPPORT_SIGMAS)).max(axis=0) for part in start.parts]
     else:
         corners = [np.abs(box.bounds).max(axis=1)]
     radius = float(np.linalg.norm(corners, axis=1).max())

@@ -24,7 +24,7 @@ def check_likelihood(grid: Grid, reading: Reading, coordinates: AffineMap) -> No
         for window in windows_along(grid.blocks, axes):
             if np.isnan(reading.log_likelihood(coordinates.mesh(grid.box.mesh(window), reading.formula.axes))).any():
                 raise InputError(
-                    f"the likelihood at t = {reading.time:g} is negative or infinite in the box; "
+                    f"the likelihood at t = {reading.given.time:g} is negative or infinite in the box; "
                     "give the likelihood itself, and not its logarithm."
                 )
 

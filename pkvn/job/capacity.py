@@ -18,7 +18,7 @@ from pkvn.case.settings import is_basis_open, open_keys
 from pkvn.errors import InputError, RunWarning
 from pkvn.grid import plan as grid_plan
 from pkvn.hermite import plan as hermite_plan
-from pkvn.models.starts import modes_of
+from pkvn.models.initial import modes_of
 from pkvn.problem.definition import Problem
 from pkvn.runtime import launcher, memory
 from pkvn.runtime.failures import on_root, together

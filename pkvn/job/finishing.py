@@ -46,21 +46,25 @@ def _save(job: Job, must_resume: bool) -> None:
 
 def _warnings(job: Job, review: Review, shortfall: str | None) -> Iterator[RunWarning]:
     """``shortfall`` says what the accuracy would have taken, in place of the review's advice on refining."""
-    run, monitor = job.run, job.monitor
+    run, monitor, time = job.run, job.monitor, job.run.problem.time
     if (residual := run.ledger.worst_residual) > _LARGE_RESIDUAL:
         message = f"the residual reached {residual:.1e}: the steps were inexact; set solver.tolerance = 1e-14."
         yield RunWarning(message, code="inexact-steps")
     if monitor.abandoned:
-        yield RunWarning(f"the run is abandoned at t = {run.times[-1]:.4g}, as {monitor.abandoned}.", code="abandoned")
+        yield RunWarning(
+            f"the run is abandoned at {time.shown(run.times[-1], 4)}, as {monitor.abandoned}.", code="abandoned"
+        )
     if not monitor.held:
         until = monitor.trusted_until
-        message = f"trust these results only up to t = {until:.4g}" if until else "trust none of these results"
-        message += f"; to end there, {setting('time.end', float(f'{until:.6g}'))}." if until and shortfall else "."
+        message = f"trust these results only up to {time.shown(until, 4)}" if until else "trust none of these results"
+        message += f"; to end there, {setting('time.end', time.rounded(until))}." if until and shortfall else "."
         yield RunWarning(message, code="untrusted")
     readings = list(zip(run.problem.readings, run.outcomes, doubts(run)))
     yield from about_readings(readings, monitor.known_errors, monitor.tolerated)
     if run.finished and run.problem.case.time.until_steady and not run.is_settled:
-        message = f"the density is still changing at t = {run.times[-1]:g}; {setting('time.end', 4 * run.times[-1])}."
+        message = (
+            f"the density is still changing at t = {time.end:g}; {setting('time.end', time.rounded(4 * time.span))}."
+        )
         yield RunWarning(message, code="not-steady")
     yield from (each for each in review.warnings if not shortfall or each.code in _NOT_ABOUT_REFINING)
     if shortfall:

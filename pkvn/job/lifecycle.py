@@ -15,7 +15,7 @@ from pkvn.job.review import Review, estimate_errors
 from pkvn.job.search import Search
 from pkvn.job.setup import NO_FOLDER, ClaimedFolder, Destination, Job, claim, set_up
 from pkvn.job.stepping import StepCallback, advance
-from pkvn.models.starts import modes_of
+from pkvn.models.initial import modes_of
 from pkvn.runtime.failures import together
 from pkvn.runtime.ownership import Owner
 from pkvn.runtime.stopping import StopRequest
@@ -81,7 +81,9 @@ def _attempt(
     review = estimate_errors(job)
     if not (search and job.has_ended and not job.monitor.held and search.tries_again(job, review)):
         return job, review
-    log.note(f"the accuracy held only to t = {job.monitor.trusted_until:.4g}; starting again with other settings")
+    log.note(
+        f"the accuracy held only to {case.time.shown(job.monitor.trusted_until, 4)}; starting again with other settings"
+    )
     job.monitor.reference.destroy()
     job.run.destroy()
     return None

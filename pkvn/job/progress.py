@@ -27,11 +27,18 @@ def header(problem: Problem, placement: Placement) -> str:
     memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
     if ranks * (each[engine] - each.get("stencil", each[engine])) > _LARGE_SAVING_BYTES:
         memory += f"; --engine stencil would need {text.size(ranks * each['stencil'])}"
-    early, times = ", or until it is steady" * bool(case.time.until_steady), [each.time for each in problem.readings]
+    early, times = (
+        ", or until it is steady" * bool(case.time.until_steady),
+        [each.given.time for each in problem.readings],
+    )
+    period = text.period(case.time.origin, case.time.end)
     rows = [
         ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
         *footprint.size_rows,
-        ("time", f"{problem.clock.count()} steps of {case.time.step:g} to t = {case.time.end:g}{early}"),
+        (
+            "time",
+            f"{problem.clock.count()} steps of {case.time.step:g} {period}{early}",
+        ),
         *([("noise", _about_noise(problem.field))] if problem.field.noise else []),
         *([("readings", f"{len(times)}, from t = {times[0]:g} to {times[-1]:g}")] if times else []),
         *footprint.split_rows,
@@ -56,7 +63,8 @@ class Progress:
         self._clock = replace(clock, end=min(clock.end, horizon + clock.step))
         self._total, self._done = run.steps + self._clock.count(run.times[-1]), run.steps
         if horizon < clock.end:
-            log.note(f"no grid within the budget should hold to the end, so this run stops by t = {horizon:.3g}")
+            last = run.problem.time.shown(horizon, 3)
+            log.note(f"no grid within the budget should hold to the end, so this run stops by {last}")
         self._began = self._last_line = perf_counter()
         self._bar: Any = None
         is_watched = messages.is_on_console() and (launcher.stderr_is_terminal() or "ipykernel" in sys.modules)
@@ -68,7 +76,7 @@ class Progress:
         """Only the clock's own steps count. Noise and readings may cut one into several."""
         now, total, record, before = perf_counter(), self._total, self._run.record, self._done
         steps = self._done = total - self._clock.count(record.time)
-        status = f"t = {record.time:.4g}, P_lost = {record.p_lost:.2e}"
+        status = f"{self._run.problem.time.shown(record.time, 4)}, P_lost = {record.p_lost:.2e}"
         if self._bar is not None:
             self._bar.set_postfix_str(status, refresh=False)
             self._bar.update(steps - before)

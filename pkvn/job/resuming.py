@@ -44,12 +44,13 @@ def restore(run: Evolution, found: FolderSurvey, log: JobLog) -> StoredRun | Non
         if resume.unverifiable(run.problem):
             message = "a Python function cannot be compared with the stored run's; it is taken to be the same."
             log.warn(RunWarning(message, code="function-unverified"))
-        log.note(f"resuming from {stored.path.name} at t = {stored.times[-1]:g}")
+        log.note(f"resuming from {stored.path.name} at {stored.time.shown(stored.times[-1])}")
         return stored
     if damaged:
         raise resume.try_again(found.unreadable) if found.unreadable else _nothing_whole(damaged)
     if found.result and len(found.result.times) > 1:
-        message = f"the earlier run reached t = {found.result.times[-1]:g} but left no checkpoint; starting afresh."
+        reached = found.result.time.shown(found.result.times[-1])
+        message = f"the earlier run reached {reached} but left no checkpoint; starting afresh."
         log.warn(RunWarning(message, code="no-checkpoint"))
     return None
 

@@ -10,7 +10,7 @@ from pkvn.ensemble.frame import FrameEnded
 from pkvn.job.progress import Progress
 from pkvn.job.recorder import Recorder
 from pkvn.job.setup import TIME_MARGIN, Job
-from pkvn.problem.record import Record
+from pkvn.problem.record import Record, dated
 from pkvn.runtime.failures import together
 
 StepCallback = Callable[[Record], object]
@@ -47,7 +47,7 @@ class _Schedule:
         self._progress.after_step()
         if self._callback:
             with together(run.comm):
-                answer = self._callback(run.record)
+                answer = self._callback(dated(run.record, run.problem))
             stopping = run.comm.allreduce(stopping or (isinstance(answer, bool | np.bool_) and bool(answer)), op=max)
         if job.recorder:
             job.recorder.keep_step(with_snapshot or run.finished)

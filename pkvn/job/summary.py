@@ -8,6 +8,7 @@ from pkvn.case.settings import choices_as_toml
 from pkvn.errors import as_plain_data
 from pkvn.job.review import Review
 from pkvn.job.setup import Job
+from pkvn.problem.record import dated
 from pkvn.runtime.memory import peak_memory
 from pkvn.solver.evolution import Evolution
 from pkvn.storage.files import FORMAT_VERSION, plain
@@ -22,12 +23,12 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
         "variables": problem.field.names,
         **problem.reading,
         "steps": run.steps,
-        **vars(run.record),
+        **vars(dated(run.record, problem)),
         "steady": run.is_settled if problem.case.time.until_steady else None,
         "residual": run.ledger.worst_residual,
         "l2_error": review.l2_error,
         "l2_error_max": max(error for _, error in monitor.known_errors),
-        "trusted_until": monitor.trusted_until,
+        "trusted_until": problem.time.absolute(monitor.trusted_until),
         "region_errors": {name: review.region_errors.get(name) for name in problem.regions},
         "trusted": _trusted(job, review),
         **as_plain_data(job.log.warnings),
@@ -59,7 +60,11 @@ def _trusted(job: Job, review: Review) -> dict[str, Any] | None:
     error = job.monitor.trusted_error
     bounds = {name: error * (2 * math.sqrt(p) + error) for name, p in record.regions.items()}
     is_last = record.time == job.run.record.time
-    return {**vars(record), "l2_error": error, "region_errors": bounds | review.region_errors if is_last else bounds}
+    return {
+        **vars(dated(record, job.run.problem)),
+        "l2_error": error,
+        "region_errors": bounds | review.region_errors if is_last else bounds,
+    }
 
 
 def _status(job: Job, review: Review) -> str:

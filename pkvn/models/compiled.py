@@ -1,6 +1,6 @@
 """Expressions at scattered points, as machine code. NumPy would spend most of its time between the operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, reduce
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Rates = Callable[[np.ndarray, float | np.ndarray], np.ndarray]
 """From points (N, n), and one time or a time for each, to values (K, n)."""
 _LANES = 4
-_MOST_NODES = 20_000
+MOST_NODES = 20_000
 _IN_LIBM = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "erf", "atan2"}
 _IN_LIBM |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
 
@@ -26,7 +26,7 @@ def evaluator(formulas: tuple[Node, ...]) -> Rates:
     if split := dense_part(formulas):
         dense, rest = split[0], evaluator(split[1])
         return lambda points, time: dense(points) + rest(points, time)
-    if sum(formula.size for formula in formulas) > _MOST_NODES:
+    if sum(formula.size for formula in formulas) > MOST_NODES:
 
         def by_numpy(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
             return np.array([np.broadcast_to(formula(points, time), points.shape[1:]) for formula in formulas])
@@ -56,19 +56,32 @@ def _compile(formulas: tuple[Node, ...]) -> Callable[..., float]:
         last = k.sub(count, _LANES)
         i = k.select("<", start, last, start, last)  # the last vector overlaps the one before
 
-        @cache
-        def emit(node: Node) -> "Value":
-            if node.op == "number":
-                return k.splat(node.value)
-            if node.op == "time":
-                return k.read(k.at(times, i), k.vector)
-            if node.op == "axis":
-                return k.read(k.at(points, k.add(k.mul(count, int(node.value)), i)), k.vector)
-            return _operation(k, node, [emit(arg) for arg in node.args])
+        def variable(mode: int) -> "Value":
+            return k.read(k.at(points, k.add(k.mul(count, mode), i)), k.vector)
 
-        for row, formula in enumerate(formulas):
-            k.write(k.at(values, k.add(k.mul(count, row), i)), emit(formula))
+        for row, value in enumerate(emitted(k, formulas, variable, lambda: k.read(k.at(times, i), k.vector))):
+            k.write(k.at(values, k.add(k.mul(count, row), i)), value)
     return k.compile()
+
+
+def emitted(
+    k: "Kernel", formulas: Sequence[Node], variable: Callable[[int], "Value"], time: Callable[[], "Value"]
+) -> list["Value"]:
+    """Their values in a kernel, as vectors."""
+
+    @cache
+    def emit(node: Node) -> "Value":
+        if node.op == "number":
+            return k.splat(node.value)
+        if node.op == "time":
+            return k.add(time(), node.value) if node.value else time()
+        if node.op == "axis":
+            return variable(int(node.value))
+        if node.signal:
+            return k.library(node.signal.kernel, emit(node.args[0]))
+        return _operation(k, node, [emit(arg) for arg in node.args])
+
+    return list(map(emit, formulas))
 
 
 def _operation(k: "Kernel", node: Node, args: list["Value"]) -> "Value":

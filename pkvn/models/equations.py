@@ -9,7 +9,7 @@ from pkvn.case.schema import MOST_MODES
 from pkvn.errors import InputError
 from pkvn.models import functions
 from pkvn.models.parser import MAX_LENGTH
-from pkvn.models.tokens import NAME, normal, tokenize
+from pkvn.models.tokens import NAME, PRIMES, WIENER, count_primes, normal, rate_name, tokenize
 
 _COMMENT = re.compile(r"#=.*?=#|(?:[#%]|(?<![^\s;])!(?!=)|!(?= ?[A-Za-z])).*")
 _AFTER_DOTS = re.compile(r"(?<=\.\.\.).*")  # MATLAB ignores it
@@ -20,7 +20,7 @@ _STATE = rf"({NAME}) (?:\( t \)|{_INDEX})?"
 _LEFT_SIDES = [
     re.compile(pattern.replace(" ", r"\s*"))
     for pattern in (
-        rf"\(? {_STATE} \)? ['′’´] (?:\( t \))?",
+        rf"\(? {_STATE} \)? [{PRIMES}] (?:\( t \))?",
         rf"d \(? {_STATE} \)? / d t",
         rf"d / d t \(? {_STATE} \)?",
         rf"(?:D|der|Differential \( t (?:, 1)? \)) \( {_STATE} \)",
@@ -32,9 +32,24 @@ _LEFT_SIDES = [
     )
 ]
 _INDEXED, _DIFFERENTIAL = _LEFT_SIDES[-2:]  # dx(1) is a rate in MATLAB, and dx is only ever a differential
+# The groups are the name and its order, as primes or as a number. Without one, it is the second.
+_OF_TIME = rf"(?P<name>{NAME}) (?:\( t \))?"
+_HIGHER_ORDERS = [
+    re.compile(pattern.replace(" ", r"\s*"))
+    for pattern in (
+        rf"\(? {_OF_TIME} \)? (?P<primes>[{PRIMES}]{{2,9}}|[″\"]) (?:\( t \))?",
+        rf"d (?:\^|\*\*)? (?P<order>[2-9]) \(? {_OF_TIME} \)? / d t (?:\^|\*\*)? (?P=order)",
+        rf"(?:diff|Derivative) \( {_OF_TIME} , \(? t , (?:t|(?P<order>[2-9])) \)? \)",
+        rf"D \( D \( {_OF_TIME} \) \)",
+        rf"(?P<name>{NAME})\u0308",
+    )
+]
+_DEFINITION = re.compile(rf"({NAME})\s*(?:\(\s*({NAME}(?:\s*,\s*{NAME})*)\s*\))?\s*:?")
 _EQUALS = re.compile(r"==|=|~")
 _COLUMN = re.compile(rf"\s*(d{NAME}|{NAME}dot)\s*=\s*\[(.*)\][\s;]*", re.DOTALL)
-_SYMPY = re.compile(r"(\s*Eq\s*\()(\s*Derivative\s*\(.{1,200}?,\s*t\s*\)\s*),(.*)\)[\s,]*", re.DOTALL)
+_SYMPY = re.compile(
+    r"(\s*Eq\s*\()(\s*Derivative\s*\(.{1,200}?,\s*(?:t|t,\s*\w|\(t,\s*\d\))\s*\)\s*),(.*)\)[\s,]*", re.DOTALL
+)
 
 
 class Equation(NamedTuple):
@@ -49,30 +64,45 @@ class Equation(NamedTuple):
     must_be_differential: bool
 
 
-def read_equations(lines: Sequence[str]) -> list[Equation]:
-    found, places = dict[str, Equation](), dict[str, tuple[str, int]]()
-    for key, text, remainders in _statements(lines):
-        if match := _SYMPY.fullmatch(text):
-            text = f"{match[2]} ={match[3]}"
-        vector, index, start, form = _left_side(text, key)
-        name = vector + index
-        if index:
-            places[name] = vector, int(index)
-        if name in found:
-            raise InputError(f"{key} is a second equation for {name}; keep one.")
-        found[name] = Equation(
-            key, name, text, start, remainders, form in (_INDEXED, _DIFFERENTIAL), form is _DIFFERENTIAL
-        )
+class Definition(NamedTuple):
+    """A named term or, with arguments, a helper function."""
+
+    key: str
+    name: str
+    text: str
+    start: int = 0
+    remainders: tuple[str, ...] = ()
+    arguments: tuple[str, ...] = ()
+
+
+def read_equations(lines: Sequence[str]) -> tuple[list[Equation], list[Definition]]:
+    found, places, definitions = dict[str, Equation](), dict[str, tuple[str, int]](), list[Definition]()
+    statements = [(key, _without_eq(text), remainders) for key, text, remainders in _statements(lines)]
+    used = {word for _, text, _ in statements for word in _names_after(text, text.find("=") + 1)}
+    for key, text, remainders in statements:
+        if definition := _definition(key, text, remainders, used):
+            definitions.append(definition)
+            continue
+        equations, place = _equations(key, text, remainders)
+        for equation in equations:
+            if found.setdefault(equation.name, equation) is not equation:
+                raise InputError(f"{key} is a second equation for {equation.name}; keep one.")
+        if place:
+            places[equations[0].name] = place
         if len(found) > MOST_MODES:
             raise InputError(f"model.equations has over {MOST_MODES} equations, which is the limit; use fewer modes.")
+    if definitions and not found:
+        raise _no_rate(definitions[0].key, definitions[0].text)
     if not found:
         raise InputError("model.equations holds only comments; add a line such as x' = -x.")
     if len(places) == len(found) and len({vector for vector, _ in places.values()}) == 1:
-        return sorted(found.values(), key=lambda equation: places[equation.name])  # as the start's lists will be
-    return list(found.values())
+        return sorted(
+            found.values(), key=lambda equation: places[equation.name]
+        ), definitions  # as the start's lists are
+    return list(found.values()), definitions
 
 
-def check_comments(equation: Equation, names: Mapping[str, object]) -> None:
+def check_comments(equation: Equation | Definition, names: Mapping[str, object]) -> None:
     for rest in equation.remainders:
         tokens = list(tokenize(rest))[:-1]
         words = [token.text for token in tokens if token.kind == "name"]
@@ -108,12 +138,64 @@ def _statements(lines: Sequence[str]) -> Iterator[tuple[str, str, tuple[str, ...
         begun, remainders = "", []
 
 
-def _left_side(text: str, key: str) -> tuple[str, str, int, re.Pattern[str]]:
-    """The name, its index if it has one, where the right side begins, and the form that it has."""
-    if equals := _EQUALS.search(text, 0, 200):
-        left = " ".join(text[: equals.start()].split())
-        for spelling in (left, unicodedata.normalize("NFD", left).replace("\u0307", "_dot")):  # a dotted letter
-            for pattern in _LEFT_SIDES:
-                if match := pattern.fullmatch(spelling):
-                    return normal(match[1]), match[2] or "", equals.end(), pattern
-    raise InputError(f'{key} must begin like x\' = or dx/dt =, not "{text.strip()[:40]}".')
+def _without_eq(text: str) -> str:
+    return f"{match[2]} ={match[3]}" if (match := _SYMPY.fullmatch(text)) else text
+
+
+def _names_after(text: str, start: int) -> set[str]:
+    return {token.text for token in tokenize(text, start) if token.kind == "name"}
+
+
+def _sides(text: str, key: str) -> tuple[str, int]:
+    """The left side, and where the right one begins."""
+    if not (equals := _EQUALS.search(text, 0, 200)):
+        raise _no_rate(key, text)
+    return " ".join(text[: equals.start()].split()), equals.end()
+
+
+def _first_order(left: str) -> re.Match[str] | None:
+    spellings = left, unicodedata.normalize("NFD", left).replace("\u0307", "_dot")  # a dotted letter
+    return next(filter(None, (pattern.fullmatch(each) for each in spellings for pattern in _LEFT_SIDES)), None)
+
+
+def _higher_order(left: str) -> re.Match[str] | None:
+    plain = left.replace("²", "2").replace("³", "3")
+    spellings = plain, unicodedata.normalize("NFD", plain)
+    return next(filter(None, (pattern.fullmatch(each) for each in spellings for pattern in _HIGHER_ORDERS)), None)
+
+
+def _definition(key: str, text: str, remainders: tuple[str, ...], used: set[str]) -> Definition | None:
+    """``drag = ...`` might be the differential of rag. It is a term if it holds no dt or dW, and a line uses it."""
+    left, start = _sides(text, key)
+    if not (match := _DEFINITION.fullmatch(left)) or _higher_order(left):
+        return None
+    if rate := _first_order(left):
+        has_differentials = any(word == "dt" or WIENER.fullmatch(word) for word in _names_after(text, start))
+        is_term = normal(match[1]) in used and not has_differentials and text[start:].strip() != "0"
+        if not (rate.re is _DIFFERENTIAL and is_term):
+            return None
+    arguments = tuple(normal(word.strip()) for word in match[2].split(",")) if match[2] else ()
+    if len(set(arguments)) < len(arguments):
+        raise InputError(f"{key} names an argument twice; rename one.")
+    return Definition(key, normal(match[1]), text, start, remainders, arguments)
+
+
+def _equations(key: str, text: str, remainders: tuple[str, ...]) -> tuple[list[Equation], tuple[str, int] | None]:
+    """One, with its vector and its index if it has them; or the several of an equation of higher order."""
+    left, start = _sides(text, key)
+    if match := _first_order(left):
+        vector, index, forms = normal(match[1]), match[2] or "", (match.re is _INDEXED, match.re is _DIFFERENTIAL)
+        equation = Equation(key, vector + index, text, start, remainders, any(forms), forms[1])
+        return [equation], (vector, int(index)) if index else None
+    if not (match := _higher_order(left)):
+        raise _no_rate(key, text)
+    parts = match.groupdict()
+    order = count_primes(parts.get("primes") or "") or int(parts.get("order") or 2)
+    *lower, highest = names = [rate_name(normal(parts["name"]), each) for each in range(order)]
+    chain = [Equation(key, name, rate, 0, (), False, False) for name, rate in zip(lower, names[1:])]
+    return [*chain, Equation(key, highest, text, start, remainders, False, False)], None
+
+
+def _no_rate(key: str, text: str) -> InputError:
+    hint = " The start goes under [initial]." * bool(re.match(rf"\s*{NAME}\s*\(\s*0\s*\)", text))
+    return InputError(f'{key} must begin like x\' = or dx/dt =, not "{text.strip()[:40]}".{hint}')

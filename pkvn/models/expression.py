@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.models.signals import Signal
+
 
 def _erf(x: Any) -> Any:
     from scipy.special import erf
@@ -57,14 +59,16 @@ Polynomial = dict[tuple[int, ...], float]
 class Node:
     """An operation on ``args``; or "time"; or "number", "axis" or "python", whose number or index is ``value``.
 
-    A "staged" node is a function of its axes that changes from one stage of a step to the next. A "chain" is the
-    product in the chain rule, which is 0 wherever its second factor is, as for sqrt(max(x, 0)) at negative x.
+    A "time" adds its ``value``, the run's start, to the time that has elapsed. An "input" is its ``signal`` at the time
+    that is its argument. A "staged" node is a function of its axes that changes from one stage of a step to the next.
+    A "chain" is the product in the chain rule, which is 0 wherever its second factor is, as for sqrt(max(x, 0)).
     """
 
     op: str
     args: tuple["Node", ...] = ()
     value: float = 0.0
     function: Callable[..., Any] | None = None
+    signal: Signal | None = None
 
     @cached_property
     def axes(self) -> frozenset[int]:
@@ -85,6 +89,10 @@ class Node:
         """The operations that evaluating it takes; infinite if it calls a Python function."""
         return math.inf if self.function else 1 + sum(arg.size for arg in self.args)
 
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max((arg.depth for arg in self.args), default=0)
+
     @property
     def is_constant(self) -> bool:
         return not (self.axes or self.has_time)
@@ -92,7 +100,7 @@ class Node:
     def at(self, time: float) -> "Node":
         """With t held at a value."""
         if self.op == "time":
-            return number(time)
+            return number(self.value + time)
         return replace(self, args=tuple(arg.at(time) for arg in self.args)) if self.has_time else self
 
     @property
@@ -119,10 +127,12 @@ class Node:
         if self.op == "axis":
             return coordinates[int(self.value)]
         if self.op == "time":
-            return np.asarray(time, float)
+            return np.asarray(time + self.value if self.value else time, float)
         if self.op == "staged" and self.function:
             return self.function(coordinates)
         values = (arg._evaluate(coordinates, time) for arg in self.args)
+        if self.signal:
+            return self.signal(*values)
         if self.function is not None:
             *place, when = values  # a function's last argument is the time, or a number in its stead
             arrays = np.broadcast_arrays(*place)
@@ -155,6 +165,12 @@ def combine(op: str, args: Iterable[Node]) -> Node:
     if not items:
         return number(op == "*")
     return items[0] if len(items) == 1 else Node(op, items)
+
+
+def walk(nodes: Iterable[Node]) -> Iterator[Node]:
+    for node in nodes:
+        yield node
+        yield from walk(node.args)
 
 
 def comparisons(node: Node) -> Iterator[Node]:

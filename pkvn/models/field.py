@@ -2,16 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from pkvn.case.schema import GALERKIN_KINDS, Model
-from pkvn.case.tensors import DEGREES, shapes_of
+from pkvn.case.schema import GALERKIN_KINDS, Model, Time
 from pkvn.errors import InputError
-from pkvn.models import galerkin
+from pkvn.models import arrays, galerkin
+from pkvn.models.breaks import NO_BREAKS, Breaks
 from pkvn.models.compiled import Rates, evaluator
 from pkvn.models.differentials import DRIFT, coefficients
 from pkvn.models.differentiation import derivative
@@ -19,7 +19,6 @@ from pkvn.models.equations import check_comments, read_equations
 from pkvn.models.expression import (
     TIME,
     Node,
-    Polynomial,
     axis,
     combine,
     degree,
@@ -27,15 +26,14 @@ from pkvn.models.expression import (
     number,
     to_polynomial,
 )
-from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.printing import show
 from pkvn.models.starts import Mixture, Start
 from pkvn.models.switches import Jump, smoothed
+from pkvn.models.symbols import FROM_ZERO, symbols
 from pkvn.models.tokens import NAME, normal
 from pkvn.models.user_functions import PROBES, UserFunction, time_parameter
 
-_WORST_CONDITION = 1e12  # of a mass matrix; four digits are left
 _POINTWISE_THINNING = 8  # which keeps a run to about a minute, and its error estimate to 20%
 _DIFFERENCE = 1e-4  # of a width, which balances a central difference's rounding against its truncation
 
@@ -51,6 +49,7 @@ class Field:
     """Warnings about how it was read."""
     longest_step: float = math.inf
     """That a trajectory may take, so as not to miss a short event."""
+    breaks: Breaks = NO_BREAKS
     jump: Jump | None = None
     """With the state, if the start's trajectories meet one."""
     noise: tuple["Field", ...] = ()
@@ -201,14 +200,14 @@ def calibrated(field: Field, start: Start, end: float) -> Field:
     return replace(field, components=tuple(number(0) if j in still else f for j, f in enumerate(field.components)))
 
 
-def build_field(model: Model, modes_of_start: int | None) -> Field:
+def build_field(model: Model, modes_of_start: int | None, time: Time = FROM_ZERO) -> Field:
     if model.equations is not None:
-        return _from_equations(model.equations, model.parameters)
+        return _from_equations(model, time)
     if model.field is not None:
         modes = len(model.variables) if model.variables else modes_of_start
         if modes is None:
             raise InputError("model.variables is missing; name the modes, so that their number is known.")
-        function = UserFunction(model.field, "model.field", modes)
+        function = UserFunction(model.field, "model.field", modes, time.absolute)
         arguments = (*map(axis, range(modes)), number(0) if time_parameter(model.field) is None else TIME)
         components = tuple(Node("python", arguments, j, function) for j in range(modes))
         return Field(_names(model, modes), components, function=function)
@@ -216,12 +215,16 @@ def build_field(model: Model, modes_of_start: int | None) -> Field:
     if model.kind in GALERKIN_KINDS:
         polynomials, weights = galerkin.truncation(model)
     else:
-        polynomials = _from_arrays(model)
+        polynomials = arrays.polynomials_of(model)
     names, components = _names(model, len(polynomials)), tuple(map(from_polynomial, polynomials))
     doubts = list(model.doubts or ())
+    table = symbols(names, model, time) if model.inputs or model.forcing else {}
+    if model.input_matrix or model.bilinear:
+        inputs = [table[normal(name)] for name in model.inputs or ()]
+        components = tuple(Node("+", pair) for pair in zip(components, arrays.driving_terms(model, inputs, len(names))))
     for j, text in enumerate(model.forcing or []):
         if isinstance(text, str):
-            forcing = parse(text, symbols(names, model.parameters), f"model.forcing[{j}]", doubts=doubts)
+            forcing = parse(text, table, f"model.forcing[{j}]", doubts=doubts)
             if forcing.axes:
                 raise InputError(f'model.forcing[{j}] may depend on t and parameters only; use kind "equations".')
             components = (*components[:j], Node("+", (components[j], forcing)), *components[j + 1 :])
@@ -235,32 +238,13 @@ def _names(model: Model, modes: int) -> tuple[str, ...]:
     return names
 
 
-def _from_equations(lines: list[str], parameters: Mapping[str, float | str]) -> Field:
-    equations, doubts = read_equations(lines), list[str]()
+def _from_equations(model: Model, time: Time) -> Field:
+    equations, doubts = read_equations(model.equations or ())[0], list[str]()
     names = tuple(equation.name for equation in equations)
-    table, rows = symbols(names, parameters), []
+    table, rows = symbols(names, model, time), []
     for equation in equations:
         check_comments(equation, table)
         rows.append(coefficients(equation, table, doubts))
     words = dict.fromkeys(word for row in rows for word in row)
     fields = {word: Field(names, tuple(row.get(word, number(0)) for row in rows)) for word in words}
     return replace(fields.pop(DRIFT), doubts=tuple(doubts), noise=tuple(fields.values()))
-
-
-def _from_arrays(model: Model) -> list[Polynomial]:
-    parts = {key: np.asarray(part, float) for key in DEGREES if (part := getattr(model, key)) is not None}
-    modes = len(next(iter(parts.values())))
-    for key, array in parts.items():
-        if array.shape != (shape := shapes_of(key, modes)[0]):
-            raise InputError(f"model.{key} has shape {array.shape}; {modes} modes need {shape}.")
-    if (mass := parts.pop("mass", None)) is not None:
-        rows = np.abs(mass).max(axis=1, keepdims=True)
-        if not rows.all() or np.linalg.cond(mass / rows) > _WORST_CONDITION:
-            raise InputError("model.mass is singular, so some modes obey constraints; eliminate those from the model.")
-        parts = {key: np.linalg.solve(mass, a.reshape(modes, -1)).reshape(a.shape) for key, a in parts.items()}
-    polynomials: list[Polynomial] = [{} for _ in range(modes)]
-    for array in parts.values():
-        for j, *axes in (map(int, place) for place in np.argwhere(array)):
-            monomial = tuple(sorted(axes))
-            polynomials[j][monomial] = polynomials[j].get(monomial, 0.0) + float(array[(j, *axes)])
-    return polynomials

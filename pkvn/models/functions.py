@@ -33,6 +33,14 @@ def _of_inverse(op: str) -> Builder:
     return lambda x: Node(op, (_inverse(x),))
 
 
+def _heaviside(x: Node, at_zero: Node | None = None) -> Node:
+    if at_zero in (None, number(0.5)):
+        return _times(number(0.5), _plus(1, _sign(x)))
+    assert at_zero
+    above, from_zero = (Node(op, (x, number(0))) for op in (">", ">="))
+    return Node("+", (_times(_plus(1, _times(number(-1), at_zero)), above), _times(at_zero, from_zero)))
+
+
 _sign, _abs, _power = _basic("sign"), _basic("abs"), _basic("^")
 _BUILDERS: dict[str, dict[int, Builder]] = {
     **{name: {1: _basic(name)} for name in FUNCTIONS},
@@ -51,7 +59,7 @@ _BUILDERS: dict[str, dict[int, Builder]] = {
     "cbrt": {1: lambda x: _times(_sign(x), _power(_abs(x), number(1 / 3)))},
     "log2": {1: lambda x: _times(number(1 / math.log(2)), Node("log", (x,)))},
     "erfc": {1: lambda x: _plus(1, _times(number(-1), Node("erf", (x,))))},
-    "heaviside": {1: lambda x: _times(number(0.5), _plus(1, _sign(x)))},
+    "heaviside": {1: _heaviside, 2: _heaviside},
 }
 _IN_FORTRAN = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "exp", "log", "log10")
 _SPELLINGS = {

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import ITO, Model
+from pkvn.case.schema import ITO, Model, Time
 from pkvn.errors import InputError
 from pkvn.models.differentiation import derivative
 from pkvn.models.expression import TIME, Node, axis, combine, degree, number
 from pkvn.models.field import Field, calibrated
-from pkvn.models.parameters import symbols
+from pkvn.models.initial import per_axis
 from pkvn.models.parser import parse
-from pkvn.models.starts import Start, per_axis
+from pkvn.models.starts import Start
+from pkvn.models.symbols import symbols
 from pkvn.models.tokens import mode_of
 from pkvn.models.user_functions import PROBES, UserFunction, time_parameter
 
@@ -22,12 +23,12 @@ _ZERO = number(0)
 _DIFFERENCE = 1e-5  # of a width, along b
 
 
-def with_noise(field: Field, model: Model, start: Start, end: float, doubts: list[str]) -> Field:
+def with_noise(field: Field, model: Model, start: Start, time: Time, doubts: list[str]) -> Field:
     """``field`` has the noise of its equations already, and the drift as it was written."""
     if callable(model.noise):
-        more = list(_of_function(model.noise, field.names, start, end))
+        more = list(_of_function(model.noise, field.names, start, time))
     else:
-        more = list(_of_entries(model, field.names, doubts))
+        more = list(_of_entries(model, field.names, time, doubts))
     noise = tuple(each for each in (*field.noise, *more) if any(b != _ZERO for b in each.components))
     if len(noise) > MOST_PROCESSES:
         raise InputError(f"the model has {len(noise)} Wiener processes, and the limit is {MOST_PROCESSES}; use fewer.")
@@ -38,8 +39,8 @@ def with_noise(field: Field, model: Model, start: Start, end: float, doubts: lis
     return _from_ito(field, varying, start) if model.calculus == ITO else field
 
 
-def _of_entries(model: Model, names: tuple[str, ...], doubts: list[str]) -> Iterator[Field]:
-    given, table = model.noise or {}, symbols(names, model.parameters)
+def _of_entries(model: Model, names: tuple[str, ...], time: Time, doubts: list[str]) -> Iterator[Field]:
+    given, table = model.noise or {}, symbols(names, model, time)
     entries = given if isinstance(given, dict) else dict(zip(names, per_axis(given, len(names), "model.noise")))  # type: ignore[arg-type]
     for name, value in entries.items():
         mode = mode_of(name, names, "model.noise: ")
@@ -47,12 +48,13 @@ def _of_entries(model: Model, names: tuple[str, ...], doubts: list[str]) -> Iter
         yield Field(names, tuple(size if j == mode else _ZERO for j in range(len(names))))
 
 
-def _of_function(given: Callable[..., Any], names: tuple[str, ...], start: Start, end: float) -> Iterator[Field]:
+def _of_function(given: Callable[..., Any], names: tuple[str, ...], start: Start, times: Time) -> Iterator[Field]:
     """It gives an amplitude for each variable, or a matrix with a column for each process."""
     modes, place = len(names), time_parameter(given)
     arguments = (*map(axis, range(modes)), _ZERO if place is None else TIME)
 
-    def call(points: np.ndarray, time: float) -> Any:
+    def call(points: np.ndarray, elapsed: float) -> Any:
+        time = times.absolute(elapsed)
         return given(points) if place is None else given(points, time) if place else given(time, points)
 
     def column(k: int) -> Callable[[np.ndarray, float], Any]:
@@ -64,7 +66,7 @@ def _of_function(given: Callable[..., Any], names: tuple[str, ...], start: Start
     for k in range(processes or modes):
         function = UserFunction(column(k), "model.noise", modes)
         components = [Node("python", arguments, j, function) if processes or j == k else _ZERO for j in range(modes)]
-        yield calibrated(Field(names, tuple(components), function=function), start, end)
+        yield calibrated(Field(names, tuple(components), function=function), start, times.span)
 
 
 def _rows(result: Any, modes: int) -> Any:

@@ -3,12 +3,13 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NoReturn, TypeVar
 
 from pkvn.errors import InputError, suggest
 from pkvn.models import functions
 from pkvn.models.expression import COMPARISONS, TIME, Node, combine, number
-from pkvn.models.tokens import WIENER, Token, spelt_out, splits, tokenize
+from pkvn.models.tokens import WIENER, Token, rate_at, rate_name, spelt_out, splits, tokenize
 
 T = TypeVar("T")
 MAX_LENGTH = 20_000
@@ -16,6 +17,11 @@ MAX_DEPTH = 32
 MAX_DEGREE = 32
 MAX_TERMS = 10_000
 MAX_SIZE = 50_000
+_MOST_LEVELS = 150  # of a tree with its terms put in; Python's recursion allows several times that
+CLOCK = "<t>"
+"""Among the names, what t stands for if the run does not start at 0."""
+HELPER = "helper"
+"""The operation of a name that takes arguments. Its own are its formula, and what stands in that for each of them."""
 _EXPONENT = re.compile(r"([dDf])([-+−]?)([0-9]+)(?![\w.])")  # Fortran's and MATLAB's, and Julia's
 _KIND = re.compile(r"_(?:[0-9]+|[a-z]p|real[0-9]+|rk)\b", re.IGNORECASE)  # as in Fortran's 0.5_dp
 _OF_TIME = re.compile(r"\s*\(\s*t\s*\)")
@@ -39,13 +45,17 @@ def parse(
     """
     if len(text) > MAX_LENGTH:
         raise InputError(f"{key} is {len(text):,} characters long; the limit is {MAX_LENGTH:,}.")
-    parser = _Parser(text, names, key, start, conditions, exact_names)
-    node = parser.whole()
+    parser = _Parser(text, names, key, start, exact_names)
+    node = parser.either() if conditions else parser.sum()
     last = parser.take(";", ",") or parser.token
+    if last.text in COMPARISONS:
+        parser.fail("put a comparison in brackets, as in (t > 1); it is 1 where it holds, and 0 elsewhere", last)
     if parser.token.kind != "end":
         parser.fail(f"unexpected '{last.text}'", last)
     if doubts is not None:
         doubts += list(dict.fromkeys(parser.doubts))[:3]
+    if node.size > MAX_SIZE or node.depth > _MOST_LEVELS:
+        raise InputError(f"{key} is too large with its named terms put in; nest them less deeply.")
     degree, terms = _expanded_size(node)
     if degree > MAX_DEGREE or terms > MAX_TERMS:
         raise InputError(
@@ -77,10 +87,11 @@ def _expanded_size(node: Node) -> tuple[int, int]:
 
 
 class _Parser:
-    def __init__(
-        self, text: str, names: Mapping[str, Node], key: str, start: int, conditions: bool, exact_names: bool
-    ) -> None:
-        self.text, self.names, self.key, self.conditions, self.exact_names = text, names, key, conditions, exact_names
+    def __init__(self, text: str, names: Mapping[str, Node], key: str, start: int, exact_names: bool) -> None:
+        self.text, self.key, self.exact_names = text, key, exact_names
+        self.names, self.time = dict(names), names.get(CLOCK, TIME)
+        self.names.pop(CLOCK, None)
+        self.has_rates = any(name.endswith("_dot") for name in names)
         self.depth = 0
         self.doubts: list[str] = []
         self.seek(start)
@@ -128,9 +139,6 @@ class _Parser:
         if not math.isfinite(value):
             self.fail("this is too large or undefined; constants must be finite, below 1e308", token)
         return number(value)
-
-    def whole(self) -> Node:
-        return self.either() if self.conditions else self.sum()
 
     def joined(self, word: str, rule: Callable[[], Node]) -> Node:
         parts = [rule()]
@@ -223,6 +231,10 @@ class _Parser:
                 self.fail("two numbers in a row; put an operator between them")
             return [node]
         if token.kind == "name":
+            if rate := self.rate(token):
+                return [rate]
+            if (helper := self.known(token.text)) and helper.op == HELPER:
+                return [self.applied(helper, token)]
             is_free = token.text in functions.RESERVED or self.known(token.text) is None
             return (
                 [self.call(token)]
@@ -230,7 +242,7 @@ class _Parser:
                 else self.named(token)
             )
         if token.text == "(":
-            return [self.closed(self.nested(self.whole))]
+            return [self.closed(self.nested(self.either))]
         self.fail("expected a number, a name or '(' here", token)
 
     def literal(self, token: Token) -> Node:
@@ -260,10 +272,46 @@ class _Parser:
             self.fail("expected ')' here")
         return node
 
-    def call(self, name: Token) -> Node:
-        args, builders = [self.nested(self.whole)], functions.builders(name.text)
+    def arguments(self) -> list[Node]:
+        args = [self.nested(self.either)]
         while self.take(","):
-            args.append(self.nested(self.whole))
+            args.append(self.nested(self.either))
+        return args
+
+    def rate(self, token: Token) -> Node | None:
+        """Such as x', where an equation for x'' has made that a variable."""
+        for variable, order, end in rate_at(self.text, token.position) if self.has_rates else ():
+            is_free = token.text == variable or token.text not in self.names
+            if is_free and (node := self.names.get(rate_name(variable, order))):
+                self.seek(end)
+                return node
+        return None
+
+    def applied(self, helper: Node, name: Token) -> Node:
+        formula, *places = helper.args
+        if self.take("("):
+            args = self.arguments()
+            self.closed(formula)
+        else:
+            args = [self.time] if places == [self.time] else []
+        if len(args) != len(places):
+            self.fail(f"{name.text} takes {len(places)} argument{'s' * (len(places) > 1)}, in brackets", name)
+        values = {(place.op, place.value): arg for place, arg in zip(places, args)}
+
+        def put_in(node: Node) -> Node:
+            if not node.args:
+                return values.get((node.op, node.value), node)
+            found = replace(node, args=tuple(map(put_in, node.args)))
+            if node.signal and found.args != node.args:
+                self.fail(f"the input {node.signal.name} is known only at the time t; shift its table instead", name)
+            return self.raised(found.args[0], found.args[1], name) if node.op == "^" else self.folded(found, name)
+
+        if (node := put_in(formula)).size > MAX_SIZE or node.depth > _MOST_LEVELS:
+            self.fail("these functions are nested too deeply; flatten the expression", name)
+        return node
+
+    def call(self, name: Token) -> Node:
+        args, builders = self.arguments(), functions.builders(name.text)
         if not (build := builders.get(len(args)) or (builders.get(functions.MANY) if len(args) > 1 else None)):
             counts = {1: "one argument", 2: "two arguments", functions.MANY: "two or more arguments"}
             self.fail(f"{name.text} takes {' or '.join(map(counts.__getitem__, builders))}", name)
@@ -287,7 +335,7 @@ class _Parser:
         if self.text[token.position] == "ℯ" and word == "e":
             return [number(math.e)]
         if word == "t":
-            return [TIME]
+            return [self.time]
         index = None if self.exact_names else _INDEX.match(self.text, token.end)
         if index and (node := self.known(word + (index[1] or index[2]))) is not None:
             self.seek(index.end())
@@ -303,7 +351,7 @@ class _Parser:
             )
         elif of_time:
             self.seek(of_time.end())
-            if not node.axes:
+            if node.is_constant:
                 self.ambiguous(token, f"{word}*t", f"{word} at the time t, which is just {word}; write one of those")
         elif index := _INDEX.match(self.text, token.end):
             self.seek(index.end())
@@ -313,7 +361,9 @@ class _Parser:
                 f"{word}*{place}",
                 f"entry {place} of a vector {word}; write the product, or that entry's own name",
             )
-        elif node.axes and "t" not in self.names and re.compile(r"\(\s*t\s*[-+]").match(self.text, token.end):
+        elif (
+            not node.is_constant and "t" not in self.names and re.compile(r"\(\s*t\s*[-+]").match(self.text, token.end)
+        ):
             self.nested(self.atoms)
             self.ambiguous(
                 token, f"{word} times the bracket", f"{word} at another time, which is not supported; write the '*'"
@@ -322,7 +372,7 @@ class _Parser:
 
     def joined_names(self, token: Token) -> list[Node]:
         """Only variables are found in one, so that a forgotten parameter is not taken for a product of others."""
-        readings = splits(token.text, [name for name, node in self.names.items() if node.axes])
+        readings = splits(token.text, [name for name, node in self.names.items() if node.op == "axis"])
         if len(readings) > 1:
             self.ambiguous(token, "*".join(readings[0]), "*".join(readings[1]) + "; write one of those")
         if readings and not all(name[-1].isdigit() for name in readings[0]):
@@ -338,6 +388,8 @@ class _Parser:
             self.fail(f"the function {word} needs brackets, as in {word}(x)", token)
         if WIENER.fullmatch(word) and self.key.startswith("model.equations"):
             self.fail("write an equation with noise in differentials, as in dx = (1 - x) dt + 0.5 dW", token)
+        if any(variable in self.names for variable, _, _ in rate_at(self.text, token.position)):
+            self.fail(f"unknown name '{word}'; a rate can be used only where it is a variable or a named term", token)
         if word in ("e", "E"):
             self.fail(
                 f"unknown name '{word}'; write exp(1) for Euler's number, or put it under [model.parameters].", token

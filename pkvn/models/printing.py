@@ -8,7 +8,6 @@ _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
 
 def show(node: Node, names: Sequence[str]) -> str:
-    """For the parts of a field, which hold no conditions."""
     return _text(node, names)[0]
 
 
@@ -25,6 +24,12 @@ def _text(node: Node, names: Sequence[str]) -> tuple[str, int]:
         return names[int(node.value)] if node.op == "axis" else "t", _ATOM
     if node.op == "python":
         return "<Python function>", _ATOM
+    if node.signal:
+        return f"{node.signal.name}(t)", _ATOM
+    if node.op == "not":
+        return f"(not {_within(_ATOM, node.args[0], names)})", _ATOM
+    if node.is_condition:
+        return "(" + f" {node.op} ".join(show(arg, names) for arg in node.args) + ")", _ATOM
     if node.op == "+":
         first, *rest = (show(arg, names) for arg in node.args)
         return first + "".join(f" - {term[1:]}" if term[0] == "-" else f" + {term}" for term in rest), _SUM

@@ -13,8 +13,8 @@ from pkvn.case.reader import read_case
 from pkvn.case.schema import Case, Measurement
 from pkvn.errors import InputError
 from pkvn.models.expression import Node, number
-from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
+from pkvn.models.symbols import symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,13 +22,8 @@ class Reading:
     given: Measurement
     formula: Node
     """Of what was measured; or the likelihood, if that is what was given."""
-
-    @property
-    def time(self) -> float:
-        return self.given.time
-
-    def at(self, time: float) -> "Reading":
-        return Reading(self.given.model_copy(update={"time": time}), self.formula)
+    time: float
+    """Since the start."""
 
     def log_likelihood(self, coordinates: Any) -> np.ndarray:
         """-inf where it is 0 or undefined, and NaN where it is negative or infinite."""
@@ -43,7 +38,7 @@ class Reading:
     def __str__(self) -> str:
         given = self.given
         what = f"{given.of[:40]} = {given.value:g} +- {given.sigma:g}" if given.of else "a likelihood"
-        return f"the reading at t = {self.time:g} ({what})"
+        return f"the reading at t = {given.time:.12g} ({what})"
 
 
 class Readings:
@@ -83,19 +78,19 @@ class Readings:
 
 
 def readings_of(case: Case, variables: tuple[str, ...], doubts: list[str] | None = None) -> Readings:
-    names = symbols(variables, case.model.parameters) if case.measurements else {}
+    names = symbols(variables, case.model, case.time) if case.measurements else {}
 
     @cache
     def formula(key: str, text: str) -> Node:
         return formula_of(key, text, names, doubts)
 
-    return Readings(Reading(each, formula(*each.formula)) for each in case.measurements)
+    return Readings(Reading(each, formula(*each.formula), case.time.elapsed(each.time)) for each in case.measurements)
 
 
 def reading_by_hand(case: Case, variables: tuple[str, ...], time: float, keys: Mapping[str, Any]) -> Reading:
     """It is checked as the case's own would be."""
     table = {"time": time, **{key: value for key, value in keys.items() if value is not None}}
-    if isinstance(time, float) and case.time.end < time < case.time.end * (1 + 1e-12):  # as sums of steps are
+    if isinstance(time, float) and 0 < time - case.time.end < 1e-12 * abs(case.time.end):  # as sums of steps are
         table["time"] = case.time.end
     (reading,) = readings_of(read_case(case, {"measurements": [table]}), variables)
     return reading

@@ -1,22 +1,18 @@
-"""Initial densities: Gaussians and their mixtures, or any expression or function."""
+"""Initial densities: Gaussians and their mixtures, or any expression or function. ``initial.py`` builds them."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import Bump, Initial
-from pkvn.errors import InputError
-from pkvn.models.expression import FUNCTIONS, Node, axis, number
-from pkvn.models.parser import parse
-from pkvn.models.tokens import mode_of
-from pkvn.models.user_functions import PROBES, UserFunction
+from pkvn.models.distributions import Distribution
+from pkvn.models.expression import FUNCTIONS, Node
 
-T = TypeVar("T")
 _NOTHING_BEYOND = 9.0  # deviations, where a Gaussian is below rounding
 _UNIFORM_SHARE = 0.1  # of a proposal, so that no part of the bounds is missed
+_KNOWN_WIDTH = 1e-3  # of a variable's size, which stands in for the width that a known one lacks
 _OVERSPREAD = 1.25  # a proposal that is too narrow gives wild weights
 
 
@@ -26,6 +22,8 @@ class Gaussian:
     covariance: np.ndarray
     flat: tuple[int, ...] = ()
     """The modes along which it is uniform instead, with the same mean and variance. They are independent."""
+    others: Mapping[int, Distribution] = field(default_factory=dict)
+    """Likewise, those along which it has another distribution."""
 
     @classmethod
     def flat_on(cls, bounds: np.ndarray) -> "Gaussian":
@@ -33,7 +31,20 @@ class Gaussian:
 
     @cached_property
     def root(self) -> np.ndarray:
-        return np.linalg.cholesky(self.covariance)
+        return root_of(self.covariance) if self.is_singular else np.linalg.cholesky(self.covariance)
+
+    @cached_property
+    def is_singular(self) -> bool:
+        """Whether something is known exactly, so that it can be sampled but has no density."""
+        try:
+            np.linalg.cholesky(self.covariance)
+        except np.linalg.LinAlgError:
+            return True
+        return False
+
+    @property
+    def is_normal(self) -> bool:
+        return not (self.flat or self.others)
 
     @property
     def sigma(self) -> np.ndarray:
@@ -51,17 +62,30 @@ class Gaussian:
         """From the mean, along each axis; to its very end along a flat one."""
         return self.sigma * np.where(self.is_flat, np.sqrt(3), deviations)
 
+    def ends(self, deviations: float) -> np.ndarray:
+        """(2, N): as `reach`, or the same quantiles of another distribution."""
+        found = self.mean + np.outer([-1, 1], self.reach(deviations))
+        for j, other in self.others.items():
+            found[:, j] = other.place(np.array([-deviations, deviations]))
+        return found
+
     def place(self, normal: np.ndarray) -> np.ndarray:
         """Its points (N, n), from those of the standard normal distribution."""
         if self.flat:
             normal = np.where(self.is_flat[:, None], np.sqrt(3) * FUNCTIONS["erf"](normal / np.sqrt(2)), normal)
-        return self.mean[:, None] + self.root @ normal
+        found = self.mean[:, None] + self.root @ normal
+        for j, other in self.others.items():
+            found[j] = other.place(normal[j])
+        return found
 
     def density(self, coordinates: Any, cells: np.ndarray | None = None) -> np.ndarray:
         """With ``cells``, it is averaged over that width along the flat modes, so that a grid finds their ends."""
         offsets = [coordinates[j] - centre for j, centre in enumerate(self.mean)]
         result = np.ones(())
         for j, row in enumerate(np.tril(np.linalg.inv(self.root))):
+            if j in self.others:
+                result = result * self.others[j].density(coordinates[j])
+                continue
             if j in self.flat:
                 half, distance = self.reach(0)[j], np.abs(offsets[j])
                 inside = distance <= half if cells is None else np.clip((half - distance) / cells[j] + 0.5, 0, 1)
@@ -97,21 +121,31 @@ class Mixture:
     @property
     def bounds(self) -> np.ndarray:
         """(N, 2), beyond which it is lost in rounding."""
-        lows, highs = ([part.mean + sign * part.reach(_NOTHING_BEYOND) for part in self.parts] for sign in (-1, 1))
+        lows, highs = zip(*(part.ends(_NOTHING_BEYOND) for part in self.parts))
         return np.stack([np.min(lows, axis=0), np.max(highs, axis=0)], 1)
 
     def sample(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points (N, count) and their relative weights."""
         points = random.standard_normal((len(self.parts[0].mean), count))
-        choice = random.choice(len(self.parts), size=count, p=self.weights)
+        return self.place(points, random.random(count))
+
+    def place(self, normal: np.ndarray, choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `sample`, from standard normal points, each with a number that is uniform from 0 to 1."""
+        owners, points = np.searchsorted(np.cumsum(self.weights[:-1]), choices, "right"), np.empty(normal.shape)
         for index, part in enumerate(self.parts):
-            chosen = choice == index
-            points[:, chosen] = part.place(points[:, chosen])
-        return points, np.ones(count)
+            points[:, owners == index] = part.place(normal[:, owners == index])
+        return points, np.ones(len(choices))
+
+    @property
+    def is_singular(self) -> bool:
+        return any(part.is_singular for part in self.parts)
 
     @property
     def widths(self) -> np.ndarray:
         """Per axis, the narrowest standard deviation of a cut along that axis."""
+        if self.is_singular:
+            sigma = np.max([part.sigma for part in self.parts], axis=0)
+            return np.where(sigma > 0, sigma, _KNOWN_WIDTH * np.where(self.mean, np.abs(self.mean), 1.0))
         return np.min([np.diag(np.linalg.inv(part.covariance)) ** -0.5 for part in self.parts], axis=0)
 
 
@@ -121,6 +155,7 @@ class Density:
 
     formula: Node
     bounds: np.ndarray
+    is_singular = False
 
     def density(self, coordinates: Any) -> np.ndarray:
         return self.formula(coordinates)
@@ -133,6 +168,11 @@ class Density:
 
     def sample(self, random: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
         return self._draw(self.proposal, random, count)
+
+    def place(self, normal: np.ndarray, choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As ``Mixture.place``."""
+        anywhere = Gaussian.flat_on(self.bounds).place(normal)
+        return self._weighed(self.proposal, np.where(choices < _UNIFORM_SHARE, anywhere, self.proposal.place(normal)))
 
     @property
     def mean(self) -> np.ndarray:
@@ -147,7 +187,10 @@ class Density:
         low, high = self.bounds.T[:, :, None]
         points, _ = Mixture((bell,), np.ones(1)).sample(random, count)
         anywhere = random.random(count) < _UNIFORM_SHARE
-        points = np.where(anywhere, random.uniform(low, high, points.shape), points)
+        return self._weighed(bell, np.where(anywhere, random.uniform(low, high, points.shape), points))
+
+    def _weighed(self, bell: Gaussian, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.bounds.T[:, :, None]
         proposal = _UNIFORM_SHARE / np.prod(high - low) + (1 - _UNIFORM_SHARE) * bell.density(points)
         inside = ((points >= low) & (points < high)).all(axis=0)
         points = np.clip(points, low, high)
@@ -175,85 +218,8 @@ class Density:
 Start = Mixture | Density
 
 
-def per_axis(values: Sequence[T], modes: int, key: str) -> list[T]:
-    if len(values) not in (1, modes):
-        raise InputError(f"{key} has {len(values)} values; give one, or one for each of the {modes} modes.")
-    return list(values) * (modes // len(values))
-
-
-def modes_of(initial: Initial) -> int | None:
-    if initial.uniform:
-        return len(initial.uniform) + len(initial.mean or ())
-    mean = initial.mixture[0].mean if initial.mixture else initial.mean
-    return len(mean) if mean else None
-
-
-def bounds_of(pairs: Sequence[Sequence[float]], key: str, names: Sequence[str]) -> np.ndarray:
-    bounds = np.array(per_axis(pairs, len(names), key))
-    for name, (low, high) in zip(names, bounds.tolist()):
-        if not 0 < high - low < 1e100:
-            raise InputError(f"{key} along {name} is [{low:g}, {high:g}]; give [low, high], low first.")
-    return bounds
-
-
-def build_mixture(initial: Initial, names: Sequence[str]) -> Mixture:
-    modes = len(names)
-    if initial.uniform:
-        return Mixture((_with_uniform(initial, names),), np.ones(1))
-    if initial.mixture is None:
-        return Mixture((_gaussian(initial, modes, "initial"),), np.ones(1))
-    parts = tuple(_gaussian(bump, modes, f"initial.mixture[{i}]") for i, bump in enumerate(initial.mixture))
-    weights = np.array([bump.weight for bump in initial.mixture])
-    return Mixture(parts, weights / weights.sum())
-
-
-def build_density(
-    density: Any, names: Mapping[str, Node], bounds: np.ndarray, doubts: list[str] | None = None
-) -> Density:
-    if isinstance(density, str):
-        if (formula := parse(density, names, "initial.density", conditions=True, doubts=doubts)).has_time:
-            raise InputError("initial.density is the density at t = 0, and cannot depend on t; remove it.")
-        return Density(formula, bounds)
-    function, arguments = UserFunction(density, "initial.density", None), (*map(axis, range(len(bounds))), number(0))
-    function.calibrate(np.random.default_rng(0).uniform(bounds[:, :1], bounds[:, 1:], (len(bounds), PROBES)), 0.0)
-    return Density(Node("python", arguments, 0, function), bounds)
-
-
-def _with_uniform(initial: Initial, names: Sequence[str]) -> Gaussian:
-    """The Gaussian's lists may leave the uniform variables out, or hold values for them that are not used."""
-    given, modes = initial.uniform or [], len(names)
-    if not isinstance(given, dict):
-        return Gaussian.flat_on(bounds_of(given, "initial.uniform", names))
-    flat = [mode_of(name, names, "initial.uniform: ") for name in given]
-    part = Gaussian.flat_on(bounds_of(list(given.values()), "initial.uniform", list(given)))
-    mean, covariance, rest = np.zeros(modes), np.zeros((modes, modes)), [j for j in range(modes) if j not in flat]
-    if rest:
-        if len(initial.mean or ()) not in (len(rest), modes):
-            listing = ", ".join(names[j] for j in rest)
-            raise InputError(f"initial.uniform leaves out {listing}; give initial.mean and initial.sigma for those.")
-        bell = _gaussian(initial, len(initial.mean or ()), "initial")
-        kept = rest if len(bell.mean) == modes else range(len(rest))
-        mean[rest], covariance[np.ix_(rest, rest)] = bell.mean[kept], bell.covariance[np.ix_(kept, kept)]
-    mean[flat], covariance[flat, flat] = part.mean, part.covariance.diagonal()
-    return Gaussian(mean, covariance, tuple(sorted(flat)))
-
-
-def _gaussian(given: Initial | Bump, modes: int, key: str) -> Gaussian:
-    mean = np.array(given.mean)
-    if len(mean) != modes:
-        raise InputError(f"{key}.mean has {len(mean)} values; give one for each of the {modes} modes.")
-    if given.sigma is not None:
-        sigma = np.array(per_axis(given.sigma, modes, f"{key}.sigma"))
-        if sigma.min() < 1e-100 or sigma.max() > 1e100:
-            raise InputError(f"{key}.sigma must lie between 1e-100 and 1e100; rescale the model.")
-        return Gaussian(mean, np.diag(sigma**2))
-    if [len(row) for row in given.covariance or []] != [modes] * modes:
-        raise InputError(f"{key}.covariance must be {modes} rows of {modes} values.")
-    covariance = np.array(given.covariance)
-    if np.abs(covariance - covariance.T).max() > 1e-12 * np.abs(covariance).max():
-        raise InputError(f"{key}.covariance is not symmetric; make entry [i][j] equal entry [j][i].")
-    try:
-        np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        raise InputError(f"{key}.covariance is not positive definite; weaken the correlations.") from None
-    return Gaussian(mean, covariance)
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """R with R R^T equal to it. It is found from the correlations, so that the variables' units cost no digits."""
+    scales = np.sqrt(covariance.diagonal()).clip(1e-150)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    return np.asarray(scales[:, None] * (vectors * np.sqrt(values.clip(0))) @ vectors.T)

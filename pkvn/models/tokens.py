@@ -11,6 +11,7 @@ from pkvn.errors import InputError, suggest
 _LONGEST_JOINED = 200
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 NAME = rf"[^\W\d{_SUPERSCRIPTS}][^\W{_SUPERSCRIPTS}]*"
+PRIMES = "'′’´"
 WIENER = re.compile(r"d[WB](?:[0-9]*(?:_t)?|_\w+)|dW[a-z]")
 _SPELLINGS = {
     **dict.fromkeys("−–—‐‑", "-"),
@@ -30,6 +31,19 @@ _TOKEN = re.compile(
     rf"|(?P<superscript>⁻?[{_SUPERSCRIPTS}]+)|(?:(?:np|numpy|math|sp|sympy)\.)?(?P<name>{NAME})"
     r"|(?P<symbol>\*\*|//|\.[-+*/^(]|<=|>=|&&|\|\||[^\s\u200b])"
 )
+
+
+# How a rate is written on a right side. A space stands for any white space.
+_RATES = [
+    re.compile(pattern.replace(" ", r"\s*"))
+    for pattern in (
+        rf"({NAME})(?:\( t \))?([{PRIMES}″]+)(?:\( t \))?",
+        rf"d({NAME})() / dt\b",
+        rf"(?:D|der) \( ({NAME})() (?:\( t \))? \)",
+        rf"(?:diff|Derivative) \( ({NAME})() (?:\( t \))? , t \)",
+        rf"({NAME}?)()(?:dot|\u0307)(?!\w)",
+    )
+]
 
 
 class Token(NamedTuple):
@@ -52,6 +66,24 @@ def tokenize(text: str, start: int = 0) -> Iterator[Token]:
         else:
             yield Token("symbol", _SPELLINGS.get(word, word), *place)
     yield Token("end", "", len(text), len(text))
+
+
+def rate_name(variable: str, order: int) -> str:
+    """Of the variable that an equation of higher order adds: x_dot, x_ddot and so on."""
+    return f"{variable}_{'d' * order}ot" if order else variable
+
+
+def count_primes(marks: str) -> int:
+    return len(marks) + marks.count("″") + marks.count('"')
+
+
+def rate_at(text: str, position: int) -> Iterator[tuple[str, int, int]]:
+    """The ways in which a rate may be written here: its variable, its order, and where it ends."""
+    if len(parts := unicodedata.normalize("NFD", text[position])) == 2 and parts[1] == "\u0307":  # a dotted letter
+        yield parts[0], 1, position + 1
+    for pattern in _RATES:
+        if match := pattern.match(text, position):
+            yield normal(match[1]), count_primes(match[2]) or 1, match.end()
 
 
 def normal(name: str) -> str:

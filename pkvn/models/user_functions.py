@@ -36,8 +36,10 @@ def time_parameter(function: Callable[..., Any]) -> int | None:
 class UserFunction:
     """From points (N, n) and a time to floats of shape (rows or 1, n). ``rows`` is None for a density."""
 
-    def __init__(self, function: Callable[..., Any], key: str, rows: int | None) -> None:
-        self._function, self.key, self._rows = function, key, rows
+    def __init__(
+        self, function: Callable[..., Any], key: str, rows: int | None, true_time: Callable[[float], float] = float
+    ) -> None:
+        self._function, self.key, self._rows, self._true_time = function, key, rows, true_time
         self._time_place = time_parameter(function) if rows else None
         self._way: _Way = self._in_columns
         self._calls, self._is_checked = 0, False
@@ -92,6 +94,7 @@ class UserFunction:
     def _call(self, argument: np.ndarray, time: float) -> Any:
         if self._time_place is None:
             return self._function(argument)
+        time = self._true_time(time)
         return self._function(argument, time) if self._time_place else self._function(time, argument)
 
     def _in_columns(self, points: np.ndarray, time: float) -> np.ndarray:

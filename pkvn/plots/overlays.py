@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
+from pkvn.models.symbols import stored_symbols
 from pkvn.plots import style
 from pkvn.problem.box import Box
-from pkvn.storage.reader import StoredResult, frame_of
+from pkvn.storage.reader import StoredResult, elapsed, frame_of
 
 
 class Overlays:
     def __init__(self, result: StoredResult) -> None:
         self._result, self._frame, case = result, frame_of(result), result.case
-        names, grid = symbols(result.variables, case["model"]["parameters"]), case["grid"]
+        names, grid = stored_symbols(result.variables, case["model"]), case["grid"]
         self._regions = {name: parse(text, names, name, conditions=True) for name, text in case["regions"].items()}
         is_angle = np.isin(result.variables, grid.get("periodic") or [])
         layers = tuple(int(cells) for cells in np.where(is_angle, 0, grid["layer"]))
@@ -49,7 +49,7 @@ class Overlays:
         points = np.array(
             [np.broadcast_to(place.get(j, box.bounds[j].mean()), shape).ravel() for j in range(box.modes)]
         )
-        return (box.survival(self._frame.at(time).to_frame(points)) < 1).reshape(shape)
+        return (box.survival(self._frame.at(elapsed(self._result, time)).to_frame(points)) < 1).reshape(shape)
 
 
 def _shade(ax: Any, fine: Sequence[np.ndarray], where: np.ndarray, colour: str, alpha: float) -> Any:

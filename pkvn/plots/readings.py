@@ -32,7 +32,7 @@ def draw_readings(ax: Any, result: StoredResult, of: str) -> dict[str, Any]:
             found["time"], *(found["mean"] + s * _BAND * found["std"] for s in (-1, 1)), colour, linewidth=7, alpha=0.2
         )
         ax.plot(found["time"], found["mean"], "_", color=colour, markersize=7, markeredgewidth=1.4)
-        ax.update_datalim([(0, values[0]), (result.time[-1], values[0])])
+        ax.update_datalim([(result.time[0], values[0]), (result.time[-1], values[0])])
     look = {"color": style.COLOURS[1], "marker": "D", "markersize": 3 if len(rows) <= _MANY else 1.5, "linestyle": ""}
     ax.errorbar(found["time"], values, _BAND * sigmas if len(rows) <= _MANY else None, elinewidth=0.8, **look)
     ax.set(xlabel="$t$", ylabel=style.symbol(of.replace("$", "")[:40]))

@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import HERMITE, Case
+from pkvn.case.schema import HERMITE, Case, Time
 from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.moving_frame import frame_named
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach, InputError
+from pkvn.models.breaks import breaks_in
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
 from pkvn.models.field import Field, build_field, calibrated, still_and_flat
+from pkvn.models.initial import bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.noise import with_noise
-from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
 from pkvn.models.pulses import longest_safe_step
 from pkvn.models.readings import Readings, readings_of
-from pkvn.models.starts import Mixture, Start, bounds_of, build_density, build_mixture, modes_of
+from pkvn.models.starts import Mixture, Start
+from pkvn.models.symbols import symbols
 from pkvn.models.tokens import mode_of
 from pkvn.problem import placing
 from pkvn.problem.box import Box
@@ -81,6 +83,10 @@ class Problem:
     def is_steady(self) -> bool:
         """Whether the generator is the same at all times."""
         return not (self.frame.moves or self.field.has_time)
+
+    @property
+    def time(self) -> Time:
+        return self.case.time
 
     def to_first_box(self, points: np.ndarray) -> np.ndarray:
         """Points of the start."""
@@ -158,15 +164,31 @@ class Problem:
 
 
 def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]:
-    """The parts of a case that no grid enters."""
+    """The parts of a case that no grid enters. Its start must have a density."""
+    field, start = any_model_of(case, doubts)
+    if isinstance(start, Mixture) and start.is_singular:
+        known = [name for j, name in enumerate(field.names) if any(not part.sigma[j] for part in start.parts)]
+        what = ", ".join(known[:12]) if known else "a combination of the variables"
+        raise BeyondReach(
+            f"the start knows {what} exactly, so its density is thinner than any grid; give that a positive sigma, or "
+            "follow trajectories with 'pkvn sample'."
+        )
+    return field, start
+
+
+def any_model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]:
     case, doubts = _for_its_frame(case), [] if doubts is None else doubts
-    field = build_field(case.model, modes_of(case.initial))
-    start = _start(case, field.names, symbols(field.names, case.model.parameters, doubts), doubts)
-    field = with_noise(calibrated(field, start, case.time.end), case.model, start, case.time.end, doubts)
-    field = replace(field, longest_step=longest_safe_step(field, start, case.time.end))
-    if case.time.until_steady and field.varies_in_time(start.mean + start.widths, case.time.end):
+    field = build_field(case.model, modes_of(case.initial), case.time)
+    start = _start(case, field.names, symbols(field.names, case.model, case.time, doubts), doubts)
+    field = with_noise(calibrated(field, start, case.time.span), case.model, start, case.time, doubts)
+    formulas = [formula for each in (field, *field.noise) for formula in each.components]
+    if case.model.inputs and not any(formula.has_time for formula in formulas):
+        doubts.append("the model does not use model.inputs; name them in its equations, or give it an input_matrix.")
+    longest = longest_safe_step(field, start, case.time.span)
+    field = replace(field, longest_step=longest, breaks=breaks_in(formulas, case.time))
+    if case.time.until_steady and field.varies_in_time(start.mean + start.widths, case.time.span):
         raise InputError("a model that depends on t has no steady density; remove time.until_steady.")
-    return with_its_jump(field, start, case.time.end), start
+    return with_its_jump(field, start, case.time.span), start
 
 
 def questions_of(case: Case, names: dict[str, Node], doubts: list[str]) -> tuple[dict[str, Node], dict[str, Node]]:
@@ -187,8 +209,8 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     case = _for_its_frame(case)
     doubts: list[str] = []
     field, start = model_of(case, doubts)
-    regions, observables = questions_of(case, symbols(field.names, case.model.parameters), doubts)
-    clock = Clock(case.time.step, case.time.end)
+    regions, observables = questions_of(case, symbols(field.names, case.model, case.time), doubts)
+    clock = Clock.of(case.time)
     if clock.end > MAX_STEPS * clock.step:
         raise InputError(f"time.end / time.step is over {MAX_STEPS:,} steps; raise time.step.")
     if case.time.until_steady and case.grid.frame == "moving":

@@ -56,10 +56,10 @@ def expansion_of(case: Case, field: Field, start: Start, highest: int) -> Expans
         raise InputError(f"{what} on psi's values at the nodes of a grid, and Hermite functions have none; {instead}.")
     if case.grid.periodic:
         raise InputError(f"Hermite functions do not wrap round an angle; remove grid.periodic, or {instead}.")
-    if not isinstance(start, Mixture) or start.parts[0].flat:
-        raise no_gaussian("uniform" if case.initial.uniform else "density")
+    if not isinstance(start, Mixture) or not start.parts[0].is_normal:
+        raise no_gaussian("uniform" if case.initial.uniform else "density" if case.initial.density else "distributions")
     degrees = (
-        _measured_degrees(field, start, case.time.end) if field.function else list(map(_degree_of, field.components))
+        _measured_degrees(field, start, case.time.span) if field.function else list(map(_degree_of, field.components))
     )
     for name, found in zip(field.names, degrees):
         if found is None or found > HIGHEST_FIELD_DEGREE:

@@ -71,14 +71,14 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, margin: float, poll:
     ensemble = ensemble_of(field, points, ErrorNorm.in_widths(FixedFrame(modes), alone, _TOLERANCE), poll=poll)
     levels, (far_out, near_out) = np.array([0, math.erfc(margin / math.sqrt(2)) / 2, *_QUANTILES]), _QUANTILES.values()
     outwards = OUTWARDS[:, None]
-    wanted, occupied = outwards * part.mean + part.reach(margin), np.full((2, modes), -np.inf)
+    wanted, occupied = outwards * part.ends(margin), np.full((2, modes), -np.inf)
     snug, is_lobed = wanted, np.zeros(modes, bool)
     for time in times:
         ensemble.advance(time)
         cloud, shell = ensemble.points[:, :size], ensemble.points[:, size:]
         if not np.isfinite(cloud).all():
             raise InputError(
-                f'grid.bounds = "fit" finds no box: the trajectories cannot be followed to t = {time:g}. '
+                f'grid.bounds = "fit" finds no box: the trajectories cannot be followed for a time of {time:g}. '
                 "Give explicit grid.bounds, or an earlier time.end."
             )
         furthest, last, far, near = np.quantile(cloud, np.stack([levels, 1 - levels], 1), axis=1) * outwards

@@ -189,4 +189,6 @@ def first_waves(field: Field, start: Start, points: np.ndarray) -> tuple[np.ndar
         for mode in part.flat:  # a jump's spectrum has Cauchy's tails, which do no harm if it never moves
             jumps = 0 if field.is_still(mode) else np.tan(np.pi * (ndtr(normal[mode]) - 0.5))
             waves[mode] = jumps / (2 * part.reach(0)[mode])
+        for mode, other in part.others.items():
+            waves[mode] = other.wavenumbers(normal[mode])
     return waves, factors

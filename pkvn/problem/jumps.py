@@ -51,7 +51,9 @@ def with_its_jump(field: Field, start: Start, end: float) -> Field:
 
 
 def _may_jump(node: Node) -> bool:
-    return bool(node.axes) and (node.op in ("sign", "atan2", "python") or any(map(_may_jump, node.args)))
+    return bool(node.axes) and (
+        node.is_condition or node.op in ("sign", "atan2", "python") or any(map(_may_jump, node.args))
+    )
 
 
 def _jumps(

@@ -10,8 +10,9 @@ from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.errors import InputError
 from pkvn.models.field import Field, still_and_flat
+from pkvn.models.initial import per_axis
 from pkvn.models.readings import readings_of
-from pkvn.models.starts import Mixture, Start, per_axis
+from pkvn.models.starts import Mixture, Start
 from pkvn.models.tokens import mode_of
 from pkvn.problem.box import Box
 from pkvn.problem.clock import Clock
@@ -77,7 +78,7 @@ def chosen_bounds(
             "use fewer modes, or give grid.bounds to plan or count qubits."
         )
     if frame.moves:
-        bounds = fit_frame_box(field, start, readings_of(case, field.names), frame, case.time.end, shape, layers)
+        bounds = fit_frame_box(field, start, readings_of(case, field.names), frame, case.time.span, shape, layers)
     elif not isinstance(start, Mixture):
         raise InputError("initial.density does not say where it lives; give grid.bounds as [low, high] pairs.")
     elif grid.bounds == "cube":
@@ -85,7 +86,7 @@ def chosen_bounds(
         half = max(np.abs(part.mean[lines]).max() + grid.margin * part.sigma[lines].max() for part in start.parts)
         bounds = np.array([[-half, half]] * len(shape))
     else:
-        bounds = fit_fixed_box(field, start, Clock(case.time.step, case.time.end), shape, grid.margin, layers)
+        bounds = fit_fixed_box(field, start, Clock.of(case.time), shape, grid.margin, layers)
     for mode in still_and_flat(field, start):
         bounds[mode] = around_flat(flat_span(start, frame, mode), shape[mode], layers[mode])
     bounds[periodic] = -np.pi, np.pi
@@ -94,7 +95,7 @@ def chosen_bounds(
 
 def quick_fit(case: Case, field: Field, start: Start, box: Box) -> np.ndarray | None:
     """The fitted bounds for a fixed box's points and layers; None if there are none, or they take long to find."""
-    clock, limit = Clock(case.time.step, case.time.end), WorkLimit(_QUICK_ATTEMPTS)
+    clock, limit = Clock.of(case.time), WorkLimit(_QUICK_ATTEMPTS)
     if isinstance(start, Mixture) and box.modes <= MAX_FITTED_MODES:
         with suppress(InputError, TooMuchWork):
             return fit_fixed_box(field, start, clock, box.shape, case.grid.margin, box.layers, limit)
@@ -127,7 +128,7 @@ def check_bounds(case: Case, field: Field, start: Start, bounds: np.ndarray, per
                     f"the start is outside the box: initial.mean is {mean:g} along {name}, where grid.bounds "
                     f'is [{low:g}, {high:g}]. Widen the bounds, or set grid.bounds = "fit".'
                 )
-    for mode in np.flatnonzero(periodic & ~repeats(field, bounds, case.time.end) if periodic.any() else periodic):
+    for mode in np.flatnonzero(periodic & ~repeats(field, bounds, case.time.span) if periodic.any() else periodic):
         raise InputError(
             f"{field.names[mode]} is in grid.periodic, but the field does not repeat over its bounds, "
             f"[{bounds[mode, 0]:g}, {bounds[mode, 1]:g}]; make its grid.bounds one whole period."

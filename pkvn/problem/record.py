@@ -1,7 +1,7 @@
 """One row of a run's time series, made from sums over the grid."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,11 @@ def make_record(
         frame_matrix=coordinates.matrix if problem.frame.moves else None,
         log_evidence=log_evidence,
     )
+
+
+def dated(record: Record, problem: Problem) -> Record:
+    """With the true time, as users get it."""
+    return replace(record, time=problem.time.absolute(record.time))
 
 
 def quantities(numbers: dict[str, Any]) -> dict[str, Any]:

@@ -35,7 +35,11 @@ def quadratic_field(problem: Problem) -> list[Polynomial]:
 
 def product_gaussian(problem: Problem) -> Gaussian:
     start = problem.start
-    if not isinstance(start, Mixture) or len(start.parts) > 1 or not start.parts[0].is_product or start.parts[0].flat:
+    if (
+        not isinstance(start, Mixture)
+        or len(start.parts) > 1
+        or not (start.parts[0].is_product and start.parts[0].is_normal)
+    ):
         raise InputError("circuits prepare a product Gaussian only; give the start as initial.mean and initial.sigma.")
     return start.parts[0]
 

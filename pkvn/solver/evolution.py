@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -67,12 +68,15 @@ class Evolution:
         """Where the next step ends. It is not collective."""
         time, clock = self.times[-1], self.problem.clock
         longest = min(operator.longest_step(self.record) for operator in self.operators)
-        stop = clock.within(longest).after(time, min(latest, self.problem.readings.next_time(time)))
+        jump = self.problem.field.breaks.next_jump(time + clock.slack)
+        stop = clock.within(longest).after(time, min(latest, self.problem.readings.next_time(time), jump))
         if self.is_settled:
-            raise InputError(f"the density is steady at t = {time:g}; lower time.until_steady to go on.")
+            raise InputError(
+                f"the density is steady at {self.problem.time.shown(time)}; lower time.until_steady to go on."
+            )
         if stop is None:
-            raise InputError(f"the run has reached time.end = {clock.end:g}; raise it to go on.")
-        return stop
+            raise InputError(f"the run has reached time.end = {self.problem.time.end:g}; raise it to go on.")
+        return float(self.problem.time.elapsed(self.problem.time.absolute(stop)))
 
     def step(
         self, flags: Callable[[], Sequence[bool]] = tuple, with_costly: bool = True, stop: float | None = None
@@ -108,7 +112,7 @@ class Evolution:
 
     def observe_by_hand(self, reading: Reading) -> None:
         """At the present time, whatever its own is. One that turns out to be invalid changes nothing."""
-        reading, now = reading.at(self.times[-1]), self.coordinates
+        reading, now = replace(reading, time=self.times[-1]), self.coordinates
         if not self.is_empty:
             self.basis.check_likelihood(reading, now)
             self.problem.readings.add(reading)
@@ -132,7 +136,9 @@ class Evolution:
             self.problem, coordinates, self.ledger.p_lost, moments, basis.centre, sums[second:third], self._evidence()
         )
         if not math.isfinite(self.record.residual):
-            raise RunError(f"psi is no longer finite at t = {self.times[-1]:g}; check the solver's options.")
+            raise RunError(
+                f"psi is no longer finite at {self.problem.time.shown(self.times[-1])}; check the solver's options."
+            )
         self.ledger.worst_residual = max(self.ledger.worst_residual, self.record.residual)
         return [bool(count) for count in sums[third:]]
 

@@ -21,7 +21,7 @@ from pkvn.problem.windows import covering, extents, size, slabs, slabs_of
 from pkvn.solver.basis import MARGINAL_POINTS
 from pkvn.storage import digest
 from pkvn.storage.files import FORMAT_VERSION, plain, reading_hdf5
-from pkvn.storage.layout import axis_name, dimensions, nodes_name, psi_axes
+from pkvn.storage.layout import TIMES, axis_name, dimensions, nodes_name, psi_axes
 
 _CHUNK_VALUES = 2**11
 
@@ -33,7 +33,7 @@ class History:
         names, box = problem.field.names, problem.box
         self.failure: OSError | None = None
         """A failed append, raised by the next write, where all ranks are listening."""
-        self._dimensions = dimensions(problem)
+        self._dimensions, self._time = dimensions(problem), problem.time
         self._labels: dict[str, Any] = {
             "mode": names,
             "mode_2": names,
@@ -60,6 +60,10 @@ class History:
         self._axis_hashes = {name: hashlib.sha256(np.asarray(nodes, dtype="<f8").data) for name, nodes in axes.items()}
 
     def append(self, name: str, values: Any) -> None:
+        """A time is one that has elapsed."""
+        self._spool(name, self._time.absolute(values) if name in TIMES else values)
+
+    def _spool(self, name: str, values: Any) -> None:
         if name in self._spools:
             self._hashes[name].update(data := np.asarray(values, dtype="<f8").tobytes())
             try:
@@ -90,7 +94,7 @@ class History:
         with reading_hdf5(path) as file:
             for name in self._spools.keys() & file.keys():  # the first format has no series of errors
                 for window in slabs(file[name].shape):
-                    self.append(name, file[name][window])
+                    self._spool(name, file[name][window])
 
     def write(self, file: Any, growable: bool = False) -> None:
         """Fill a new file, or add the missing rows to one that this history wrote as growable."""

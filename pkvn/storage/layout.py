@@ -8,6 +8,9 @@ from pkvn.problem.definition import Problem
 from pkvn.solver.ledger import series_names
 from pkvn.solver.operators import operators_of
 
+TIMES = ("time", "frame_time", "error_time", "reading_time", "quantile_time")
+"""The datasets that are stored as true times."""
+
 
 def axis_name(variable: str) -> str:
     """Prefixed, because a variable may be called ``z`` or ``time``."""

@@ -3,12 +3,14 @@
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
+from pkvn.case.schema import Time
 from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.frame import FixedFrame, Frame, StoredFrame
 from pkvn.errors import InputError
@@ -156,7 +158,7 @@ class StoredResult:
         where, grid = np.asarray(points, dtype=float), self.case["grid"]
         if where.shape[:1] != (len(self.variables),):
             raise InputError(f"points needs the shape ({len(self.variables)}, ...), not {where.shape}; transpose it.")
-        coordinates = frame_of(self).at(self.time[-1])
+        coordinates = frame_of(self).at(elapsed(self, self.time[-1]))
         if self.degree is not None:
             maps, flat = stored_maps(self._data) or [coordinates], where.reshape(len(where), -1)
             return stored_density(self.psi, int(self.degree[-1]), maps, flat).reshape(where.shape[1:])
@@ -205,29 +207,41 @@ class StoredResult:
         if "trusted_until" in summary:
             return min(float(summary["trusted_until"]), float(self.time[-1]))
         if not len(self.l2_error):
-            return float(self.time[-1]) if (summary.get("l2_error") or 0) <= tolerated else 0.0
+            return float(self.time[-1]) if (summary.get("l2_error") or 0) <= tolerated else float(self.time[0])
         is_over = self.l2_error > tolerated
-        return float(self.error_time[: np.argmax(is_over)].max(initial=0) if is_over.any() else self.error_time[-1])
+        return float(
+            self.error_time[: np.argmax(is_over)].max(initial=self.time[0]) if is_over.any() else self.error_time[-1]
+        )
 
     def _named(self, dataset: str, section: str) -> dict[str, np.ndarray]:
         return {name: self._data[dataset][:, index] for index, name in enumerate(self.case[section])}
 
 
+def elapsed(result: StoredResult, time: Any) -> Any:
+    """As the solver counts it, and so `frame_of` and `outcomes_of`."""
+    return Time(**result.case["time"]).elapsed(time)
+
+
 def frame_of(result: StoredResult) -> Frame:
     if result.frame_centre is None or result.frame_matrix is None:
         return FixedFrame(len(result.variables))
-    return StoredFrame(map(AffineMap.at_rest, result.time.tolist(), result.frame_centre, result.frame_matrix))
+    return StoredFrame(
+        map(AffineMap.at_rest, elapsed(result, result.time).tolist(), result.frame_centre, result.frame_matrix)
+    )
 
 
 def outcomes_of(result: StoredResult) -> list[outcome.Outcome]:
-    return outcome.stored_outcomes(result._data)
+    return [replace(each, time=elapsed(result, each.time)) for each in outcome.stored_outcomes(result._data)]
 
 
 def uniform_ranges(result: StoredResult) -> dict[int, np.ndarray]:
     """Of the uniform parameters, by mode."""
     given, names = result.case["initial"].get("uniform") or {}, result.variables
     pairs = zip(given, given.values()) if isinstance(given, dict) else zip(names, cycle(given))
-    ranges = {mode_of(name, names, ""): np.array(ends) for name, ends in pairs}
+    ranges = {mode_of(name, names): np.array(ends) for name, ends in pairs}
+    for name, each in result.case["initial"].get("distributions", {}).items():
+        if isinstance(each, dict) and each["kind"] == "uniform":
+            ranges[mode_of(name, names)] = np.array([each["low"], each["high"]])
     return {j: ends for j, ends in ranges.items() if result.equations and result.equations[j] == f"{names[j]}' = 0"}
 
 

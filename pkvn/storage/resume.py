@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import PYTHON_FUNCTION
+from pkvn.case.schema import PYTHON_FUNCTION, Time
 from pkvn.ensemble.affine import AffineMap
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import Problem
@@ -16,6 +16,7 @@ from pkvn.problem.record import Record
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
 from pkvn.storage.folder import checkpoints
+from pkvn.storage.layout import TIMES
 
 # What defines the numbers. The end, the engine, the tolerance and the cadence of output may change.
 _FIXED = ("model", "initial", "grid", "time", "regions", "observables")
@@ -28,7 +29,7 @@ class StoredRun:
     case: dict[str, Any]
     fitted: bool
     series: dict[str, np.ndarray]
-    """The times, the ledger, the readings, and those of the basis."""
+    """The times, the ledger, the readings, and those of the basis. Here, every time counts from the start."""
     snapshot_time: float
     checksums: dict[str, int]
     """Of each psi that it holds."""
@@ -36,6 +37,10 @@ class StoredRun:
     """Of a moving frame, at the last time."""
     errors: list[tuple[float, float]]
     """The estimates that were made on the way, with their times."""
+
+    @property
+    def time(self) -> Time:
+        return Time(**self.case["time"])
 
     @property
     def times(self) -> np.ndarray:
@@ -86,7 +91,7 @@ def record_at(stored: StoredRun, time: float) -> Record:
         }
     for name, section in (("regions", "regions"), ("regions_nodes", "regions"), ("observables", "observables")):
         found[name] = dict(zip(stored.case[section], () if found[name] is None else found[name]))
-    return Record(**found)
+    return Record(**{**found, "time": float(stored.times[row])})
 
 
 def try_again(failure: Exception) -> RunError:
@@ -105,21 +110,25 @@ def check_same_case(stored: StoredRun, problem: Problem, same_box: bool = True) 
         raise InputError(
             f"cannot resume {stored.path.parent}: {differences}. Restore the case, or choose another --out."
         )
-    then_read, now_read = (_readings_by(each, stored.times[-1]) for each in (stored.case, problem.case.as_dict()))
+    reached = stored.time.shown(stored.times[-1])
+    then_read, now_read = (
+        _readings_by(each, stored.times[-1], stored.time) for each in (stored.case, problem.case.as_dict())
+    )
     if then_read != now_read or bool(stored.case["measurements"]) != bool(problem.readings):
         raise InputError(
-            f"cannot resume {stored.path.parent}: its measurements up to t = {stored.times[-1]:g} were others, and "
+            f"cannot resume {stored.path.parent}: its measurements up to {reached} were others, and "
             "only a run that has some can be given later ones. Restore them, or choose another --out."
         )
-    if stored.times[-1] > problem.clock.end + 1e-9 * problem.clock.step:
+    if stored.times[-1] > problem.clock.end + problem.clock.slack:
         raise InputError(
-            f"cannot resume {stored.path.parent}: it has reached t = {stored.times[-1]:g}, past "
-            f"time.end = {problem.clock.end:g}. Raise time.end, or choose another --out."
+            f"cannot resume {stored.path.parent}: it has reached {reached}, past "
+            f"time.end = {problem.time.end:g}. Raise time.end, or choose another --out."
         )
 
 
 def unverifiable(problem: Problem) -> bool:
-    return PYTHON_FUNCTION in _flatten(problem.case.as_dict()).values()
+    case = problem.case.as_dict()
+    return PYTHON_FUNCTION in [*_flatten(case).values(), *case["initial"].get("distributions", {}).values()]
 
 
 def _read(path: Path) -> StoredRun:
@@ -127,21 +136,24 @@ def _read(path: Path) -> StoredRun:
         files.check_version(int(file.attrs["format_version"]), path)
         check_digest(file)
         held = [name for name in files.WAVEFUNCTIONS if name in file or name == files.PSI and path.name != files.RESULT]
-        of_frame = "time", "frame_centre", "frame_matrix"
+        case = files.stored_case(file)
+        times = {name: Time(**case["time"]).elapsed(file[name][()]) for name in TIMES if name in file}
+        frame = [file[name][-1] for name in ("frame_centre", "frame_matrix") if name in file]
         return StoredRun(
             path,
-            files.stored_case(file),
+            case,
             json.loads(file.attrs["fitted"]),
-            {name: file[name][()] for name in file if name.startswith(_RESTORED)},
-            float(file["frame_time"][-1]),
+            {name: times[name] if name in times else file[name][()] for name in file if name.startswith(_RESTORED)},
+            float(times["frame_time"][-1]),
             {name: int(file.attrs[f"{name}_checksum"], 16) for name in held},
-            AffineMap.at_rest(*(file[name][-1] for name in of_frame)) if "frame_centre" in file else None,
-            list(zip(file["error_time"][()].tolist(), file["l2_error"][()].tolist())) if "l2_error" in file else [],
+            AffineMap.at_rest(times["time"][-1], *frame) if frame else None,
+            list(zip(times["error_time"].tolist(), file["l2_error"][()].tolist())) if "l2_error" in file else [],
         )
 
 
-def _readings_by(case: dict[str, Any], time: float) -> list[dict[str, Any]]:
-    return sorted((each for each in case["measurements"] if each["time"] <= time), key=lambda each: each["time"])
+def _readings_by(case: dict[str, Any], elapsed: float, time: Time) -> list[dict[str, Any]]:
+    taken = (each for each in case["measurements"] if time.elapsed(each["time"]) <= elapsed)
+    return sorted(taken, key=lambda each: each["time"])
 
 
 def _flatten(case: dict[str, Any]) -> dict[str, Any]:

@@ -6,13 +6,14 @@ from typing import Any
 
 from pkvn.accuracy.statistics import random_batches, statistics
 from pkvn.case.reader import CaseSource, read_case
+from pkvn.case.schema import Case
 from pkvn.errors import InputError, RunWarning
 from pkvn.problem.definition import build_problem
 from pkvn.problem.record import quantities
 from pkvn.runtime import exit_guard, startup
 from pkvn.runtime.failures import on_root, together
 from pkvn.storage import files
-from pkvn.storage.reader import StoredResult, frame_of, open_run, outcomes_of
+from pkvn.storage.reader import StoredResult, elapsed, frame_of, open_run, outcomes_of
 from pkvn.studies.verdict import judge
 
 _SAMPLES = 100_000
@@ -53,21 +54,23 @@ def compare(
         raise InputError("samples must be a positive whole number, and seed one from 0 up.")
     result = run if isinstance(run, StoredResult) else on_root(comm, lambda: open_run(run, StoredResult))
     with together(comm):
-        given = None if case is None else read_case(case)
-        functions = (
-            {}
-            if given is None
-            else {
-                "model.field": given.model.field,
-                "model.noise": given.model.noise,
-                "initial.density": given.initial.density,
-            }
-        )
-        stored = read_case(result.case, {key: value for key, value in functions.items() if callable(value)})
+        stored = read_case(result.case, {} if case is None else _python_objects(read_case(case)))
     found = compare_with(result, stored, int(samples), seed, comm)
     if comm.rank == 0 and (failure := store(result, found)):
         warnings.warn(failure, stacklevel=2)
     return found
+
+
+def _python_objects(case: Case) -> dict[str, Any]:
+    """As overrides."""
+    functions = {
+        "model.field": case.model.field,
+        "model.noise": case.model.noise,
+        "initial.density": case.initial.density,
+    }
+    found: dict[str, Any] = {key: value for key, value in functions.items() if callable(value)}
+    laws = (case.initial.distributions or {}).items()
+    return found | {f"initial.distributions.{name}": law for name, law in laws if not isinstance(law, dict)}
 
 
 def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int, comm: Any) -> dict[str, Any]:
@@ -75,7 +78,7 @@ def compare_with(result: StoredResult, case: CaseSource, samples: int, seed: int
     samples = problem.field.affordable(samples) if samples == _SAMPLES else samples
     ensemble = statistics(
         problem,
-        result.time,
+        elapsed(result, result.time),
         random_batches(problem.start, samples, seed),
         comm,
         frame=frame_of(result),

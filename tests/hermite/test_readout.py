@@ -8,8 +8,8 @@ from scipy.stats import chi2, multivariate_normal, ncx2, norm
 from series import CUBIC, MIXTURE, QUADRATIC
 
 import pkvn
-from pkvn.models.parameters import symbols
 from pkvn.models.parser import parse
+from pkvn.models.symbols import stored_symbols
 from pkvn.problem.definition import model_of
 
 FORMULAS = {
@@ -40,7 +40,7 @@ def test_moments_and_observables_are_those_of_trajectories(case):
     np.testing.assert_allclose(summary["mean"], points @ weights, atol=2e-7)
     np.testing.assert_allclose(summary["covariance"], np.cov(points, aweights=weights, ddof=0), atol=2e-7)
     for name, text in observables.items():
-        values = parse(text, symbols(summary["variables"], {}), name)(points, summary["time"])
+        values = parse(text, stored_symbols(summary["variables"], {}), name)(points, summary["time"])
         assert summary["observables"][name] == pytest.approx(values @ weights, abs=5e-3 if name == "sampled" else 1e-6)
 
 
@@ -64,7 +64,7 @@ def test_the_density_its_marginals_and_its_regions_are_exact(case):
     normal = norm.ppf(qmc.Sobol(2, seed=0).random(2**16).T)
     ends = [series.flow(field, part.place(normal), 0.8) for part in start.parts]
     for name, text in regions.items():
-        inside = parse(text, symbols("xy", {}), name, conditions=True)
+        inside = parse(text, stored_symbols("xy", {}), name, conditions=True)
         truth = start.weights @ [inside(each).mean() for each in ends]
         assert 0.01 < summary["regions"][name] == pytest.approx(truth, abs=4e-4)
         assert summary["region_errors"][name] < 3e-4

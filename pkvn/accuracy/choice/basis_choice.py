@@ -56,7 +56,7 @@ class _EitherBasis(Planner[Offer]):
         least = (
             _FORECAST_SECONDS + _SECONDS_PER_VALUE * self._modes * _LEAST_POINTS**self._modes / self._resources.ranks
         )
-        if (found.reach < self._case.time.end or found.seconds > least) and self._grid:
+        if (found.reach < self._case.time.span or found.seconds > least) and self._grid:
             offers.append(self._grid.best())
         first = max(offers, key=lambda each: (each.reach, -each.seconds))
         self._last = self._of(first)
@@ -69,7 +69,7 @@ class _EitherBasis(Planner[Offer]):
         if (found := self._of(tried).after(tried, miss)) or self._has_changed:
             return found
         self._has_changed, other = True, self._grid if isinstance(tried, SeriesOffer) else self._series
-        if other and self.is_promising(offer := other.best(), miss, self._case.time.end):
+        if other and self.is_promising(offer := other.best(), miss, self._case.time.span):
             self._last = other
             return offer
         return None

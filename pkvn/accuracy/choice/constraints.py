@@ -12,9 +12,10 @@ from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import InputError
 from pkvn.models.field import still_and_flat
-from pkvn.models.parameters import symbols
+from pkvn.models.initial import bounds_of, per_axis
 from pkvn.models.readings import readings_of
-from pkvn.models.starts import Mixture, bounds_of, per_axis
+from pkvn.models.starts import Mixture
+from pkvn.models.symbols import symbols
 from pkvn.problem import placing
 from pkvn.problem.box import Box
 from pkvn.problem.clock import Clock
@@ -37,11 +38,11 @@ class Constraints:
     """Each setting is None where it is open."""
 
     def __init__(self, case: Case) -> None:
-        self.case, self.end, self.accuracy = case, case.time.end, case.solver.accuracy or 0.0
+        self.case, self.end, self.accuracy = case, case.time.span, case.solver.accuracy or 0.0
         self._open = open_keys(case)
         self.field, self.start = model_of(case)
         names = self.field.names
-        self.regions, self._observables = questions_of(case, symbols(names, case.model.parameters), [])
+        self.regions, self._observables = questions_of(case, symbols(names, case.model, case.time), [])
         self.modes, self.readings = len(names), readings_of(case, names)
         if self.modes > placing.MAX_FITTED_MODES:
             raise InputError(f"no grid of {self.modes} modes can be run; use fewer, or remove the keys of [grid].")

@@ -71,7 +71,7 @@ class DegreePlanner(Planner[SeriesOffer]):
     def __init__(self, case: Case, field: Field, start: Any, resources: Resources) -> None:
         """Raises ``InputError`` if no series can hold the case."""
         self._case, self._field, self._resources = case, field, resources
-        self._series, self._end = expansion_of(case, field, start, case.grid.degree or 0), case.time.end
+        self._series, self._end = expansion_of(case, field, start, case.grid.degree or 0), case.time.span
         self._accuracy, self._budget = (
             case.solver.accuracy or 0.0,
             Budget(resources, _SECONDS_PER_MODE * len(field.names)),
@@ -123,7 +123,7 @@ class DegreePlanner(Planner[SeriesOffer]):
         return found if is_finer and self.is_promising(found, miss, self._end) else None
 
     def shortfall(self) -> str | None:
-        goal, ranks = f"reaching t = {self._end:g} with an error of {self._accuracy:g}", self._resources.ranks
+        goal, ranks = f"reaching t = {self._case.time.end:g} with an error of {self._accuracy:g}", self._resources.ranks
         if self._series.degree:
             return f"{goal} takes a higher degree than the case sets; remove grid.degree, and it will be chosen."
         degree = self._needed(_AIM * self._accuracy)

@@ -73,7 +73,7 @@ class GridPlanner(Planner[GridCandidate]):
         given, ranks = self._given, self._resources.ranks
         if self._is_cut_off:
             return None
-        goal = f"reaching t = {given.end:g} with an error of {given.accuracy:g}"
+        goal = f"reaching t = {given.case.time.end:g} with an error of {given.accuracy:g}"
         if self._has_met_jump:
             return f"{goal} is beyond a grid, as the field jumps; {SMOOTH_THE_JUMP}."
         if given.shape:

@@ -20,10 +20,10 @@ def preview(case: Case, ranks: int, seconds: float | None) -> tuple[Case, dict[s
     with np.errstate(all="ignore"):
         planner = planner_for(case, resources)
         found = planner.best()
-        shortfall = planner.shortfall() if found.reach < case.time.end else None
+        shortfall = planner.shortfall() if found.reach < case.time.span else None
     case = settled(case, found.choices)
     return case, {
-        "reach": found.reach,
+        "reach": case.time.absolute(found.reach),
         "seconds": _START_SECONDS + found.seconds,
         "memory_bytes": ranks * found.bytes_per_rank,
         "shortfall": shortfall,

@@ -22,8 +22,8 @@ from pkvn.problem.particle_forecast import forecast_of
 from pkvn.problem.sizing import OUTWARDS
 
 SMOOTH_THE_JUMP = (
-    "smooth it, with tanh(s / w) for sign(s) and (1 + tanh(s / w)) / 2 for heaviside(s), where w is a fraction of "
-    "the density's width"
+    "smooth it, with tanh(s / w) for sign(s) and (1 + tanh(s / w)) / 2 for heaviside(s) or (s > 0), where w is a "
+    "fraction of the density's width"
 )
 _TARGET = 0.025  # the L2 error that advice aims at: half of what is tolerated
 _MOST_GROWTH = 64  # of the points; a user would not take advice that costs more
@@ -155,8 +155,10 @@ def raise_degree(
     if higher.degree <= MOST_DEGREE and work <= max(_MOST_GROWTH * now, _ALWAYS_AFFORDED):
         return f"raise the degree (now {degree}): " + setting("grid.degree", higher.degree)
     if trusted_until:
-        return "no degree near this one holds it to the end: " + setting("time.end", float(f"{trusted_until:.6g}"))
-    return "end sooner, while it is still near a Gaussian: " + setting("time.end", float(f"{reached / 8:.1g}"))
+        return "no degree near this one holds it to the end: " + setting(
+            "time.end", problem.time.rounded(trusted_until)
+        )
+    return "end sooner, while it is still near a Gaussian: " + setting("time.end", problem.time.rounded(reached / 8, 1))
 
 
 def refine(problem: Problem, error: float, target: float, trusted_until: float, poll: Poll) -> str:
@@ -204,5 +206,5 @@ def refine(problem: Problem, error: float, target: float, trusted_until: float, 
         worst = int(np.argmax(finer / shape))
         return f"raise grid.points along {problem.field.names[worst]} (now {box.shape[worst]}): {points_setting(finer)}"
     if trusted_until:
-        return "no grid near this size holds it to the end: " + setting("time.end", float(f"{trusted_until:.6g}"))
+        return "no grid near this size holds it to the end: " + setting("time.end", problem.time.rounded(trusted_until))
     return "a finer grid will hold it for a while: " + points_setting(doubled)

@@ -232,7 +232,10 @@ class Diagnosis:
         evidence, error = self._evidence, self._evidence.worst_error
         if error > evidence.tolerated:
             is_earlier = error > _EARLIER * evidence.final_error or evidence.final_error <= evidence.tolerated
-            words = f"its L2 error is about {_percent(error)}" + f" at t = {evidence.worst_time:.4g}" * int(is_earlier)
+            words = (
+                f"its L2 error is about {_percent(error)}"
+                + f" at {self._problem.time.shown(evidence.worst_time, 4)}" * int(is_earlier)
+            )
             yield _Symptom(words, "under-resolved", evidence.tolerated / 2)
             return
         for check in self._wrong:

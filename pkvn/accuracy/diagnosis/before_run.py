@@ -153,8 +153,9 @@ def _about_jumps(problem: Problem) -> RunWarning | None:
     if not (jump := problem.field.jump) or jump.time > problem.clock.end:
         return None
     return RunWarning(
-        f"{jump.variable}' jumps with the state, and the density meets that jump from t = {jump.time:.3g}. That gives "
-        f"psi an error which more points do not lower; {advice.SMOOTH_THE_JUMP}.",
+        f"{jump.variable}' jumps with the state, and the density meets that jump from "
+        f"{problem.time.shown(jump.time, 3)}. That gives psi an error which more points do not lower; "
+        f"{advice.SMOOTH_THE_JUMP}.",
         code="field-jumps",
     )
 

@@ -125,7 +125,7 @@ class _InFixedBox(Integrals):
         return self._tabled(formula, edge_weights(formula.at(coordinates.time), box))
 
     def _by_nodes(self, key: str, formula: Node, coordinates: AffineMap) -> _Quadrature:
-        what = f"{key} at t = {coordinates.time:g}" if formula.has_time else key
+        what = f"{key} at {self._problem.time.shown(coordinates.time)}" if formula.has_time else key
         return self._tabled(formula, partial(finite_values, formula.at(coordinates.time), self._problem, what=what))
 
     def _edged(self, formula: Node, coordinates: AffineMap, coarseness: float = 1.0) -> _Quadrature:

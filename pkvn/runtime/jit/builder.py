@@ -115,13 +115,15 @@ class Kernel:
         self._declarations.add(f"declare {function}({value.type})")
         return self._emit(value.type, f"call {function}({value})", value)
 
-    def library(self, name: str, *vectors: Value) -> Value:
-        """A function of the C library, lane by lane."""
-        self._declarations.add(f"declare double @{name}({', '.join(['double'] * len(vectors))})")
+    def library(self, function: str | Callable[..., float], *vectors: Value) -> Value:
+        """Lane by lane: a function of the C library, or a kernel of doubles, which must outlive this one."""
+        if isinstance(function, str):
+            self._declarations.add(f"declare double @{function}({', '.join(['double'] * len(vectors))})")
+        name = f"@{function}" if isinstance(function, str) else self._entry_point(function)
         result = self.zero
         for lane in range(self.lanes):
             arguments = [self._emit("double", f"extractelement {vector}, i32 {lane}", vector) for vector in vectors]
-            value = self._emit("double", f"call double @{name}({', '.join(map(str, arguments))})", *arguments)
+            value = self._emit("double", f"call double {name}({', '.join(map(str, arguments))})", *arguments)
             result = self._emit(self.vector, f"insertelement {result}, {value}, i32 {lane}", result, value)
         return result
 
@@ -134,6 +136,14 @@ class Kernel:
             value = self.select(relation, value, limit, value, limit)
         whole = self._emit("i64", f"fptosi {value} to i64", value)
         return whole, self.sub(value, self.as_double(whole))
+
+    def last_below(self, table: Value, length: int, value: Value, relation: str = "<") -> Value:
+        """The index of the last such entry of a rising table, or 0, by a bisection without branches."""
+        index = self._value(0)
+        while length > 1:
+            middle, length = self.add(index, length // 2), length - length // 2
+            index = self.select(relation, self.read(self.at(table, middle)), value, middle, index)
+        return index
 
     def add_to(self, pointer: Value, value: Value) -> None:
         self.write(pointer, self.add(self.current(pointer, value.type), value))
@@ -182,8 +192,8 @@ class Kernel:
 
     def call(self, function: Callable[..., float], *arguments: Operand) -> None:
         """Call another compiled kernel, which must outlive this one."""
-        target = self.address(ctypes.cast(function, ctypes.c_void_p).value or 0)  # type: ignore[arg-type]
-        self._write(f"{self._fresh()} = call double {target.name}({', '.join(map(str, map(self._value, arguments)))})")
+        target = self._entry_point(function)
+        self._write(f"{self._fresh()} = call double {target}({', '.join(map(str, map(self._value, arguments)))})")
 
     def variable(self, first: Operand) -> Value:
         """A place to ``write`` to, and to get the ``current`` value of."""
@@ -330,6 +340,9 @@ class Kernel:
             f"ret {result or 'double 0.0'}\n}}",
         ]
         return load("\n".join(source), [parameter.type for parameter in self.parameters])
+
+    def _entry_point(self, function: Callable[..., float]) -> str:
+        return self.address(ctypes.cast(function, ctypes.c_void_p).value or 0).name  # type: ignore[arg-type]
 
     def _arithmetic(self, operation: str, left: Operand, right: Operand) -> Value:
         a, b = self._value(left), self._value(right)

@@ -36,7 +36,7 @@ class Transport(Operator):
                 raise FrameEnded("the density is being bent faster than any step could follow")
             if not courant < MAX_COURANT:
                 raise RunError(
-                    f"between t = {step.start:g} and {step.stop:g}, the field is not finite or crosses over "
+                    f"in the step to {self.problem.time.shown(step.stop)}, the field is not finite or crosses over "
                     f"{MAX_COURANT:.0e} cells somewhere in the box; correct the model, narrow grid.bounds or lower "
                     "time.end."
                 )
