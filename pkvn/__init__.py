@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pkvn.errors import InputError, RunError, RunWarning
 
 if TYPE_CHECKING:
-    from pkvn.api import Simulation, run
+    from pkvn.api import Simulation, run, sample
     from pkvn.case.reader import read_case
     from pkvn.case.schema import Case
     from pkvn.result import Result, load
@@ -27,6 +27,7 @@ __all__ = [
     "load",
     "read_case",
     "run",
+    "sample",
 ]
 
 # Loaded on first use: the command line must set thread counts before NumPy is imported.
@@ -38,6 +39,7 @@ _HOMES = {
     "load": "result",
     "read_case": "case.reader",
     "run": "api",
+    "sample": "api",
 }
 
 

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from types import TracebackType
 from typing import TYPE_CHECKING, Any
 
@@ -66,20 +66,86 @@ def run(
     comm = startup.start(comm=comm)
     exit_guard.check_all_present(comm)
     from pkvn.job.lifecycle import run_job
-    from pkvn.job.log import PythonLog
     from pkvn.job.setup import Destination
 
     if (resume and out is None) or (resume and overwrite):
         raise InputError("resume needs the out of the run to go on with, and excludes overwrite.")
     with together(comm):
         case = read_case(case, None if accuracy is None else {"solver.accuracy": accuracy})
-    stop, destination = StopRequest(walltime), None if out is None else Destination(out, overwrite, resume)
-    log, console = PythonLog(speaks=comm.rank == 0), messages.on_console(with_warnings=False)
-    with stop if destination else nullcontext(), startup.one_blas_thread(), console if progress else nullcontext():
-        summary = run_job(case, comm, destination, stop, log, callback)
+    destination = None if out is None else Destination(out, overwrite, resume)
+    with _as_a_job(comm, walltime, progress, takes_signals=out is not None) as (stop, log):
+        return run_job(case, comm, destination, stop, log, callback)
+
+
+@worded_for_python()
+def sample(
+    case: CaseSource = DEFAULT_CASE,
+    *,
+    samples: int | None = None,
+    accuracy: float | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    comm: Any = None,
+    overwrite: bool = False,
+    walltime: float | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Answer a case from trajectories, where no grid can hold it. Rank 0 raises each warning as a `RunWarning`.
+
+    Args:
+        case: Anything that `read_case` takes. Its grid and its solver's settings are not used.
+        samples: How many trajectories to follow, rounded up to whole batches; 65,536 by default.
+        accuracy: In place of that, the share of each standard deviation that the standard errors must stay below.
+        seed: That of their starts, and of their noise.
+        out: The folder for the results, which `load` reads. Without it, nothing is written.
+        comm: The mpi4py or PETSc communicator to run on; all ranks by default. The numbers do not depend on it.
+        overwrite: Replace the results that are already in ``out``.
+        walltime: Stop before this many seconds have passed, with the answer from the trajectories so far.
+        progress: Show the header and the progress on standard error.
+
+    Returns:
+        The summary, as plain data and the same on every rank. Its "method" is "trajectories", and its
+        "standard_errors" has those of "mean", "std" and the rest. Its "status" is "complete", "stopped" or
+        "inaccurate".
+
+    Raises:
+        InputError: The case or the folder cannot serve. No file has changed.
+        RunError: The time limit came before any answer, or a file could not be written.
+
+    Example:
+        >>> summary = pkvn.sample("ns-triad", samples=4096)
+        >>> summary["method"], round(summary["energy"], 2), summary["standard_errors"]["energy"] < 1e-3
+        ('trajectories', 0.62, True)
+    """
+    comm = startup.start(comm=comm)
+    exit_guard.check_all_present(comm)
+    from pkvn.job.setup import Destination
+    from pkvn.sampling.batches import Request
+    from pkvn.sampling.lifecycle import sample_job
+
+    with together(comm):
+        case, request = read_case(case), Request.checked(samples, accuracy, seed)
+    destination = None if out is None else Destination(out, overwrite, can_resume=False)
+    with _as_a_job(comm, walltime, progress, takes_signals=out is not None) as (stop, log):
+        return sample_job(case, request, comm, destination, stop, log)
+
+
+@contextmanager
+def _as_a_job(
+    comm: Any, walltime: float | None, progress: bool, takes_signals: bool
+) -> Iterator[tuple[StopRequest, Any]]:
+    """With its request to stop, and its log."""
+    from pkvn.job.log import PythonLog
+
+    stop, log, console = (
+        StopRequest(walltime),
+        PythonLog(speaks=comm.rank == 0),
+        messages.on_console(with_warnings=False),
+    )
+    with stop if takes_signals else nullcontext(), startup.one_blas_thread(), console if progress else nullcontext():
+        yield stop, log
     if raised := comm.bcast(log.raised):
         raise raised
-    return summary
 
 
 class Simulation:

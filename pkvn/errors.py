@@ -35,6 +35,11 @@ WarningCode = Literal[
     "reading-absorbed",
     "reading-unresolved",
     "not-steady",
+    # Sampling
+    "paths-lost",
+    "few-paths",
+    "heavy-tails",
+    "box-ignored",
     # Single numbers
     "moment-off",
     "moment-shifted-by-loss",

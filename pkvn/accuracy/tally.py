@@ -59,6 +59,19 @@ def sums(
         return np.vstack([_sums(of_survivors, weights * survival), _sums(of_all, weights)])
 
 
+def totals(
+    problem: Problem, time: float, centre: np.ndarray, points: np.ndarray, weights: np.ndarray, survival: np.ndarray
+) -> np.ndarray:
+    """The first two columns of `sums`, where whatever has not survived is lost. Every point must be finite."""
+    with np.errstate(all="ignore"):
+        groups, found = _quantities(problem, time, centre, points, survival, 1 - survival), []
+        for values, w in zip(groups, (weights * survival, weights)):
+            whole, all_count = w.sum(), w.all()
+            rows = (q if all_count and q.ndim else np.where(w > 0, q, 0.0) for q in values.values())
+            found += [(whole, q @ w) for q in rows]
+    return np.array(found)
+
+
 def estimates(problem: Problem, totals: np.ndarray, centres: np.ndarray) -> dict[str, Estimate]:
     """From `sums` (rows, quantities, 5), which were taken about ``centres`` (rows, N)."""
     w, wq, ww, wwq, wwqq = totals.T
@@ -100,12 +113,14 @@ def _quantities(
     problem: Problem, time: float, centre: np.ndarray, points: np.ndarray, survival: np.ndarray, lost: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Those that are averaged over the survivors, and those averaged over the whole start."""
-    offsets, angles = points - centre[:, None], problem.periodic
-    firsts, seconds, turns = offsets, offsets**2, offsets[angles] / _radians(problem)[angles, None]
-    firsts[angles], seconds[angles] = np.sin(turns), np.cos(turns)
+    firsts = points - centre[:, None]
+    seconds = firsts**2
+    if (angles := problem.periodic).any():
+        turns = firsts[angles] / _radians(problem)[angles, None]
+        firsts[angles], seconds[angles] = np.sin(turns), np.cos(turns)
     found = {f"mean {name}": row for name, row in zip(problem.field.names, firsts)}
     found |= {f"std {name}": row for name, row in zip(problem.field.names, seconds)}
-    found["z"] = (points**2).sum(axis=0) / 2
+    found["z"] = np.einsum("jn,jn->n", points, points) / 2
     if problem.field.energy_weights is not None:
         found["energy"] = problem.field.energy_weights @ points**2 / 2
     for name, formula in problem.observables.items():

@@ -14,6 +14,7 @@ from pkvn.runtime.libraries import import_failure
 
 COMMANDS = {
     "run": "evolve a case, on one rank or under mpiexec",
+    "sample": "answer a case from trajectories, where no grid can hold it",
     "cases": "list the bundled cases, or print one to start from",
     "plan": "show the equations as read, the grid and the memory, without running",
     "plot": "draw a run, finished or not",

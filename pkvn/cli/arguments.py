@@ -12,6 +12,8 @@ from pkvn.runtime import launcher
 if TYPE_CHECKING:
     from pkvn.case.schema import Case
 
+EXIT_STATUSES = {"complete": 0, "abandoned": 1, "inaccurate": 1, "stopped": 75}  # EX_TEMPFAIL: try again later
+
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, prog: str, description: str = "", epilog: str = "", **options: Any) -> None:
@@ -34,7 +36,7 @@ class Parser(argparse.ArgumentParser):
         if launcher.launched()[1] == 0:
             super().print_help(file)
 
-    def add_case(self) -> None:
+    def add_case(self, with_engine: bool = True) -> None:
         self.add_argument("case", nargs="?", metavar="CASE", help="a TOML file or a bundled case (default: ns-triad)")
         self.add_argument(
             "--set",
@@ -43,7 +45,8 @@ class Parser(argparse.ArgumentParser):
             metavar="section.key=VALUE",
             help="override one key; VALUE is TOML or a bare word; repeat as needed",
         )
-        self.add_argument("--engine", metavar="mfn|stencil", help="short for --set solver.engine=...")
+        if with_engine:
+            self.add_argument("--engine", metavar="mfn|stencil", help="short for --set solver.engine=...")
 
     def add_accuracy(self) -> None:
         self.add_argument(
@@ -101,7 +104,7 @@ def case_from(args: argparse.Namespace, fallback: Any = None) -> "Case":
     from pkvn.case.reader import DEFAULT_CASE, parse_settings, read_case
 
     overrides = parse_settings(args.set)
-    if args.engine is not None:
+    if getattr(args, "engine", None) is not None:
         overrides["solver.engine"] = args.engine
     if getattr(args, "wanted_accuracy", None):
         overrides["solver.accuracy"] = args.wanted_accuracy

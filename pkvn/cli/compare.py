@@ -11,6 +11,7 @@ from pkvn.runtime import startup
 from pkvn.runtime.failures import on_root
 from pkvn.runtime.messages import logger
 from pkvn.storage import files
+from pkvn.storage.reader import is_shown, of_a_wavefunction
 from pkvn.studies.compare import compare_with, store
 
 
@@ -28,7 +29,7 @@ def main(words: Sequence[str]) -> int:
     parser.add_json()
     args = parser.parse_args(words)
     comm = startup.start().Dup()
-    result = on_root(comm, lambda: load(args.run))
+    result = on_root(comm, lambda: of_a_wavefunction(load(args.run)))
     found = compare_with(result, result.case, args.samples, args.seed, comm)
     if comm.rank == 0:
         _report(result, found, args.json)
@@ -43,7 +44,8 @@ def _report(result: Result, found: dict[str, Any], as_json: bool) -> None:
         return
     print(f"at t = {found['time'][-1]:g}, against {found['samples']:,} trajectories\n")
     header = ("", "grid", "ensemble", "standard error", "difference in errors")
-    print(text.table([header, *(_row(shown(label), **row) for label, row in found["final"].items())]))
+    rows = (_row(shown(label), **row) for label, row in found["final"].items() if is_shown(label, result))
+    print(text.table([header, *rows]))
     print(f"\nverdict: {found['verdict']}")
 
 

@@ -38,5 +38,5 @@ def main(words: Sequence[str]) -> None:
             first, pictures.evolving_marginal(first, tuple(args.axes or ())), folder / "evolution.gif"
         )
         print(folder / "evolution.gif")
-    if not first.case["output"]["every"]:
+    if len(first.snapshot_time) <= 2 < len(first.time) and not first.case["output"]["every"]:
         logger.info("note: the run kept only its first and last marginals; set output.every for those between.")

@@ -17,6 +17,7 @@ from pkvn.runtime import launcher, startup
 from pkvn.runtime.messages import logger
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
+from pkvn.storage.reader import of_a_wavefunction
 
 _TASKS = {
     "resources": "Qubits, storage, the norm of H and queries, for a case of any size or a finished run.",
@@ -52,7 +53,7 @@ def _resources(parser: Parser, words: Sequence[str]) -> None:
     args = parser.parse_args(words)
     if args.case and (Path(args.case) / files.RESULT).exists():
         args.run, args.case = args.case, None
-    result = load(args.run) if args.run else None
+    result = of_a_wavefunction(load(args.run)) if args.run else None
     problem = unitary_problem(case_from(args, result and result.case))
     if result and any(result.case[key] != problem.case.as_dict()[key] for key in ("model", "initial", "grid")):
         raise InputError(f"{args.run} ran another model or grid than this case; give the run's folder alone.")

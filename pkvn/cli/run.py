@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from pkvn.cli.arguments import Parser, case_from, duration
-from pkvn.errors import InputError
+from pkvn.cli.arguments import EXIT_STATUSES, Parser, case_from, duration
+from pkvn.cli.sample import command_for
+from pkvn.errors import BeyondReach, InputError
 from pkvn.runtime import startup
 from pkvn.runtime.failures import on_root
 from pkvn.runtime.stopping import StopRequest
-
-STOPPED = 75  # EX_TEMPFAIL: try again later
 
 _EXAMPLES = """\
 examples:
@@ -59,12 +58,18 @@ def main(words: Sequence[str]) -> int:
 
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))
         log = JobLog(speaks=comm.rank == 0)
-        summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, log)
+        try:
+            summary = run_job(case, comm, Destination(args.out, args.overwrite, args.resume), stop, log)
+        except BeyondReach as refusal:
+            raise InputError(f"{refusal} This gives the answer:\n{command_for(args)}") from None
         if comm.rank == 0:
             print(as_json(summary) if args.json else closing_table(summary), file=stdout, flush=True)
             if summary["status"] == "stopped":
                 log.note(f"stopped at t = {summary['time']:g}; go on with --resume --out {summary['out']}")
-        return {"complete": 0, "abandoned": 1, "inaccurate": 1, "stopped": STOPPED}[summary["status"]]
+            elif summary["status"] != "complete" or "untrusted" in summary["warning_codes"]:
+                advice = f"Trajectories can answer this case to its end, t = {case.time.end:.12g}:\n{command_for(args)}"
+                print(f"\n{advice}", file=sys.stderr if args.json else stdout, flush=True)
+        return EXIT_STATUSES[summary["status"]]
 
 
 def _stored_case(args: argparse.Namespace) -> dict[str, Any] | None:

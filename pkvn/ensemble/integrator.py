@@ -1,21 +1,23 @@
-"""The one integrator of trajectories: Dormand and Prince's 5(4) pair, with a step size for each point.
+"""Integrating trajectories with a step size for each point, and Dormand and Prince's 5(4) pair for that.
 
 The coefficients and the step control are those of Hairer, Norsett and Wanner, Solving Ordinary Differential
 Equations I, sections II.4 and II.5.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from typing import ClassVar
 
 import numpy as np
 
 from pkvn.models.breaks import NO_BREAKS, Breaks
 from pkvn.models.compiled import Rates
 
-_NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
-_ROWS = [
+NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
+ROWS = [
     np.array(row)
     for row in (
         [1 / 5],
@@ -26,11 +28,10 @@ _ROWS = [
         [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
     )
 ]
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_SAFETY = 0.9  # of the step that the error estimate suggests
-_LEAST_FACTOR = 0.2  # by which a step changes
-_MOST_FACTOR = 5.0
-_SHORTEST_STEP = 1e-9  # of the interval; a point that needs less has met a singularity
+ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+SAFETY = 0.9  # of the step that the error estimate suggests
+LEAST_FACTOR = 0.2  # by which a step changes
+MOST_FACTOR = 5.0
 _RUNAWAY_STEP = 1e-3  # of the interval; a longer step may only have overshot
 _BATCH = 4096  # points whose stages fit in a cache
 
@@ -38,6 +39,10 @@ Poll = Callable[..., object]
 """Called often during long work, now and then with the share that is done. It may raise, to stop that work."""
 ErrorSize = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From a step's errors and its new state, each point's error over what is allowed; inf if it has run away."""
+Limits = tuple[float, float]
+"""On the times at which the rates are asked for."""
+Attempt = tuple[np.ndarray, np.ndarray]
+"""The new state, and its error."""
 
 
 def no_poll(share: float | None = None) -> None:
@@ -61,7 +66,9 @@ class WorkLimit:
 
 
 @dataclass(frozen=True)
-class DormandPrince:
+class Integrator(ABC):
+    """A method with an estimate of its error, under the control of each point's step."""
+
     rates: Rates
     in_lockstep: bool = False
     """For rates that take a single time. All points then step together."""
@@ -70,6 +77,10 @@ class DormandPrince:
     most_attempts: int = 8192
     """In one interval. A point that needs more is too stiff for an explicit method."""
     breaks: Breaks = NO_BREAKS
+    shortest_step: float = 1e-9
+    """Of the interval. A point that needs less has met a singularity."""
+
+    error_order: ClassVar[int]
 
     def integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
         """Move the state (K, n) in place, in either direction. ``steps`` holds each point's step, or inf at first.
@@ -77,9 +88,13 @@ class DormandPrince:
         A point that blows up or leaves the field's domain becomes inf. One that is too stiff becomes NaN.
         """
         with np.errstate(all="ignore"):
-            for ends, first in product(self.breaks.pieces(start, stop), range(0, len(steps), _BATCH)):
-                batch = slice(first, first + _BATCH)
+            at_once = self._batch(len(state))
+            for ends, first in product(self.breaks.pieces(start, stop), range(0, len(steps), at_once)):
+                batch = slice(first, first + at_once)
                 self._integrate(state[:, batch], steps[batch], *ends, size)
+
+    def _batch(self, rows: int) -> int:
+        return _BATCH
 
     def _integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
         span, sense = abs(stop - start), np.sign(stop - start)
@@ -95,8 +110,8 @@ class DormandPrince:
             trial, error = self._attempt(now, stop - sense * left, sense * taken, self.breaks.within(start, stop))
             excess = size(error, trial)
             passed = excess <= 1
-            step = taken * np.fmin(np.fmax(_SAFETY * excess**-0.2, _LEAST_FACTOR), _MOST_FACTOR)
-            gone = step < _SHORTEST_STEP * span
+            step = taken * np.fmin(np.fmax(SAFETY * excess ** (-1 / self.error_order), LEAST_FACTOR), MOST_FACTOR)
+            gone = step < self.shortest_step * span
             if (is_far := excess == np.inf).any():  # until its first step has passed, a stiff point overshoots too
                 gone |= is_far & (taken < _RUNAWAY_STEP * span) & ((left < span) | (steps[active] < np.inf))
             if self.in_lockstep:
@@ -112,16 +127,25 @@ class DormandPrince:
                 active, now, step, left = active[going], now.take(going, 1), step[going], left[going]
         state[:, active] = np.nan
 
-    def _attempt(
-        self, state: np.ndarray, time: np.ndarray, step: np.ndarray, limits: tuple[float, float]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        slopes, trial = np.empty((len(_NODES), *state.shape)), state
-        flat = slopes.reshape(len(_NODES), -1)
-        times = np.clip(time[: 1 if self.in_lockstep else None] + np.multiply.outer(_NODES, step), *limits)
-        for stage, when in enumerate(times):
+    @abstractmethod
+    def _attempt(self, state: np.ndarray, time: np.ndarray, step: np.ndarray, limits: Limits) -> Attempt: ...
+
+    def _rates_at(self, state: np.ndarray, time: np.ndarray, limits: Limits) -> np.ndarray:
+        return self.rates(
+            state, min(max(float(time[0]), limits[0]), limits[1]) if self.in_lockstep else time.clip(*limits)
+        )
+
+
+class DormandPrince(Integrator):
+    error_order = 5
+
+    def _attempt(self, state: np.ndarray, time: np.ndarray, step: np.ndarray, limits: Limits) -> Attempt:
+        slopes, trial = np.empty((len(NODES), *state.shape)), state
+        flat = slopes.reshape(len(NODES), -1)
+        for stage, when in enumerate(time + np.multiply.outer(NODES, step)):
             if stage:
-                trial = (_ROWS[stage - 1] @ flat[:stage]).reshape(state.shape)
+                trial = (ROWS[stage - 1] @ flat[:stage]).reshape(state.shape)
                 trial *= step
                 trial += state
-            slopes[stage] = self.rates(trial, float(when[0]) if self.in_lockstep else when)
-        return trial, (_ERROR @ flat).reshape(state.shape) * step
+            slopes[stage] = self._rates_at(trial, when, limits)
+        return trial, (ERROR @ flat).reshape(state.shape) * step

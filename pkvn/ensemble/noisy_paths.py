@@ -16,7 +16,8 @@ from pkvn.models.compiled import Rates
 from pkvn.models.field import Field
 
 _LEAST_TOLERANCE = 1e-4  # of the drift's steps, as the splitting is no more exact than that
-_MOST_SUBSTEPS = 2000  # between two times that are asked for
+MOST_SUBSTEPS = 2000
+"""Between two times that are asked for."""
 _RATE_PROBES = 32
 _SPREAD_PROBES = 256
 _SERVED_SHARE = 0.9  # of the probes; the others may have met a jump or a pole
@@ -56,11 +57,18 @@ class NoisyEnsemble(Ensemble):
         self.random = np.random.default_rng([2, *seed])
 
     def advance(self, time: float, rates: Rates | None = None) -> None:
-        norm, shortest = self._norm.at(time), (time - self.time) / _MOST_SUBSTEPS
+        norm, shortest = self._norm.at(time), (time - self.time) / MOST_SUBSTEPS
+        while time > self.time:
+            self._substep(self.next_stop(time, shortest), norm)
+
+    def next_stop(self, time: float, shortest: float = 0.0) -> float:
+        time = min(time, self._field.breaks.next_jump(self.time))
         with np.errstate(all="ignore"):
-            while (left := time - self.time) > 0:
-                count = math.ceil(left / max(shortest, self.longest_substep()))
-                self._substep(time if count <= 1 else self.time + left / count, norm)
+            count = math.ceil((left := time - self.time) / max(shortest, self.longest_substep()))
+        return time if count <= 1 else self.time + left / count
+
+    def step_to(self, stop: float) -> None:
+        self._substep(stop, None)
 
     def replace_points(self, points: np.ndarray, weights: np.ndarray) -> None:
         super().replace_points(points, weights)
@@ -78,33 +86,35 @@ class NoisyEnsemble(Ensemble):
             return field.longest_step
         points = self.points[:, live[:: -(-len(live) // _SPREAD_PROBES)]]
         covariance, probes = np.atleast_2d(np.cov(points)), points[:, :: -(-points.shape[1] // _RATE_PROBES)]
-        widths = np.sqrt(covariance.diagonal()) + 1e-6 * np.abs(probes).max(axis=1) + 1e-100
+        widths = np.sqrt(covariance.diagonal()) + (least := 1e-6 * np.abs(probes).max(axis=1) + 1e-100)
+        covariance = covariance + np.diag((1e-3 * least) ** 2)  # as a variable may be known exactly
         turning = np.quantile(field.turning_rates(probes, self.time, widths), _SERVED_SHARE)
         longest = min(self.substep_share / turning if turning else math.inf, field.longest_step)
         return time_to_widen(field, probes, [self.time], covariance, self.substep_share, longest)
 
-    def _substep(self, stop: float, norm: LocalNorm) -> None:
-        half = (stop - self.time) / 2
-        for process in self._field.noise:
-            self._kick(process, half)
-        self._drift(stop, norm)
-        for process in reversed(self._field.noise):
-            self._kick(process, half)
+    def _substep(self, stop: float, norm: LocalNorm | None) -> None:
+        half, (first, last) = (stop - self.time) / 2, self._field.breaks.within(self.time, stop)
+        with np.errstate(all="ignore"):
+            for process in self._field.noise:
+                self._kick(process, half, first)
+            self._drift(stop, norm)
+            for process in reversed(self._field.noise):
+                self._kick(process, half, last)
 
-    def _drift(self, stop: float, norm: LocalNorm) -> None:
+    def _drift(self, stop: float, norm: LocalNorm | None) -> None:
         self._integrate(stop, norm, self._rates)
 
-    def _kick(self, process: Field, variance: float) -> np.ndarray:
+    def _kick(self, process: Field, variance: float, time: float) -> np.ndarray:
         """Returns each point's increment of W. A point that it takes beyond where b is defined is lost."""
         points, increments = self.points, math.sqrt(variance) * self._normal()
         if process.is_uniform:
-            points += process.uniform_value(self.time)[:, None] * increments
+            points += process.uniform_value(time)[:, None] * increments
             return increments
         live = np.flatnonzero(np.isfinite(points[0]))
         here, length = points[:, live], increments[live]
-        slopes = [length * process(here, self.time)]
+        slopes = [length * process(here, time)]
         for share in (0.5, 0.5, 1.0):  # Runge and Kutta's classical step
-            slopes.append(length * process(here + share * slopes[-1], self.time))
+            slopes.append(length * process(here + share * slopes[-1], time))
         there = here + (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]) / 6
         points[:, live] = np.where(np.isfinite(there).all(axis=0), there, np.inf)
         return increments

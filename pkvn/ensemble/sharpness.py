@@ -83,21 +83,21 @@ class SharpnessEnsemble(NoisyEnsemble):
         self.roots = self.roots.take(ancestors, axis=2)
         self.replace_points(points, weights)
 
-    def _drift(self, stop: float, norm: LocalNorm) -> None:
+    def _drift(self, stop: float, norm: LocalNorm | None) -> None:
         before, since, self.substeps = self._finite_points(), self.time, self.substeps + 1
         for _ in range(_POLLS_PER_SUBSTEP):
             self._poll()
         super()._drift(stop, norm)
         self._turn(self._field, (before + self._finite_points()) / 2, (since + stop) / 2, stop - since)
 
-    def _kick(self, process: Field, variance: float) -> np.ndarray:
+    def _kick(self, process: Field, variance: float, time: float) -> np.ndarray:
         """With Potter's update of a root, for a covariance that gains variance * b b^T."""
-        increments = super()._kick(process, variance)
+        increments = super()._kick(process, variance, time)
         if process.is_uniform:
-            along = math.sqrt(variance) * np.tensordot(process.uniform_value(self.time), self.roots, 1)
+            along = math.sqrt(variance) * np.tensordot(process.uniform_value(time), self.roots, 1)
         else:
-            self._turn(process, points := self._finite_points(), self.time, increments)
-            along = math.sqrt(variance) * np.einsum("ijn,in->jn", self.roots, np.nan_to_num(process(points, self.time)))
+            self._turn(process, points := self._finite_points(), time, increments)
+            along = math.sqrt(variance) * np.einsum("ijn,in->jn", self.roots, np.nan_to_num(process(points, time)))
         growth = 1 + (along**2).sum(axis=0)
         self.roots -= (np.einsum("ijn,jn->in", self.roots, along) / (growth + np.sqrt(growth)))[:, None] * along
         return increments

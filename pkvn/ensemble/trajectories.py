@@ -1,5 +1,6 @@
 """An ensemble of trajectories: what every forecast, fit, error estimate and comparison follows."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,8 @@ from pkvn.ensemble.integrator import DormandPrince, Poll, no_poll
 from pkvn.models.compiled import Rates
 from pkvn.models.field import Field
 
-_JUMP_WIDTH = 1e-3  # of the start's: too thin to change a result, and wide enough for the steps to see it
+THIN_JUMP = 1e-3
+"""Of the start's width: too thin to change a result, and wide enough for the steps to see it."""
 
 
 class Ensemble:
@@ -29,10 +31,12 @@ class Ensemble:
         time: float = 0.0,
     ) -> None:
         self.time, self.weights = time, np.ones(points.shape[1]) if weights is None else weights
-        self._field, self._norm, self._poll, self._modes = field.smoothed(_JUMP_WIDTH), norm, poll, len(points)
+        self._field, self._norm, self._poll, self._modes = field.smoothed(THIN_JUMP), norm, poll, len(points)
         self._state, self._steps = np.array(points, dtype=float), np.full(points.shape[1], np.inf)
         self._rates: Rates = self._field
         self._has_waves = False
+        self.stepper: Callable[[np.ndarray, np.ndarray, float, float], None] | None = None
+        """If set, it stands in for ``Integrator.integrate`` and the norm, with its own control of the error."""
 
     @property
     def points(self) -> np.ndarray:
@@ -55,7 +59,15 @@ class Ensemble:
 
     def advance(self, time: float, rates: Rates | None = None) -> None:
         """To a time that the norm's frame has reached. ``rates`` stand in for the field's, on this stretch."""
-        self._integrate(time, self._norm.at(time), rates or self._rates)
+        self._integrate(time, None, rates or self._rates)
+
+    def next_stop(self, time: float, shortest: float = 0.0) -> float:
+        """Where a stretch towards this time should end. Noise needs short ones."""
+        return time
+
+    def step_to(self, stop: float) -> None:
+        """In one stretch."""
+        self.advance(stop)
 
     def remove(self, which: np.ndarray) -> None:
         self._state[:, which] = np.inf
@@ -64,11 +76,14 @@ class Ensemble:
         """Of one that carries nothing. Earlier views are then stale."""
         self._state, self._steps, self.weights = np.array(points), np.full(len(weights), np.inf), weights
 
-    def _integrate(self, time: float, norm: LocalNorm, rates: Rates) -> None:
-        integrator = DormandPrince(
-            rates, self._field.takes_one_time, self._poll, self._field.longest_step, breaks=self._field.breaks
-        )
-        integrator.integrate(self._state, self._steps, self.time, time, partial(self._error_size, norm))
+    def _integrate(self, time: float, norm: LocalNorm | None, rates: Rates) -> None:
+        """By default, in the norm of that time."""
+        if self.stepper:
+            self.stepper(self._state, self._steps, self.time, time)
+        else:
+            field, norm = self._field, norm or self._norm.at(time)
+            integrator = DormandPrince(rates, field.takes_one_time, self._poll, field.longest_step, breaks=field.breaks)
+            integrator.integrate(self._state, self._steps, self.time, time, partial(self._error_size, norm))
         self.time = time
 
     def _error_size(self, norm: LocalNorm, error: np.ndarray, state: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from pkvn.accuracy.choice.constraints import Resources
 from pkvn.case.engines import ENGINES
 from pkvn.case.schema import HERMITE, Case
 from pkvn.case.settings import is_basis_open, open_keys
-from pkvn.errors import InputError, RunWarning
+from pkvn.errors import BeyondReach, InputError, RunWarning
 from pkvn.grid import plan as grid_plan
 from pkvn.hermite import plan as hermite_plan
 from pkvn.models.initial import modes_of
@@ -82,10 +82,10 @@ def refuse_the_impossible(case: Case) -> None:
     modes = modes_of(case.initial) or len(model.wavevectors or model.linear or ())
     shape = [3] * modes if "grid.points" in open_keys(case) else points * modes if len(points) == 1 else points
     if math.prod(shape) > _BEYOND_ANY_MACHINE:
-        raise InputError(
+        raise BeyondReach(
             f"a grid of {len(shape)} modes with {'at least ' * (len(set(shape)) > 1)}{min(shape)} points each has over "
             f"1e{int(math.log10(math.prod(shape)))} points, which no machine has the memory for; "
-            'use fewer modes or points, or set grid.basis = "hermite".'
+            "use fewer modes or points, follow trajectories with 'pkvn sample', or set grid.basis = \"hermite\"."
         )
 
 

@@ -27,24 +27,30 @@ def header(problem: Problem, placement: Placement) -> str:
     memory = f"about {text.size(each[engine])} a rank, {text.size(ranks * each[engine])} in all"
     if ranks * (each[engine] - each.get("stencil", each[engine])) > _LARGE_SAVING_BYTES:
         memory += f"; --engine stencil would need {text.size(ranks * each['stencil'])}"
-    early, times = (
-        ", or until it is steady" * bool(case.time.until_steady),
-        [each.given.time for each in problem.readings],
-    )
+    early, (model, *more) = ", or until it is steady" * bool(case.time.until_steady), model_rows(problem)
     period = text.period(case.time.origin, case.time.end)
     rows = [
-        ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
+        model,
         *footprint.size_rows,
         (
             "time",
             f"{problem.clock.count()} steps of {case.time.step:g} {period}{early}",
         ),
-        *([("noise", _about_noise(problem.field))] if problem.field.noise else []),
-        *([("readings", f"{len(times)}, from t = {times[0]:g} to {times[-1]:g}")] if times else []),
+        *more,
         *footprint.split_rows,
         ("memory", memory),
     ]
     return text.table(rows)
+
+
+def model_rows(problem: Problem) -> list[tuple[str, str]]:
+    """The model, and then any noise and readings."""
+    case, times = problem.case, [each.given.time for each in problem.readings]
+    return [
+        ("model", f"{case.name}: {case.model.kind} in {', '.join(problem.field.names)}"),
+        *([("noise", _about_noise(problem.field))] if problem.field.noise else []),
+        *([("readings", f"{len(times)}, from t = {times[0]:g} to {times[-1]:g}")] if times else []),
+    ]
 
 
 def _about_noise(field: Field) -> str:

@@ -5,6 +5,7 @@ from time import perf_counter
 from typing import Any
 
 from pkvn.accuracy.reference import Reference
+from pkvn.job.singles import Singles
 from pkvn.storage import files
 from pkvn.storage.folder import RunFolder
 from pkvn.storage.layout import marginal_name, nodes_name
@@ -22,6 +23,8 @@ class Recorder:
         self._reference, run = reference, reference.run
         self._run, self._errors, self._errors_kept = run, errors, 0
         self._outcomes_kept = 0
+        self.singles: Singles | None = None
+        """Of the last marginals that were computed."""
         self._saved_step: int | None = None
         self.history_is_long = False
         self.snapshot_seconds = 0.0
@@ -87,7 +90,8 @@ class Recorder:
 
     def _marginals(self) -> Marginals:
         run, began = self._run, perf_counter()
-        for modes, axis, density in run.basis.marginals(run.coordinates, run.problem.marginals):
+        self.singles = Singles(run)
+        for modes, axis, density in self.singles.noting(run.basis.marginals(run.coordinates, run.problem.marginals)):
             variables = [run.problem.field.names[j] for j in modes]
             if len(modes) == 1:
                 yield nodes_name(variables[0]), axis

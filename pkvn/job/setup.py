@@ -44,6 +44,7 @@ class Destination:
     """None for a new folder under runs/."""
     overwrite: bool = False
     resume: bool = False
+    can_resume: bool = True
 
 
 class ClaimedFolder(NamedTuple):
@@ -160,7 +161,7 @@ def claim(wanted: Destination | None, name: str, comm: Any, cleanup: ExitStack) 
     folder = None
     with together(comm):
         if comm.rank == 0:
-            folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume)
+            folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume, wanted.can_resume)
             cleanup.callback(folder.release)
     given, full = comm.bcast(folder and (folder.path, folder.path.absolute()))
     found = on_root(comm, lambda: resume.survey(full)) if wanted.resume else NO_FOLDER.found

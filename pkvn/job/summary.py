@@ -8,6 +8,7 @@ from pkvn.case.settings import choices_as_toml
 from pkvn.errors import as_plain_data
 from pkvn.job.review import Review
 from pkvn.job.setup import Job
+from pkvn.job.singles import last_quantiles
 from pkvn.problem.record import dated
 from pkvn.runtime.memory import peak_memory
 from pkvn.solver.evolution import Evolution
@@ -19,11 +20,13 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
     run, monitor, problem, seconds = job.run, job.monitor, job.run.problem, job.run.watch.seconds
     summary = {
         "status": _status(job, review),
+        "method": problem.method,
         "case": problem.case.name,
         "variables": problem.field.names,
         **problem.reading,
         "steps": run.steps,
         **vars(dated(run.record, problem)),
+        **last_quantiles(run, job.recorder.singles if job.recorder else None),
         "steady": run.is_settled if problem.case.time.until_steady else None,
         "residual": run.ledger.worst_residual,
         "l2_error": review.l2_error,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Rates = Callable[[np.ndarray, float | np.ndarray], np.ndarray]
 """From points (N, n), and one time or a time for each, to values (K, n)."""
 _LANES = 4
-MOST_NODES = 20_000
+_MOST_NODES = 20_000
 _IN_LIBM = {"sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log10", "erf", "atan2"}
 _IN_LIBM |= {"asin", "acos", "atan", "asinh", "acosh", "atanh"}
 
@@ -26,7 +26,7 @@ def evaluator(formulas: tuple[Node, ...]) -> Rates:
     if split := dense_part(formulas):
         dense, rest = split[0], evaluator(split[1])
         return lambda points, time: dense(points) + rest(points, time)
-    if sum(formula.size for formula in formulas) > MOST_NODES:
+    if sum(formula.size for formula in formulas) > _MOST_NODES:
 
         def by_numpy(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
             return np.array([np.broadcast_to(formula(points, time), points.shape[1:]) for formula in formulas])
@@ -45,6 +45,11 @@ def evaluator(formulas: tuple[Node, ...]) -> Rates:
         return values
 
     return by_machine
+
+
+def is_compiled(formulas: tuple[Node, ...]) -> bool:
+    """Whether `evaluator` makes machine code of all of them."""
+    return sum(formula.size for formula in formulas) <= _MOST_NODES and not dense_part(formulas)
 
 
 def _compile(formulas: tuple[Node, ...]) -> Callable[..., float]:
@@ -84,6 +89,15 @@ def emitted(
     return list(map(emit, formulas))
 
 
+def _power(k: "Kernel", exponent: Node, base: "Value", value: "Value") -> "Value":
+    """pow() is many times slower than a few products and a root."""
+    halves = 2 * abs(exponent.value) if exponent.op == "number" else 0.0
+    if not (0 < halves <= 16 and halves.is_integer()):
+        return k.library("pow", base, value)
+    found = reduce(k.mul, [base] * int(halves // 2) + ([k.intrinsic("sqrt", base)] if halves % 2 else []))
+    return found if exponent.value > 0 else k.div(k.splat(1.0), found)
+
+
 def _operation(k: "Kernel", node: Node, args: list["Value"]) -> "Value":
     op, first, one = {"ln": "log"}.get(node.op, node.op.replace("arc", "a")), args[0], k.splat(1.0)
     if op in ("+", "*", "/"):
@@ -91,8 +105,7 @@ def _operation(k: "Kernel", node: Node, args: list["Value"]) -> "Value":
     if op == "chain":
         return k.select("==", args[1], k.zero, k.zero, k.mul(*args))
     if op == "^":
-        power = node.whole_power
-        return reduce(k.mul, [first] * power) if power and power <= 8 else k.library("pow", *args)
+        return _power(k, node.args[1], *args)
     if op in _IN_LIBM:
         return k.library(op, *args)
     if op in RECIPROCALS:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pkvn.plots import style
 from pkvn.plots.overlays import Overlays
+from pkvn.problem.definition import TRAJECTORIES
 from pkvn.problem.uniform_axis import UniformAxis, along_axis
 from pkvn.storage.reader import StoredResult, uniform_ranges
 
@@ -38,13 +39,17 @@ def _smooth(
     result: StoredResult, names: tuple[str, ...], snapshot: int, limits: list[tuple[float, float]]
 ) -> tuple[list[Any], Any]:
     """Splines through the root of the density, which is as smooth as psi, so the picture stays positive."""
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import CubicSpline, make_interp_spline
 
     root = np.sqrt(result.marginal(*names)[snapshot])
     fine = [np.linspace(*span, 200) for span in limits]
     for axis, name in enumerate(names):
         nodes, ends = result.snapshot_axes[name][snapshot], uniform_ranges(result).get(result.variables.index(name))
-        if ends is not None and len((uniform := UniformAxis(nodes, *ends)).used) > 1:  # a spline would ring at its ends
+        if result.method == TRAJECTORIES:  # a spline would make waves of a histogram's noise
+            root = np.nan_to_num(make_interp_spline(nodes, root, 1, axis=axis)(fine[axis], extrapolate=False))
+        elif (
+            ends is not None and len((uniform := UniformAxis(nodes, *ends)).used) > 1
+        ):  # a spline would ring at its ends
             root = along_axis(uniform.weights(fine[axis]), root, axis)
         else:
             root = np.nan_to_num(CubicSpline(nodes, root, axis, extrapolate=False)(fine[axis]))
@@ -174,7 +179,9 @@ def _through_time(
     """Each snapshot's axes, density and peak. They are shared, unless the density would then be too small to see."""
     shared = [_limits(result, name, snapshots) for name in names]
     own = [[_limits(result, name, [snapshot]) for name in names] for snapshot in snapshots]
-    follows = result.frame_centre is not None and (np.diff(own) < _SMALLEST_VIEW * np.diff(shared)).any()
+    follows = (result.frame_centre is not None or result.method == TRAJECTORIES) and (
+        np.diff(own) < _SMALLEST_VIEW * np.diff(shared)
+    ).any()
     meshes, densities = zip(
         *(_smooth(result, names, f, mine if follows else shared) for f, mine in zip(snapshots, own))
     )
@@ -237,6 +244,7 @@ def draw_animation(result: StoredResult, names: tuple[str, ...], path: Path) -> 
         scales, peaks, label = peaks, scales, f"{label}, over its peak"
     with style.canvas(5.0, 4.0) as figure:
         ax, writer = figure.subplots(), PillowWriter(fps=min(12, max(2, len(snapshots) // 4)))
+        style.name_the_method(figure, [result])
         with writer.saving(figure, path, dpi=110):
             for snapshot, fine, density, scale, peak in zip(snapshots, meshes, densities, scales, peaks):
                 ax.clear()

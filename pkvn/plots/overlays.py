@@ -17,10 +17,10 @@ class Overlays:
         self._result, self._frame, case = result, frame_of(result), result.case
         names, grid = stored_symbols(result.variables, case["model"]), case["grid"]
         self._regions = {name: parse(text, names, name, conditions=True) for name, text in case["regions"].items()}
-        is_angle = np.isin(result.variables, grid.get("periodic") or [])
-        layers = tuple(int(cells) for cells in np.where(is_angle, 0, grid["layer"]))
-        is_boxed = result.degree is None
-        self._box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], layers) if is_boxed else None
+        self._box = None
+        if result.method == "grid":
+            layers = np.where(np.isin(result.variables, grid.get("periodic") or []), 0, grid["layer"])
+            self._box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], tuple(layers.tolist()))
         self.keys: dict[str, Any] = {}
         """For a legend: what has been drawn so far."""
 

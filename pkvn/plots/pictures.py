@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from pkvn.errors import InputError
-from pkvn.plots import marginals, series
+from pkvn.plots import marginals, series, style
 from pkvn.storage import files
 from pkvn.storage.reader import StoredResult
 
@@ -36,4 +36,6 @@ def draw_runs(results: Sequence[StoredResult], axes: tuple[str, ...]) -> Figures
     figures = Figures(series=series.draw_series(results, comparison), ledger=series.draw_ledger(results, comparison))
     if names:
         figures.update(corner=marginals.draw_corner(results), evolution=marginals.draw_evolution(first, names))
+    for name, figure in figures.items():
+        style.name_the_method(figure, results[:1] if name == "evolution" else results)
     return figures

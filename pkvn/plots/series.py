@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.plots import readings, style
+from pkvn.plots import bands, readings, style
 from pkvn.problem.record import quantities
-from pkvn.storage.reader import StoredResult
+from pkvn.storage.reader import StoredResult, is_shown, period_of
 
 Comparison = dict[str, Any] | None
 Runs = Sequence[StoredResult]
@@ -30,8 +30,7 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
         )  # a line would hide what happens in between
         look |= {"drawstyle": "steps-post"} if label == "log_evidence" else {}
         times, values, (kind, _, name) = result.time[known], values[known], label.partition(" ")
-        if kind == "mean" and name in (result.case["grid"].get("periodic") or ()):  # no line across the seam
-            period = np.ptp(result.case["grid"]["bounds"][result.variables.index(name)])
+        if kind == "mean" and (period := period_of(result, name)):  # no line across the seam
             seams = np.flatnonzero(np.abs(np.diff(values)) > period / 2) + 1
             times, values = np.insert(times, seams, times[seams]), np.insert(values, seams, np.nan)
         _line(ax, result, number, times, values, color=colour, label=legend, **look)
@@ -105,18 +104,22 @@ def caption(axes: Sequence[Any], runs: Runs, comparison: Comparison, more: dict[
 
 def draw_series(runs: Runs, comparison: Comparison) -> Any:
     every = dict.fromkeys(label for run in runs for label in quantities(vars(run)))
-    labels = [label for label in every if label.split()[0] not in ("mean", "std", "p_lost")]
-    measured, keys = readings.measured(runs[0]), {}
+    labels = [
+        label for label in every if label.split()[0] not in ("mean", "std", "p_lost") and is_shown(label, runs[0])
+    ]
+    measured = readings.measured(runs[0])
     count = 2 + len(labels) + len(measured)
     with style.panels(None, count, 2 if count == 4 else 3) as axes:
+        keys = bands.draw_quantiles(axes[0], runs[0])
         per_mode(axes[0], runs, comparison, "mean", "mean")
         per_mode(axes[1], runs, comparison, "std", "standard deviation")
         for ax, label in zip(axes[2:], labels):
             curve(ax, runs, comparison, label)
+            keys |= bands.draw_errors(ax, runs[0], label)
             ax.set_ylabel(style.quantity(label))
             _scale_of_probability(ax) if label.startswith("region") else widen(ax)
         for ax, of in zip(axes[2 + len(labels) :], measured):
-            keys = readings.draw_readings(ax, runs[0], of)
+            keys |= readings.draw_readings(ax, runs[0], of)
         caption(axes, runs, comparison, keys)
     return axes[0].figure
 
@@ -129,11 +132,19 @@ def draw_ledger(runs: Runs, comparison: Comparison) -> Any:
         curve(axes[0], runs, comparison, "p_lost", legend=r"$P_\mathrm{lost}$")
         axes[0].set(ylabel="probability", ylim=(-0.05, 1.05))
         axes[0].legend(loc="center left")
-        losses(axes[1], runs)
+        losses(axes[1], runs) if runs[0].effective_samples is None else _effective_paths(axes[1], runs)
         for ax in axes[2:]:
             _errors(ax, runs)
         caption(axes, runs, comparison)
     return axes[0].figure
+
+
+def _effective_paths(ax: Any, runs: Runs) -> None:
+    for number, run in enumerate(runs):
+        if run.effective_samples is not None:
+            _line(ax, run, number, run.time, style.positive(run.effective_samples), None, color=style.COLOURS[0])
+    ax.set(xlabel="$t$", ylabel="paths in effect", yscale="log")
+    ax.set_ylim(1, 3 * ax.get_ylim()[1])
 
 
 def _errors(ax: Any, runs: Runs) -> None:

@@ -10,12 +10,14 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
+from pkvn.problem.definition import TRAJECTORIES
 from pkvn.storage.files import replacing
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -99,6 +101,11 @@ def band(colour: str, alpha: float) -> Any:
     return Patch(facecolor=to_rgba(colour, alpha), linewidth=0)
 
 
+def thin_line(times: Any, values: Any, colour: str) -> Any:
+    """Dotted, and no part of the axes' own lines."""
+    return LineCollection([np.column_stack([times, values])], colors=colour, linewidths=0.8, linestyles=":")
+
+
 def symbol_key() -> Any:
     return Line2D([], [], color="0.3", marker="o", linestyle="", **HOLLOW)
 
@@ -109,6 +116,18 @@ def run_keys(runs: Sequence[Any]) -> dict[str, Any]:
     names = names if len(set(names)) == len(names) else [f"{n}: {run.folder}" for n, run in enumerate(runs, 1)]
     lines = (Line2D([], [], color="0.3", linestyle=LINES[n % len(LINES)]) for n in range(len(runs)))
     return dict(zip((" " + name.replace("$", r"\$") for name in names), lines)) if len(runs) > 1 else {}
+
+
+def name_the_method(figure: Any, runs: Sequence[Any]) -> None:
+    """Above any title, so that trajectories are never taken for a grid."""
+    if sampled := [run for run in runs if run.method == TRAJECTORIES]:
+        whose = f" for {', '.join(run.folder.resolve().name for run in sampled)}".replace("$", "") * (len(runs) > 1)
+        paths = (
+            f", {count:,} paths" if len(sampled) == 1 and (count := (sampled[0].summary or {}).get("samples")) else ""
+        )
+        title = figure._suptitle.get_text() if figure._suptitle else ""
+        with matplotlib.rc_context(_SETTINGS):
+            figure.suptitle(f"method = trajectories{whose}{paths}\n{title}".strip(), fontsize=11)
 
 
 def legend_below(figure: Any, keys: dict[str, Any], columns: int = 3) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pkvn.case.schema import HERMITE, Case, Time
 from pkvn.case.settings import open_keys
-from pkvn.ensemble.frame import Frame
+from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import BeyondReach, InputError
 from pkvn.models.breaks import breaks_in
@@ -31,7 +31,9 @@ from pkvn.problem.clock import MAX_STEPS, Clock
 from pkvn.problem.expansion import CHEAP_PAIRS, Expansion, expansion_of, no_gaussian, unbounded_box
 from pkvn.problem.jumps import with_its_jump
 
+TRAJECTORIES = "trajectories"
 MAX_COMPARISONS = 24
+_MOST_SAMPLED_PAIRS = 15  # unasked: those of six modes, as each is a histogram for every batch
 _SPEED_PROBES = 32
 _MOST_PAIRS = 66  # of a series, unasked: those of twelve modes, which still fit in one picture
 _SLOW = 0.3  # widths of the start, which is less than a cell
@@ -61,6 +63,17 @@ class Problem:
     """Warnings about how the regions, the observables and the start were read."""
     expansion: Expansion | None = None
     """If psi is a series of Hermite functions. The box then bounds nothing, and its nodes hold nothing."""
+    is_sampled: bool = False
+    """If trajectories answer it. The box then gives only the angles their periods."""
+
+    @property
+    def method(self) -> str:
+        return TRAJECTORIES if self.is_sampled else self.case.grid.basis
+
+    @property
+    def has_fixed_axes(self) -> bool:
+        """Whether its marginals lie on the box's nodes, and not on points that suit each time."""
+        return not (self.frame.moves or self.is_sampled)
 
     @property
     def fitted(self) -> bool:
@@ -230,7 +243,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     periodic = placing.declared_angles(case, field.names)
     layers = placing.layers_of(case, field, start, periodic)
     shape = placing.shape_of(case, field.names, layers)
-    marginals = _marginals(case, field.names, _CHEAP_PAIRS // math.prod(shape))
+    marginals = _marginals(case, field.names, _CHEAP_PAIRS // math.prod(shape) if frame.moves else math.inf)
     placed_by = case.grid.bounds if isinstance(case.grid.bounds, str) else "hand"
     if not isinstance(case.grid.bounds, str):
         bounds = bounds_of(case.grid.bounds, "grid.bounds", field.names)
@@ -262,6 +275,22 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     )
 
 
+def sampled_problem(case: Case) -> Problem:
+    doubts: list[str] = []
+    field, start = any_model_of(case, doubts)
+    names, grid = field.names, case.grid
+    questions = questions_of(case, symbols(names, case.model, case.time), doubts)
+    periodic, bounds = placing.declared_angles(case, names), np.tile([-np.pi, np.pi], (len(names), 1))
+    if periodic.any() and not isinstance(grid.bounds, str):
+        bounds = bounds_of(grid.bounds, "grid.bounds", names)
+    placing.check_angles(case, field, bounds, periodic)
+    parts = field, start, Box((2,) * len(names), bounds, 2, 0), Clock.of(case.time), *questions
+    marginals, readings = _marginals(case, names, _MOST_SAMPLED_PAIRS), readings_of(case, names, doubts)
+    return Problem(
+        case, "hand", *parts, marginals, FixedFrame(len(names)), periodic, readings, tuple(doubts), None, True
+    )
+
+
 def is_fitted(case: Case) -> bool:
     return case.grid.basis != HERMITE and _for_its_frame(case).grid.bounds == "fit"
 
@@ -290,11 +319,11 @@ def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubt
     return build_density(case.initial.density, names, bounds_of(bounds, key, variables), doubts)
 
 
-def _marginals(case: Case, names: tuple[str, ...], cheap_pairs: int) -> list[tuple[int, ...]]:
+def _marginals(case: Case, names: tuple[str, ...], cheap_pairs: float) -> list[tuple[int, ...]]:
     chosen, modes = case.output.marginals, range(len(names))
     pairs: list[tuple[int, ...]] = list(combinations(modes, 2))
     if isinstance(chosen, str):
-        is_dear = chosen == "auto" and case.grid.frame == "moving" and len(pairs) > cheap_pairs
+        is_dear = chosen == "auto" and len(pairs) > cheap_pairs
         singles = [] if chosen == "none" else list(combinations(modes, 1))
         return [*singles, *(pairs[:1] if is_dear else pairs if chosen in ("auto", "all") else [])]
     wanted = {tuple(sorted(mode_indices(tuple(each), names, "output.marginals: "))) for each in chosen}

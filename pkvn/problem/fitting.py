@@ -9,7 +9,7 @@ from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.integrator import Poll, no_poll
 from pkvn.ensemble.noisy_paths import ensemble_of
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach
 from pkvn.models.field import Field
 from pkvn.models.readings import Readings
 from pkvn.models.starts import Gaussian, Mixture, Start
@@ -77,7 +77,7 @@ def _spans(field: Field, part: Gaussian, times: np.ndarray, margin: float, poll:
         ensemble.advance(time)
         cloud, shell = ensemble.points[:, :size], ensemble.points[:, size:]
         if not np.isfinite(cloud).all():
-            raise InputError(
+            raise BeyondReach(
                 f'grid.bounds = "fit" finds no box: the trajectories cannot be followed for a time of {time:g}. '
                 "Give explicit grid.bounds, or an earlier time.end."
             )
@@ -110,7 +110,7 @@ def fit_frame_box(
 
     forecast = forecast_of(field, start, readings, frame, end, is_hopeless)
     if not best:
-        raise InputError(f"the frame cannot begin: {forecast.ending}; change the start's width, or correct the model.")
+        raise BeyondReach(f"the frame cannot begin: {forecast.ending}; change the start's width, or correct the model.")
     upto = max(index for index, error in enumerate(errors) if error <= max(_TRUSTED, 2 * errors[0]))
     first, last = (OUTWARDS * [forecast.span(j, index, _SEEN_TAIL) for j in range(len(shape))] for index in (0, upto))
     bounds = OUTWARDS * _balanced_sides(np.array(shape, dtype=float)[:, None], layers[:, None], first, last)

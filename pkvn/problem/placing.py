@@ -8,7 +8,7 @@ import numpy as np
 from pkvn.case.schema import Case
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach, InputError
 from pkvn.models.field import Field, still_and_flat
 from pkvn.models.initial import per_axis
 from pkvn.models.readings import readings_of
@@ -73,7 +73,7 @@ def chosen_bounds(
     """For "cube" or "fit"."""
     grid = case.grid
     if grid.bounds == "fit" and len(shape) > MAX_FITTED_MODES:
-        raise InputError(
+        raise BeyondReach(
             f"a box is fitted for at most {MAX_FITTED_MODES} modes, and no grid of {len(shape)} can be run; "
             "use fewer modes, or give grid.bounds to plan or count qubits."
         )
@@ -128,6 +128,10 @@ def check_bounds(case: Case, field: Field, start: Start, bounds: np.ndarray, per
                     f"the start is outside the box: initial.mean is {mean:g} along {name}, where grid.bounds "
                     f'is [{low:g}, {high:g}]. Widen the bounds, or set grid.bounds = "fit".'
                 )
+    check_angles(case, field, bounds, periodic)
+
+
+def check_angles(case: Case, field: Field, bounds: np.ndarray, periodic: np.ndarray) -> None:
     for mode in np.flatnonzero(periodic & ~repeats(field, bounds, case.time.span) if periodic.any() else periodic):
         raise InputError(
             f"{field.names[mode]} is in grid.periodic, but the field does not repeat over its bounds, "

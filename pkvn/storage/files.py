@@ -191,6 +191,10 @@ def stored_case(file: Any) -> dict[str, Any]:
     return dict(case)
 
 
+def stored_method(file: Any) -> str:
+    return str(json.loads(file.attrs["method"]) if "method" in file.attrs else stored_case(file)["grid"]["basis"])
+
+
 def read_json(path: Path) -> dict[str, Any] | None:
     try:
         data = json.loads(path.read_bytes())

@@ -69,7 +69,7 @@ def run_files(folder: Path) -> list[Path]:
 class RunFolder:
     """Lives on rank 0."""
 
-    def __init__(self, out: Place | None, name: str, may_hold_results: bool) -> None:
+    def __init__(self, out: Place | None, name: str, may_hold_results: bool, can_resume: bool = True) -> None:
         self._made = out is None or not os.path.exists(out)
         self.path = writable_folder(out, name)
         try:
@@ -78,16 +78,18 @@ class RunFolder:
             raise _unwritable(self.path, failure) from None
         try:
             if not may_hold_results:
-                refuse_to_replace(self.path, run_files(self.path), "--resume to go on or --overwrite to replace them")
+                ways = "--resume to go on or " * can_resume + "--overwrite to replace them"
+                refuse_to_replace(self.path, run_files(self.path), ways)
         except InputError:
             self.claim.release()
             raise
 
-    def clear(self, everything: bool) -> None:
+    def clear(self, everything: bool, but: str = "") -> None:
         """Remove what would be stale once the run goes on, or all of an earlier run."""
         stale = [*run_files(self.path), self.path / CHOSEN] if everything else [self.path / SUMMARY]
         for path in [*stale, *self.path.glob(".*.partial")]:
-            path.unlink(missing_ok=True)
+            if path.name != but:
+                path.unlink(missing_ok=True)
 
     def release(self) -> None:
         self.claim.release()

@@ -17,6 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from pkvn.problem.definition import Problem
+from pkvn.problem.quantiles import LEVELS
 from pkvn.problem.windows import covering, extents, size, slabs, slabs_of
 from pkvn.solver.basis import MARGINAL_POINTS
 from pkvn.storage import digest
@@ -39,13 +40,15 @@ class History:
             "mode_2": names,
             "region": tuple(problem.regions),
             "observable": tuple(problem.observables),
-            **{axis_name(name): np.arange(float(MARGINAL_POINTS)) for name in names if problem.frame.moves},
+            **{axis_name(name): np.arange(float(MARGINAL_POINTS)) for name in names if not problem.has_fixed_axes},
+            "level": LEVELS if problem.is_sampled else (),
             **{axis: box.nodes(j) for j, axis in enumerate(psi_axes(problem))},
         }
         if problem.expansion and problem.expansion.components > 1:
             self._labels["component"] = np.arange(float(problem.expansion.components))
         self._texts = {
             "case": problem.case.as_dict(),
+            "method": problem.method,
             "variables": names,
             "reading": plain(problem.reading),
             "fitted": problem.fitted,

@@ -8,8 +8,10 @@ from pkvn.problem.definition import Problem
 from pkvn.solver.ledger import series_names
 from pkvn.solver.operators import operators_of
 
-TIMES = ("time", "frame_time", "error_time", "reading_time", "quantile_time")
+TIMES = ("time", "frame_time", "error_time", "reading_time")
 """The datasets that are stored as true times."""
+_OF_PSI = ("error_time", "l2_error", "regions_nodes", "p_lost_")  # how those datasets' names begin
+_WITH_ERRORS = ("mean", "std", "z", "energy", "p_lost", "regions", "observables", "log_evidence", "marginal_")
 
 
 def axis_name(variable: str) -> str:
@@ -22,13 +24,17 @@ def marginal_name(variables: Sequence[str]) -> str:
 
 
 def nodes_name(variable: str) -> str:
-    """In a moving frame, where the points of a variable's marginals are at each stored time."""
+    """In a moving frame or from trajectories, where the points of a variable's marginals are at each stored time."""
     return f"nodes_{variable}"
+
+
+def error_name(dataset: str) -> str:
+    return f"standard_error_{dataset}"
 
 
 def psi_axes(problem: Problem) -> tuple[str, ...]:
     """None for a series, whose number of functions changes."""
-    names = () if problem.expansion else problem.field.names
+    names = () if problem.expansion or problem.is_sampled else problem.field.names
     return (
         tuple(f"frame_axis_{j + 1}" for j in range(len(names))) if problem.frame.moves else tuple(map(axis_name, names))
     )
@@ -56,9 +62,16 @@ def dimensions(problem: Problem) -> dict[str, tuple[str, ...]]:
         dims["component_matrix"] = ("time", "component", "mode", "mode_2")
     for modes in problem.marginals:
         variables = [problem.field.names[j] for j in modes]
-        if problem.frame.moves and len(modes) == 1:
+        if not problem.has_fixed_axes and len(modes) == 1:
             dims[nodes_name(variables[0])] = ("frame_time", axis_name(variables[0]))
         if (name := marginal_name(variables)) in dims:
             raise InputError(f"two outputs would both be called {name}; rename a variable that contains '_'.")
         dims[name] = ("frame_time", *map(axis_name, variables))
-    return dims
+    return _for_trajectories(dims) if problem.is_sampled else dims
+
+
+def _for_trajectories(dims: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    found = {name: each for name, each in dims.items() if not name.startswith(_OF_PSI)}
+    found |= {error_name(name): each for name, each in found.items() if name.startswith(_WITH_ERRORS)}
+    found |= {"effective_samples": ("time",), "quantiles": ("time", "mode", "level")}
+    return found | {"draw": ("draw",), "draws": ("draw", "mode"), "draw_weights": ("draw",)}

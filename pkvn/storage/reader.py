@@ -17,14 +17,15 @@ from pkvn.errors import InputError
 from pkvn.grid.readout.interpolation import interpolate
 from pkvn.hermite.components import stored_maps
 from pkvn.hermite.readout.values import stored_density
-from pkvn.models.tokens import mode_of
+from pkvn.models.tokens import mode_of, normal
 from pkvn.problem import outcome
 from pkvn.problem.box import Box
-from pkvn.problem.definition import mode_indices
-from pkvn.problem.record import TOO_LARGE
-from pkvn.storage import files
+from pkvn.problem.definition import TRAJECTORIES, mode_indices
+from pkvn.problem.quantiles import LEVELS, inverted, of_marginal
+from pkvn.problem.record import NOTHING_LEFT, TOO_LARGE
+from pkvn.storage import drawing, files
 from pkvn.storage.folder import checkpoints
-from pkvn.storage.layout import axis_name, marginal_name, nodes_name
+from pkvn.storage.layout import axis_name, error_name, marginal_name, nodes_name
 
 Kind = TypeVar("Kind", bound="StoredResult")
 
@@ -61,6 +62,7 @@ class StoredResult:
         with files.reading_hdf5(path) as file:
             files.check_version(int(file.attrs["format_version"]), path)
             self.case: dict[str, Any] = files.stored_case(file)
+            self.method = files.stored_method(file)
             self.versions: dict[str, str] = json.loads(file.attrs["versions"])
             self.variables: tuple[str, ...] = tuple(json.loads(file.attrs["variables"]))
             reading = json.loads(file.attrs.get("reading", "{}"))
@@ -86,17 +88,24 @@ class StoredResult:
         self.regions = self._named("regions", "regions")
         self.regions_nodes = self._named("regions_nodes", "regions")
         self.observables = self._named("observables", "observables")
+        self.effective_samples = data.get("effective_samples")
+        self.standard_errors: dict[str, Any] = {
+            name: self._named(error_name(name), name) if name in ("regions", "observables") else data[error_name(name)]
+            for name in data
+            if error_name(name) in data
+        }
         self.frame_centre, self.frame_matrix = data.get("frame_centre"), data.get("frame_matrix")
         self.degree = data["degree"].astype(int) if "degree" in data else None
         self.snapshot_axes: dict[str, np.ndarray] = {}
         for name in self.variables:
-            if self.frame_centre is None:
+            if self.frame_centre is None and self.method != TRAJECTORIES:
                 nodes = data[axis_name(name)]
                 self.snapshot_axes[name] = np.broadcast_to(nodes, (len(self.snapshot_time), len(nodes)))
             elif nodes_name(name) in data:
                 self.snapshot_axes[name] = data[nodes_name(name)]
         self.axes: dict[str, np.ndarray] = {name: nodes[-1].copy() for name, nodes in self.snapshot_axes.items()}
         self.frame_time, self.frame_axes = self.snapshot_time, self.snapshot_axes
+        self.quantile_time = self.time if "quantiles" in data else self.snapshot_time
         self.summary = files.read_json(self.folder / files.SUMMARY)
         self.trusted_until = self._trusted_until()
 
@@ -138,6 +147,70 @@ class StoredResult:
         """
         return marginal_name([name for name in self.variables if name in variables]) in self._data
 
+    def quantile(self, variable: str, q: Any) -> np.ndarray:
+        """The value that a variable lies below with a probability, through time. It is that of what is retained.
+
+        Args:
+            variable: Its name. An angle is counted from half a turn before its mean.
+            q: The probability, from 0.0001 to 0.9999, or an array of those.
+
+        Returns:
+            An array whose first axis is `quantile_time`: every time for trajectories, and otherwise those of the
+            stored marginals, which ``output.every`` sets. Its other axes are those of ``q``.
+
+        Raises:
+            InputError: There is no such variable, its marginal was not stored, or ``q`` is outside that range.
+
+        Example:
+            >>> result = pkvn.load("runs/example")
+            >>> result.quantile_time.tolist(), result.quantile("a1", 0.5).round(2).tolist()
+            ([0.0, 0.5], [1.0, 0.92])
+        """
+        mode, levels = mode_of(variable, self.variables), np.asarray(q, float)
+        if not ((levels >= LEVELS[0]) & (levels <= LEVELS[-1])).all():
+            raise InputError(
+                f"q is a probability, from {LEVELS[0]:g} to {LEVELS[-1]:g}; for a rarer tail, use a region."
+            )
+        if "quantiles" in self._data:
+            return np.array([inverted(row, LEVELS, levels) for row in self._data["quantiles"][:, mode]])
+        densities, name, ends = self.marginal(variable), self.variables[mode], uniform_ranges(self).get(mode)
+        means, is_angle = self.mean[np.searchsorted(self.time, self.snapshot_time), mode], period_of(self, name)
+        marginals = zip(self.snapshot_axes[name], densities, means)
+        return np.array([of_marginal(x, rho, levels, ends, mean if is_angle else None) for x, rho, mean in marginals])
+
+    def draw(self, n: int, seed: int = 0) -> np.ndarray:
+        """Random points of the whole density at the last of `time`, given that it is retained.
+
+        A run needs its psi, as `density` does. An answer from trajectories keeps the ends of up to 65,536 of them,
+        which come more than once if they have weights, or if more are asked for.
+
+        Args:
+            n: How many.
+            seed: That of the random numbers.
+
+        Returns:
+            Points in the model's own variables, with shape (N, n).
+
+        Raises:
+            InputError: psi was not saved, or no probability is left.
+
+        Example:
+            >>> pkvn.load("runs/example").draw(500).shape
+            (3, 500)
+        """
+        if not (0 <= n < 1e12 and n == int(n) and seed >= 0):
+            raise InputError("n and seed must be whole numbers, from 0 up.")
+        if not self.p_ret[-1] > NOTHING_LEFT:
+            raise InputError("no probability is left to draw from; load an earlier checkpoint, or lower time.end.")
+        random, coordinates = np.random.default_rng(seed), frame_of(self).at(elapsed(self, self.time[-1]))
+        if self.method == TRAJECTORIES:
+            return drawing.from_paths(self._data["draws"].T, self._data["draw_weights"], int(n), random)
+        if self.degree is not None:
+            propose = drawing.near_gaussians(stored_maps(self._data) or [coordinates])
+        else:
+            propose = drawing.near_nodes(self.psi, self._box(coordinates), coordinates)
+        return drawing.by_rejection(self.density, propose, int(n), random)
+
     def density(self, points: Any) -> np.ndarray:
         """The whole density at the last of `time`, from the interpolated psi, which is read piece by piece.
 
@@ -155,20 +228,16 @@ class StoredResult:
             >>> round(float(result.density(result.mean[-1])))
             28
         """
-        where, grid = np.asarray(points, dtype=float), self.case["grid"]
+        where, psi = np.asarray(points, dtype=float), self.psi
         if where.shape[:1] != (len(self.variables),):
             raise InputError(f"points needs the shape ({len(self.variables)}, ...), not {where.shape}; transpose it.")
         coordinates = frame_of(self).at(elapsed(self, self.time[-1]))
         if self.degree is not None:
             maps, flat = stored_maps(self._data) or [coordinates], where.reshape(len(where), -1)
-            return stored_density(self.psi, int(self.degree[-1]), maps, flat).reshape(where.shape[1:])
-        ranges = {
-            j: (ends - coordinates.centre[j]) / coordinates.matrix[j, j] for j, ends in uniform_ranges(self).items()
-        }
-        box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], 0, ranges)
-        flat = coordinates.to_frame(where.reshape(len(where), -1))
+            return stored_density(psi, int(self.degree[-1]), maps, flat).reshape(where.shape[1:])
+        box, flat = self._box(coordinates), coordinates.to_frame(where.reshape(len(where), -1))
         inside, found = box.contains(flat), np.zeros(flat.shape[1])
-        found[inside] = interpolate(self.psi, box, flat[:, inside]) ** 2 / np.exp(coordinates.log_volume)
+        found[inside] = interpolate(psi, box, flat[:, inside]) ** 2 / np.exp(coordinates.log_volume)
         return found.reshape(where.shape[1:])
 
     @property
@@ -185,6 +254,7 @@ class StoredResult:
             >>> pkvn.load("runs/example").psi[:, :, 30].shape
             (40, 40)
         """
+        of_a_wavefunction(self)
         paths = [self._state] if self._state else [self.folder / files.STATE, *checkpoints(self.folder)]
         for path in filter(Path.exists, paths):
             with suppress(files.Damaged):
@@ -194,6 +264,11 @@ class StoredResult:
             f"{self.folder} holds no psi for t = {self.time[-1]:g}; run with output.state = true, "
             "or load a checkpoint file for an earlier time."
         )
+
+    def _box(self, coordinates: AffineMap) -> Box:
+        grid, centre, scales = self.case["grid"], coordinates.centre, coordinates.matrix.diagonal()
+        ranges = {j: (ends - centre[j]) / scales[j] for j, ends in uniform_ranges(self).items()}
+        return Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], 0, ranges)
 
     def _labelled_arrays(self) -> dict[str, tuple[tuple[str, ...], Any]]:
         labels = {"mode": self.variables, "mode_2": self.variables, "region": self.regions}
@@ -214,7 +289,29 @@ class StoredResult:
         )
 
     def _named(self, dataset: str, section: str) -> dict[str, np.ndarray]:
-        return {name: self._data[dataset][:, index] for index, name in enumerate(self.case[section])}
+        return dict(zip(self.case[section], np.transpose(self._data.get(dataset, []))))
+
+
+def of_a_wavefunction(result: Kind) -> Kind:
+    if result.method == TRAJECTORIES:
+        raise InputError(
+            f"{result.folder} holds an answer from trajectories, which has no psi; give a run of 'pkvn run' instead. "
+            "Marginals, quantiles, draws and plots work with both."
+        )
+    return result
+
+
+def is_shown(label: str, result: StoredResult) -> bool:
+    """Z is the enstrophy of a Galerkin model, and means nothing in most others."""
+    return label != "z" or result.energy is not None
+
+
+def period_of(result: StoredResult, variable: str) -> float | None:
+    """None unless it is an angle."""
+    if variable not in map(normal, (grid := result.case["grid"]).get("periodic") or ()):
+        return None
+    bounds = [[-np.pi, np.pi]] if isinstance(grid["bounds"], str) else grid["bounds"]
+    return float(np.ptp(bounds[result.variables.index(variable) % len(bounds)]))
 
 
 def elapsed(result: StoredResult, time: Any) -> Any:

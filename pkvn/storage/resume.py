@@ -11,7 +11,7 @@ import numpy as np
 from pkvn.case.schema import PYTHON_FUNCTION, Time
 from pkvn.ensemble.affine import AffineMap
 from pkvn.errors import InputError, RunError
-from pkvn.problem.definition import Problem
+from pkvn.problem.definition import TRAJECTORIES, Problem
 from pkvn.problem.record import Record
 from pkvn.storage import files
 from pkvn.storage.digest import check_digest
@@ -134,6 +134,10 @@ def unverifiable(problem: Problem) -> bool:
 def _read(path: Path) -> StoredRun:
     with files.reading_hdf5(path) as file:
         files.check_version(int(file.attrs["format_version"]), path)
+        if files.stored_method(file) == TRAJECTORIES:
+            raise InputError(
+                f"{path.parent} holds an answer from trajectories, which no run resumes; choose another --out."
+            )
         check_digest(file)
         held = [name for name in files.WAVEFUNCTIONS if name in file or name == files.PSI and path.name != files.RESULT]
         case = files.stored_case(file)

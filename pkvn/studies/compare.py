@@ -13,7 +13,7 @@ from pkvn.problem.record import quantities
 from pkvn.runtime import exit_guard, startup
 from pkvn.runtime.failures import on_root, together
 from pkvn.storage import files
-from pkvn.storage.reader import StoredResult, elapsed, frame_of, open_run, outcomes_of
+from pkvn.storage.reader import StoredResult, elapsed, frame_of, of_a_wavefunction, open_run, outcomes_of
 from pkvn.studies.verdict import judge
 
 _SAMPLES = 100_000
@@ -54,7 +54,7 @@ def compare(
         raise InputError("samples must be a positive whole number, and seed one from 0 up.")
     result = run if isinstance(run, StoredResult) else on_root(comm, lambda: open_run(run, StoredResult))
     with together(comm):
-        stored = read_case(result.case, {} if case is None else _python_objects(read_case(case)))
+        stored = read_case(of_a_wavefunction(result).case, {} if case is None else _python_objects(read_case(case)))
     found = compare_with(result, stored, int(samples), seed, comm)
     if comm.rank == 0 and (failure := store(result, found)):
         warnings.warn(failure, stacklevel=2)

@@ -19,6 +19,7 @@ from pkvn.result import load
 from pkvn.runtime import launcher
 from pkvn.runtime.messages import logger
 from pkvn.storage import files
+from pkvn.storage.reader import of_a_wavefunction
 
 MODES = ("strong", "weak")
 PARTS = ("sweeps", "halo", "reductions", "output")
@@ -137,7 +138,7 @@ def tabulate(runs: Sequence[Path]) -> list[dict[str, Any]]:
 def _summaries(runs: Sequence[Path]) -> list[dict[str, Any]]:
     summaries, cases = [], {}
     for path in runs:
-        result = load(path)
+        result = of_a_wavefunction(load(path))
         if not result.summary or result.summary["status"] != "complete" or not result.summary["profile"]["sweep_count"]:
             raise InputError(f"{path} has no finished steps to time; finish it, raise time.end, or move it away.")
         case = result.case

@@ -9,7 +9,7 @@ from pkvn.accuracy.paths import FEWEST_EFFECTIVE
 from pkvn.accuracy.statistics import Statistics, shown
 from pkvn.accuracy.tally import STANDARD_ERRORS
 from pkvn.problem.record import LARGE_LOSS, quantities
-from pkvn.storage.reader import StoredResult
+from pkvn.storage.reader import StoredResult, is_shown
 
 _LEAST_SHARE = 0.01  # of a number's scale
 _FEWEST_HITS = 10  # trajectories in a region, which give its probability to a third
@@ -22,7 +22,8 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
     share = max(_LEAST_SHARE, result.case["solver"].get("accuracy") or 0)
     faults, too_rare = {}, []
     is_judged = (ensemble.effective > min(FEWEST_EFFECTIVE, samples / 4)) | (result.log_evidence is None)
-    for label, expected in ensemble.estimates.items():
+    estimates = {label: each for label, each in ensemble.estimates.items() if is_shown(label, result)}
+    for label, expected in estimates.items():
         (kind, _, name), mine = label.partition(" "), grid[label][ensemble.rows]
         if kind in ("region", "p_lost"):  # no hit, or a few, says little
             error = np.fmax(expected.error, np.sqrt(np.fmax(mine, 1 / samples) / samples))
@@ -35,7 +36,7 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
         label, (time, mine, theirs) = min(faults.items(), key=lambda item: item[1][0])
         verdict = (
             f"they disagree from t = {time:.4g}, where {shown(label)} is {mine:.4g} on the grid and {theirs:.4g} by "
-            f"the trajectories; {len(faults)} of the {len(ensemble.estimates)} quantities differ."
+            f"the trajectories; {len(faults)} of the {len(estimates)} quantities differ."
         )
     else:
         verdict = f"they agree at every time, to within {STANDARD_ERRORS:g} standard errors and {share:.0%}."

@@ -213,7 +213,7 @@ def line(field, sigma, end, **grid):
 
 
 def test_a_short_pulse_is_not_stepped_over_in_silence():
-    pulse = line("x' = 10 (heaviside(t - 1.3731) - heaviside(t - 1.4231))", 0.1, 2)
+    pulse = line("x' = 5 (tanh(1000 (t - 1.3731)) - tanh(1000 (t - 1.4231)))", 0.1, 2)  # a step would end on a switch
     assert pkvn.run(pulse, accuracy=0.01)["mean"] == pytest.approx([0.5], abs=1e-3)
     blind = pkvn.run(pkvn.read_case(pulse, {"time.step": 1.0, "grid": {"bounds": [-0.8, 1.2], "order": 8}}), out="out")
     assert blind["mean"] == pytest.approx([0], abs=1e-6)

@@ -7,6 +7,7 @@ from scipy import io, sparse
 
 from pkvn import InputError, read_case, run
 from pkvn.case.reader import bundled, parse_settings
+from pkvn.case.settings import open_keys
 from pkvn.models.field import build_field
 from pkvn.problem.definition import build_problem
 
@@ -33,7 +34,7 @@ def test_defaults_are_the_papers():
     assert read_case({key: data[key] for key in ("name", "model", "initial")} | {"time": {"end": 0.5}}) == read_case()
 
 
-@pytest.mark.parametrize("name", bundled())
+@pytest.mark.parametrize("name", [name for name in bundled() if not open_keys(read_case(name))])
 def test_a_resolved_case_reads_back_to_the_same_box(name):
     problem = build_problem(read_case(name))
     assert np.array_equal(build_problem(read_case(problem.case.as_dict())).box.bounds, problem.box.bounds)

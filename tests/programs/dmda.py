@@ -13,7 +13,7 @@ def of_a_run(case, options):
     found, destroy = {}, GridBasis.destroy
 
     def look_and_destroy(basis):
-        found.update(describe(basis))
+        found.update(found or describe(basis))  # it is destroyed again
         destroy(basis)
 
     for key, value in options.items():

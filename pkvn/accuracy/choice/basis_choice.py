@@ -11,13 +11,13 @@ from pkvn.accuracy.choice.offers import Offer, Planner
 from pkvn.accuracy.choice.planner import GridPlanner
 from pkvn.case.schema import HERMITE, Case
 from pkvn.case.settings import is_basis_open, settled
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach, InputError
 from pkvn.hermite.plan import check_supported
 from pkvn.problem.definition import build_problem, model_of
 
 MOST_GRID_MODES = 12
 """Beyond which a grid is not worth a forecast."""
-_SAMPLE = "sample trajectories instead"
+_SAMPLE = "follow trajectories with 'pkvn sample'"
 _FEWEST_MODES = 6  # below which a grid is cheap, and holds more shapes
 _FORECAST_SECONDS = 2.0  # that a grid's takes
 _LEAST_POINTS = 5  # along an axis of any useful grid
@@ -39,7 +39,7 @@ def planner_for(case: Case, resources: Resources) -> Planner[Any]:
         if len(field.names) <= MOST_GRID_MODES:
             return GridPlanner(case, resources)
         reason = str(refusal).replace(', or set grid.basis = "grid"', "").replace('set grid.basis = "grid"', _SAMPLE)
-        raise InputError(f"no grid of {len(field.names)} modes can be run, and {reason}") from None
+        raise BeyondReach(f"no grid of {len(field.names)} modes can be run, and {reason}") from None
     return _EitherBasis(series, case, len(field.names), resources)
 
 

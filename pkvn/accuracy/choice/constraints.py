@@ -10,7 +10,7 @@ from pkvn.case.schema import Case
 from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.moving_frame import frame_named
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach
 from pkvn.models.field import still_and_flat
 from pkvn.models.initial import bounds_of, per_axis
 from pkvn.models.readings import readings_of
@@ -45,7 +45,7 @@ class Constraints:
         self.regions, self._observables = questions_of(case, symbols(names, case.model, case.time), [])
         self.modes, self.readings = len(names), readings_of(case, names)
         if self.modes > placing.MAX_FITTED_MODES:
-            raise InputError(f"no grid of {self.modes} modes can be run; use fewer, or remove the keys of [grid].")
+            raise BeyondReach(f"no grid of {self.modes} modes can be run; use fewer, or remove the keys of [grid].")
         self.periodic = placing.declared_angles(case, names)
         self.flat = still_and_flat(self.field, self.start)
         self.is_driven = self.field.varies_in_time(self.start.mean + self.start.widths, self.end)

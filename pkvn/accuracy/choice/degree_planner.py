@@ -16,7 +16,7 @@ from pkvn.case.schema import HERMITE, MOST_DEGREE, Case
 from pkvn.case.settings import is_set
 from pkvn.ensemble.affine import turning_rate
 from pkvn.ensemble.integrator import WorkLimit
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach, InputError
 from pkvn.hermite import cost
 from pkvn.hermite.forecast import DistanceForecast
 from pkvn.hermite.truncation import degree_for, error_at
@@ -129,11 +129,9 @@ class DegreePlanner(Planner[SeriesOffer]):
         degree = self._needed(_AIM * self._accuracy)
         if self._ends_early or degree > MOST_DEGREE:
             distance = f"the density gets too far from a Gaussian ({min(1.0, self._forecast.distances[-1]):.0%})"
-            instead = (
-                "sampling trajectories" if self._series.modes > 5 else 'grid.basis = "grid" or sampling trajectories'
-            )
+            instead = 'grid.basis = "grid" or ' * (self._series.modes <= 5) + "'pkvn sample'"
             why = self._forecast.ending or distance
-            return f"{goal} is beyond Hermite functions, as {why}. For later times, {instead} is the tool."
+            return f"{goal} is beyond Hermite functions, as {why}. For later times, use {instead}."
         found = self._offer(degree, _AIM * self._accuracy)
         needs = f"{goal} would take about {found.expansion}, {text.size(found.bytes_per_rank * ranks)}"
         return self._budget.shortfall(needs, found.seconds, self._fits(found))
@@ -144,9 +142,9 @@ class DegreePlanner(Planner[SeriesOffer]):
 
     def _too_large(self, least: Expansion) -> InputError:
         ranks = self._resources.ranks
-        return InputError(
+        return BeyondReach(
             f"{least} take {text.size(ranks * cost.bytes_per_rank(least, ranks, self._engine))}, and are more than "
-            "this job can hold or step; use more nodes, allow the time with --walltime, or sample trajectories instead."
+            "this job can hold or step; use more nodes, allow the time with --walltime, or use 'pkvn sample'."
         )
 
     def _zoomed_forecast(self, start: Mixture) -> DistanceForecast:

@@ -109,10 +109,10 @@ class Budget:
         ranks = self._resources.ranks
         needs += f" and {text.duration(seconds)} on " + ("one rank" if ranks == 1 else f"{ranks} ranks")
         if not fits:
-            return f"{needs}, which is more memory than there is; use more nodes, or sample trajectories instead."
+            return f"{needs}, which is more memory than there is; use more nodes, or use 'pkvn sample'."
         if seconds < (self._resources.seconds_left() or BUDGET_SECONDS) / 8:
             return None
         if seconds > 2 * _LONGEST_BUDGET_SECONDS:
-            return f"{needs}; use more ranks and allow the time with --walltime, or sample trajectories instead."
+            return f"{needs}; use more ranks and allow the time with --walltime, or use 'pkvn sample'."
         minutes = math.ceil(3 * max(seconds, BUDGET_SECONDS) / 60)  # with room for a miss
         return f"{needs}; to allow that, give --walltime {minutes}m."

@@ -11,7 +11,7 @@ from pkvn.accuracy.choice.offers import BUDGET_SECONDS, SHORT_SECONDS, Budget, P
 from pkvn.accuracy.choice.resolution import ResolutionModel
 from pkvn.accuracy.diagnosis.advice import SMOOTH_THE_JUMP
 from pkvn.case.schema import SPECTRAL, Case
-from pkvn.errors import InputError
+from pkvn.errors import BeyondReach
 
 _TARGET_SHARE = 0.5  # of the accuracy, which leaves room for the forecast's own error
 _TIGHT_SHARE = 0.7  # if that is out of reach
@@ -40,7 +40,7 @@ class GridPlanner(Planner[GridCandidate]):
             models.append(ResolutionModel(self._given, frame, Budget(resources).forecast_limit(), *limits))
         self._models = [model for model in models if model.times]
         if not self._models:
-            raise InputError(f"the frame cannot begin: {models[0].ending}; narrow the start, or correct the model.")
+            raise BeyondReach(f"the frame cannot begin: {models[0].ending}; narrow the start, or correct the model.")
         self._smallest = self._for_the_start()
         self._budget = self._budget_for(self._smallest)
 
@@ -83,7 +83,7 @@ class GridPlanner(Planner[GridCandidate]):
             ending = next((model.ending for model in self._models if model.ending and not found), None)
             ending = ending or ("the ends of its uniform start are jumps that move" if given.start_jumps else None)
             why = ending or "the density becomes finer than any grid that can be stored or stepped"
-            return f"{goal} is beyond a grid, as {why}. For later times, sampling trajectories is the tool."
+            return f"{goal} is beyond a grid, as {why}. For later times, use 'pkvn sample'."
         needs = f"{goal} would take about {text.product(found.problem.box.shape)} points, "
         needs += text.size(found.bytes_per_rank * ranks)
         return self._budget.shortfall(needs, found.seconds, found.fits(self._resources))
@@ -143,7 +143,7 @@ class GridPlanner(Planner[GridCandidate]):
         given, ranks, target = self._given, self._resources.ranks, _TIGHT_SHARE * self._given.accuracy
         found = [each for m in self._models for each in self._candidates(m, min(1, len(m.times) - 1), target)]
         if not found:
-            raise InputError(
+            raise BeyondReach(
                 f"no grid with the case's own settings holds its start on {ranks} ranks, with a field that "
                 "is finite at every node; remove keys from [grid], use fewer ranks, or correct the model."
             )
@@ -151,11 +151,11 @@ class GridPlanner(Planner[GridCandidate]):
         budget = max(self._budget_for(smallest).default, self._resources.seconds_left() or 0)
         if self._cheapest([smallest], budget if smallest.reach >= given.end else max(budget / 8, SHORT_SECONDS)):
             return smallest
-        raise InputError(
+        raise BeyondReach(
             f"an error of {given.accuracy:g} takes {text.product(smallest.problem.box.shape)} points for the start "
             f"alone, and {text.size(smallest.bytes_per_rank * ranks)}, which is more than this job can hold or step; "
             + ("its uniform ends are jumps, so make it smooth" if given.start_jumps else "use more nodes")
-            + ", ask for less, or sample trajectories instead."
+            + ", ask for less, or use 'pkvn sample'."
         )
 
     def _finer_if_cheap(self, needed: GridCandidate) -> GridCandidate:

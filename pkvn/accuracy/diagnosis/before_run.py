@@ -32,14 +32,19 @@ _PATH_TIMES = 33
 _PATH_ATTEMPTS = 8000  # of a trajectory's step: about two seconds
 
 
-def warnings_before(problem: Problem, error: StartError | None = None) -> list[RunWarning]:
+def warnings_about_input(problem: Problem) -> list[RunWarning]:
+    """Those that hold whatever the method."""
     found = [RunWarning(doubt, code="ambiguous-input") for doubt in (*problem.field.doubts, *problem.doubts)]
-    checks = [
+    return [
+        *found,
         *reading_warnings(problem.case),
         *_about_functions(problem),
-        _about_jumps(problem),
-        _about_coupling(problem),
+        *filter(None, [_about_coupling(problem)]),
     ]
+
+
+def warnings_before(problem: Problem, error: StartError | None = None) -> list[RunWarning]:
+    found, checks = warnings_about_input(problem), [_about_jumps(problem)]
     if not problem.expansion and problem.box.modes <= MAX_FITTED_MODES:
         error = error or start_error(problem)
         # A grid that was chosen for an accuracy is tight on purpose, and its error is monitored.

@@ -110,7 +110,7 @@ class Kernel:
         return self._emit(then.type, f"select {test}, {then}, {otherwise}", test, then, otherwise)
 
     def intrinsic(self, name: str, value: Value) -> Value:
-        """LLVM's own "sqrt" or "fabs", of doubles."""
+        """LLVM's own "sqrt", "fabs" or "ceil", of doubles."""
         function = f"{value.type} @llvm.{name}.{f'v{value.lanes}' if value.lanes else ''}f64"
         self._declarations.add(f"declare {function}({value.type})")
         return self._emit(value.type, f"call {function}({value})", value)
@@ -141,8 +141,9 @@ class Kernel:
         """The index of the last such entry of a rising table, or 0, by a bisection without branches."""
         index = self._value(0)
         while length > 1:
-            middle, length = self.add(index, length // 2), length - length // 2
-            index = self.select(relation, self.read(self.at(table, middle)), value, middle, index)
+            half, length = length // 2, length - length // 2
+            is_below = self.select(relation, self.read(self.at(table, self.add(index, half))), value, 1, 0)
+            index = self.add(index, self.mul(is_below, half))  # LLVM would turn a choice of indices into a branch
         return index
 
     def add_to(self, pointer: Value, value: Value) -> None:
@@ -271,7 +272,10 @@ class Kernel:
         self.write(slot, self.add(self.fetch(slot, element="double"), self.convert(vector, "double")))
 
     def reduce(self, slot: Value) -> Value:
-        vector = self.fetch(slot, element="double")
+        return self.across(self.fetch(slot, element="double"))
+
+    def across(self, vector: Value) -> Value:
+        """The sum of its lanes."""
         return self.total(
             [self._emit("double", f"extractelement {vector}, i32 {i}", vector) for i in range(self.lanes)]
         )
@@ -287,12 +291,14 @@ class Kernel:
         return [Value(total.name, total.type, index.depth - 1) for total in totals]
 
     @contextmanager
-    def loop(self, first: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
-        """A loop over a range that must not be empty."""
+    def loop(self, first: Operand, stop: Operand, step: int = 1, wanted: Value | None = None) -> Iterator[Value]:
+        """A loop over a range that must not be empty. It ends early once the `variable` ``wanted`` is the double 0."""
         tag = self._fresh()[1:]
         index = Value(f"%{tag}", "i64", len(self._scopes))
         self._scopes.append(_Scope())
         yield index
+        if wanted:
+            stop = self.select("==", self.current(wanted, "double"), 0.0, 0, stop)
         body = self._scopes.pop().lines
         self._scopes[-1].lines += [
             f"br label %{tag}.before\n{tag}.before:\nbr label %{tag}.body\n{tag}.body:",

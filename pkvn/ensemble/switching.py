@@ -1,0 +1,95 @@
+"""Steps for trajectories that may be stiff, with errors that are small against the ensemble's own present spread.
+
+The explicit and the implicit method take turns at each interval, with more attempts each time, until every point has
+crossed it. That needs no guess at stiffness, and costs a small multiple of the better method.
+"""
+
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pkvn.ensemble.compiled_pair import Allowance, CompiledDormandPrince, PairKernel, pair_kernel
+from pkvn.ensemble.integrator import DormandPrince, Integrator, Poll
+from pkvn.ensemble.rosenbrock import Rosenbrock
+from pkvn.ensemble.trajectories import THIN_JUMP
+from pkvn.models.compiled import is_compiled
+from pkvn.models.field import Field
+
+_FIRST_ATTEMPTS = 512  # explicit ones, which double at each turn
+_MOST_ATTEMPTS = 2**21
+_IMPLICIT_COST = 32  # of an attempt, in compiled explicit ones
+_COMPILED_GAIN = 4  # over NumPy's
+_IMPLICIT_SLACK = 10.0  # times the tolerance, as its estimate is of a lower order
+_SHORTEST_STEP = 1e-18  # of an interval, as a stiff start needs
+_RELATIVE = 1e-3  # of a variable's size, added to its spread
+_FADED = 1e-6  # of the largest size that a variable has had, below which its spread no longer counts
+_FROM_ZERO = 1e-8  # likewise, of the largest variable, for one that starts at exactly 0 and may hold only rounding
+_SPREAD_POINTS = 16
+
+
+class Turn(NamedTuple):
+    is_implicit: bool = False
+    attempts: int = _FIRST_ATTEMPTS
+
+
+class Methods:
+    """Both, for one field."""
+
+    def __init__(self, field: Field, poll: Poll) -> None:
+        self._field = field = field.smoothed(THIN_JUMP)
+        self._poll, self._has_time = poll, field.has_time
+        self._kernel: PairKernel | None = pair_kernel(field.components) if is_compiled(field.components) else None
+
+    def integrator(self, turn: Turn, widths: np.ndarray) -> Integrator:
+        field, cost = self._field, _IMPLICIT_COST // (1 if self._kernel else _COMPILED_GAIN)
+        attempts, in_lockstep = (
+            turn.attempts // cost if turn.is_implicit else turn.attempts,
+            bool(field.function) and self._has_time,
+        )
+        settings: Any = field, in_lockstep, self._poll, field.longest_step, attempts, field.breaks, _SHORTEST_STEP
+        if turn.is_implicit:
+            return Rosenbrock(*settings, widths=widths, has_time=self._has_time)
+        return CompiledDormandPrince(*settings, kernel=self._kernel) if self._kernel else DormandPrince(*settings)
+
+
+class SwitchingStepper:
+    """For ``Ensemble.stepper``. A point that neither method can follow becomes NaN."""
+
+    def __init__(self, methods: Methods, tolerance: float, known: dict[float, Turn] | None = None) -> None:
+        """``known`` has the `turns` of an ensemble like this one, with which to begin."""
+        self._methods, self._tolerance, self._known = methods, tolerance, known or {}
+        self.turns: dict[float, Turn] = {}
+        """By an interval's start, that in which most points crossed it."""
+        self._turn, self._least = Turn(), np.zeros(0)
+
+    def __call__(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float) -> None:
+        widths, before, first = self._widths(state), state.copy(), self._known.get(start, self._turn)
+        pending, most = np.flatnonzero(np.isfinite(state[0])), 0
+        for index in count():
+            turn = Turn(first.is_implicit ^ bool(index % 2), first.attempts << index)
+            if not len(pending) or turn.attempts > max(_MOST_ATTEMPTS, 2 * first.attempts):
+                break
+            is_whole = len(pending) == len(steps) and not index
+            points, lengths = (state, steps) if is_whole else (before[:, pending], steps[pending])
+            tolerance = self._tolerance * (_IMPLICIT_SLACK if turn.is_implicit else 1)
+            allowance = Allowance(tolerance * widths, max(tolerance * _RELATIVE, 1e-15))
+            self._methods.integrator(turn, widths).integrate(points, lengths, start, stop, allowance)
+            if not is_whole:
+                state[:, pending], steps[pending] = points, lengths
+            if (crossed := np.isfinite(points[0]).sum()) > most:
+                self._turn, most = turn, crossed
+            pending = pending[np.isnan(points[0])]
+        self.turns[start] = self._turn
+
+    def _widths(self, state: np.ndarray) -> np.ndarray:
+        """From the quartiles of a few points, which a path that runs away does not move."""
+        few = np.sort(state[:, :_SPREAD_POINTS], axis=1)
+        low, high = (
+            np.where(np.isfinite(each), each, 0.0) for each in few[:, [few.shape[1] // 4, -1 - few.shape[1] // 4]].T
+        )
+        sizes = np.maximum(np.abs(low), np.abs(high))
+        if not len(self._least):
+            self._least = np.where(sizes > 0, 0.0, _FROM_ZERO * (sizes.max() or 1.0))
+        self._least = np.maximum(self._least, _FADED * sizes)
+        return np.maximum(high - low, self._least)

@@ -1,0 +1,1 @@
+"""Answering a case from trajectories, in independent batches whose scatter gives the standard errors."""
