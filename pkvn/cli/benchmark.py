@@ -18,12 +18,14 @@ from pkvn.storage.files import as_json
 from pkvn.studies.benchmark.cases import MOST_MODES, Size
 from pkvn.studies.benchmark.noise_report import beside_peers
 from pkvn.studies.benchmark.report import time_steps, whole_runs
+from pkvn.studies.benchmark.sampling_timing import MODELS, beside_scipy
 from pkvn.studies.benchmark.series_report import at_equal_error, products
 
 _SIZES = ("40^3", "32^4", "24^5")
 _SWEEPS = ("16^6:10", "7^8:6")
 _SERIES = ("10:11", "20:7", "30:6")
 _NOISY = (2, 3, 4)
+_SAMPLED = tuple(MODELS)
 _CASES = ("ns-6", "ns-8")
 
 
@@ -60,12 +62,18 @@ def _noisy_size(word: str) -> int:
     return int(word)
 
 
+def _sampled_model(word: str) -> str:
+    if word not in MODELS:
+        raise argparse.ArgumentTypeError(f"needs one of {', '.join(MODELS)}, not '{word}'")
+    return word
+
+
 def main(words: Sequence[str]) -> None:
     parser = Parser(
         "pkvn benchmark",
         "Time one step of both engines beside untuned MFN, SciPy and (if installed) QuSpin: on the same matrix,\n"
         "taking turns, with the answers checked to be equal. Start it without mpiexec, on an idle machine.",
-        "The defaults take about half an hour and 18 GB. Giving any of the five lists leaves the others out.\n"
+        "The defaults take about half an hour and 18 GB. Giving any of the lists leaves the others out.\n"
         "A quick look:\n  pkvn benchmark --sizes 40^3 --steps-only",
     )
     add_list(parser, "--sizes", _size, "grids, as POINTS^MODES", _SIZES)
@@ -75,6 +83,7 @@ def main(words: Sequence[str]) -> None:
     add_list(
         parser, "--noise", _noisy_size, "numbers of variables, to solve with noise beside py-pde and fplanck", _NOISY
     )
+    add_list(parser, "--sampling", _sampled_model, "models whose trajectories to time beside SciPy's", _SAMPLED)
     parser.add_argument("--peer-python", metavar="PATH", help="the Python that has those two (default: this one)")
     parser.add_argument("--cores", type=count, default=2, help="ranks or threads to set beside one core (default: 2)")
     parser.add_argument("--rounds", type=count, default=5, help="turns that each contender takes (default: 5)")
@@ -83,8 +92,11 @@ def main(words: Sequence[str]) -> None:
     parser.add_json()
     args = parser.parse_args(words)
     lists = (args.sizes, _SIZES), (args.sweeps, _SWEEPS), (args.series, _SERIES), (args.equal_error, _CASES)
-    is_all = args.noise is _NOISY and all(given is default for given, default in lists)
-    noisy = args.noise if args.noise is not _NOISY or (is_all and not args.steps_only) else ()
+    peers = (args.noise, _NOISY), (args.sampling, _SAMPLED)
+    is_all = all(given is default for given, default in (*lists, *peers))
+    noisy, sampled = (
+        given if given is not default or (is_all and not args.steps_only) else () for given, default in peers
+    )
     grids, sweeps, bases, cases = (given if is_all or given is not default else () for given, default in lists)
     sizes = [Size(*map(int, re.split("[:^]", word))) for word in (*grids, *sweeps)]
     series = [(int(modes), int(degree)) for modes, degree in (word.split(":") for word in bases)]
@@ -116,16 +128,15 @@ def main(words: Sequence[str]) -> None:
     found["hermite_products"] = list(products(series, args.cores, args.rounds, args.launcher))
     found["equal_error"] = list(at_equal_error(cases, args.cores, args.launcher))
     found["noise"] = list(beside_peers(noisy, args.peer_python, args.rounds, args.launcher))
+    found["sampling"] = list(beside_scipy(sampled, args.rounds))
     if args.json:
         print(as_json(found))
         return
     blank = dict.fromkeys(map(str, sizes))
     timings = [{"ns a point, cores": name, **blank, **times} for name, times in found["ns_per_point"].items()]
     ratios = [{"ratio, cores": None, **blank, **row} for row in found["ratios"]]
-    for rows in filter(
-        None,
-        (timings, ratios, found.get("whole_runs"), found["hermite_products"], found["equal_error"], found["noise"]),
-    ):
+    tables = (found.get(key) for key in ("whole_runs", "hermite_products", "equal_error", "noise", "sampling"))
+    for rows in filter(None, (timings, ratios, *tables)):
         print(text.records(rows, digits=3), end="\n\n")
     if sizes:
         print(f"Every answer is within {found['largest_difference']:.1e} of SciPy's, or of the halos' (relative L2).")

@@ -16,18 +16,21 @@ import numpy as np
 from pkvn.models.breaks import NO_BREAKS, Breaks
 from pkvn.models.compiled import Rates
 
-NODES = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
-ROWS = [
-    np.array(row)
-    for row in (
-        [1 / 5],
-        [3 / 40, 9 / 40],
-        [44 / 45, -56 / 15, 32 / 9],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    )
-]
+
+def lower_triangle(*rows: list[float]) -> np.ndarray:
+    """A stage's weights for those before it, from the second stage on."""
+    return np.array([row + [0.0] * (len(rows) + 1 - len(row)) for row in ([], *rows)])
+
+
+NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+TABLEAU = lower_triangle(
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+)
 ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 SAFETY = 0.9  # of the step that the error estimate suggests
 LEAST_FACTOR = 0.2  # by which a step changes
@@ -67,7 +70,7 @@ class WorkLimit:
 
 @dataclass(frozen=True)
 class Integrator(ABC):
-    """A method with an estimate of its error, under the control of each point's step."""
+    """It takes points across an interval."""
 
     rates: Rates
     in_lockstep: bool = False
@@ -79,8 +82,6 @@ class Integrator(ABC):
     breaks: Breaks = NO_BREAKS
     shortest_step: float = 1e-9
     """Of the interval. A point that needs less has met a singularity."""
-
-    error_order: ClassVar[int]
 
     def integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
         """Move the state (K, n) in place, in either direction. ``steps`` holds each point's step, or inf at first.
@@ -96,11 +97,23 @@ class Integrator(ABC):
     def _batch(self, rows: int) -> int:
         return _BATCH
 
+    def _attempts_over(self, span: float) -> int:
+        return self.most_attempts + int(span / self.longest_step)
+
+    @abstractmethod
+    def _integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None: ...
+
+
+class EmbeddedPair(Integrator):
+    """A method with an estimate of its error, in NumPy."""
+
+    error_order: ClassVar[int]
+
     def _integrate(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, size: ErrorSize) -> None:
         span, sense = abs(stop - start), np.sign(stop - start)
         active = np.flatnonzero(np.isfinite(state[0]) & (span > 0))
         now, step, left = state.take(active, 1), steps[active], np.full(len(active), span)
-        for _ in range(self.most_attempts + int(span / self.longest_step)):
+        for _ in range(self._attempts_over(span)):
             if not len(active):
                 return
             self.poll()
@@ -136,7 +149,7 @@ class Integrator(ABC):
         )
 
 
-class DormandPrince(Integrator):
+class DormandPrince(EmbeddedPair):
     error_order = 5
 
     def _attempt(self, state: np.ndarray, time: np.ndarray, step: np.ndarray, limits: Limits) -> Attempt:
@@ -144,7 +157,7 @@ class DormandPrince(Integrator):
         flat = slopes.reshape(len(NODES), -1)
         for stage, when in enumerate(time + np.multiply.outer(NODES, step)):
             if stage:
-                trial = (ROWS[stage - 1] @ flat[:stage]).reshape(state.shape)
+                trial = (TABLEAU[stage, :stage] @ flat[:stage]).reshape(state.shape)
                 trial *= step
                 trial += state
             slopes[stage] = self._rates_at(trial, when, limits)

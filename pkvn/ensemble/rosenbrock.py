@@ -7,34 +7,34 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pkvn.ensemble.integrator import Attempt, Integrator, Limits
+from pkvn.ensemble.integrator import Attempt, EmbeddedPair, Limits, lower_triangle
 
-_GAMMA = 0.25
-_NODES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
-_OF_TIME = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+GAMMA = 0.25
+NODES = np.array([0.0, 0.386, 0.21, 0.63, 1.0, 1.0])
+OF_TIME = np.array([0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0])
 _LAST = [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950]
-_PLACES: tuple[list[float], ...] = (
-    [],
+PLACES = lower_triangle(
     [1.544],
     [0.9466785280815826, 0.2557011698983284],
     [3.314825187068521, 2.896124015972201, 0.9986419139977817],
     _LAST,
     [*_LAST, 1.0],
 )
-_COUPLINGS: tuple[list[float], ...] = (
-    [],
+COUPLINGS = lower_triangle(
     [-5.6688],
     [-2.430093356833875, -0.2063599157091915],
     [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
     [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
     [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
 )
-_DIFFERENCE = 1e-5  # of a variable's size or width, or of a step; central differences then keep ten digits
+TIME_DIFFERENCE = ((0.0, -1.5e4), (1e-4, 2e4), (2e-4, -0.5e4))
+"""Shares of a step with their weights, which give the rates' slope in time, times that step, to second order."""
+_DIFFERENCE = 1e-5  # of a variable's size or width; central differences then keep ten digits
 _MATRIX_VALUES = 2**18  # of the points that are stepped at once
 
 
 @dataclass(frozen=True)
-class Rosenbrock(Integrator):
+class Rosenbrock(EmbeddedPair):
     """Forwards only."""
 
     widths: np.ndarray = field(kw_only=True)
@@ -48,17 +48,17 @@ class Rosenbrock(Integrator):
 
     def _attempt(self, state: np.ndarray, time: np.ndarray, step: np.ndarray, limits: Limits) -> Attempt:
         rates, matrices = self._rates_at(state, time, limits), -self._jacobians(state, time, limits)
-        np.einsum("iin->in", matrices)[...] += 1 / (_GAMMA * step)
+        np.einsum("iin->in", matrices)[...] += 1 / (GAMMA * step)
         _invert(matrices)
-        change = np.zeros(())  # of the rates with the time alone, over a step
-        if self.has_time:
-            near, far = (self._rates_at(state, time + shift * _DIFFERENCE * step, limits) for shift in (10, 20))
-            change = (4 * near - far - 3 * rates) / (20 * _DIFFERENCE)
-        stages, trial = np.empty((len(_NODES), *state.shape)), state
-        flat = stages.reshape(len(_NODES), -1)
-        for index, (node, of_time) in enumerate(zip(_NODES, _OF_TIME)):
+        shifts = TIME_DIFFERENCE if self.has_time else ()
+        change = sum(weight * self._rates_at(state, time + share * step, limits) for share, weight in shifts)
+        stages, trial = np.empty((len(NODES), *state.shape)), state
+        flat = stages.reshape(len(NODES), -1)
+        for index, (node, of_time) in enumerate(zip(NODES, OF_TIME)):
             if index:
-                offset, coupling = ([_PLACES[index], _COUPLINGS[index]] @ flat[:index]).reshape(2, *state.shape)
+                offset, coupling = (
+                    (each[index, :index] @ flat[:index]).reshape(state.shape) for each in (PLACES, COUPLINGS)
+                )
                 rates = self._rates_at(trial := state + offset, time + node * step, limits) + coupling / step
             np.einsum("ijn,jn->in", matrices, rates + of_time * change, out=stages[index])
         return trial + stages[-1], stages[-1]

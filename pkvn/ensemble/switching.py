@@ -4,22 +4,24 @@ The explicit and the implicit method take turns at each interval, with more atte
 crossed it. That needs no guess at stiffness, and costs a small multiple of the better method.
 """
 
+from functools import cached_property
 from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pkvn.ensemble.compiled_pair import Allowance, CompiledDormandPrince, PairKernel, pair_kernel
+from pkvn.ensemble.compiled_methods import explicit_kernel, implicit_kernel
+from pkvn.ensemble.compiled_steps import Allowance, CompiledIntegrator, StepKernel
 from pkvn.ensemble.integrator import DormandPrince, Integrator, Poll
 from pkvn.ensemble.rosenbrock import Rosenbrock
 from pkvn.ensemble.trajectories import THIN_JUMP
-from pkvn.models.compiled import is_compiled
 from pkvn.models.field import Field
 
-_FIRST_ATTEMPTS = 512  # explicit ones, which double at each turn
-_MOST_ATTEMPTS = 2**21
-_IMPLICIT_COST = 32  # of an attempt, in compiled explicit ones
-_COMPILED_GAIN = 4  # over NumPy's
+_FIRST_ATTEMPTS = 64  # explicit ones, which double at each turn
+_MOST_ATTEMPTS = 2**22
+_FEWER = 8  # times, with which the next interval begins, so that the other method gets its chance again
+_IMPLICIT_COST = 4  # of an attempt, in explicit ones
+_NUMPY_COST = 16  # of an attempt, in compiled ones
 _IMPLICIT_SLACK = 10.0  # times the tolerance, as its estimate is of a lower order
 _SHORTEST_STEP = 1e-18  # of an interval, as a stiff start needs
 _RELATIVE = 1e-3  # of a variable's size, added to its spread
@@ -34,23 +36,30 @@ class Turn(NamedTuple):
 
 
 class Methods:
-    """Both, for one field."""
+    """Both, for one field. The implicit one is compiled only if it is needed."""
 
     def __init__(self, field: Field, poll: Poll) -> None:
-        self._field = field = field.smoothed(THIN_JUMP)
-        self._poll, self._has_time = poll, field.has_time
-        self._kernel: PairKernel | None = pair_kernel(field.components) if is_compiled(field.components) else None
+        self._field, self._poll, self._has_time = field.smoothed(THIN_JUMP), poll, field.has_time
+        self._explicit = explicit_kernel(self._field.components)
 
     def integrator(self, turn: Turn, widths: np.ndarray) -> Integrator:
-        field, cost = self._field, _IMPLICIT_COST // (1 if self._kernel else _COMPILED_GAIN)
-        attempts, in_lockstep = (
-            turn.attempts // cost if turn.is_implicit else turn.attempts,
-            bool(field.function) and self._has_time,
-        )
-        settings: Any = field, in_lockstep, self._poll, field.longest_step, attempts, field.breaks, _SHORTEST_STEP
+        """The implicit one gets as many attempts as cost the same."""
+        field, attempts, kernel = self._field, turn.attempts, self._implicit if turn.is_implicit else self._explicit
         if turn.is_implicit:
-            return Rosenbrock(*settings, widths=widths, has_time=self._has_time)
-        return CompiledDormandPrince(*settings, kernel=self._kernel) if self._kernel else DormandPrince(*settings)
+            attempts //= _IMPLICIT_COST * (_NUMPY_COST if self._explicit and not kernel else 1)
+        in_lockstep = bool(field.function) and self._has_time
+        settings: Any = field, in_lockstep, self._poll, field.longest_step, attempts, field.breaks, _SHORTEST_STEP
+        if kernel:
+            return CompiledIntegrator(*settings, kernel=kernel)
+        return (
+            Rosenbrock(*settings, widths=widths, has_time=self._has_time)
+            if turn.is_implicit
+            else DormandPrince(*settings)
+        )
+
+    @cached_property
+    def _implicit(self) -> StepKernel | None:
+        return implicit_kernel(self._field.components)
 
 
 class SwitchingStepper:
@@ -64,7 +73,8 @@ class SwitchingStepper:
         self._turn, self._least = Turn(), np.zeros(0)
 
     def __call__(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float) -> None:
-        widths, before, first = self._widths(state), state.copy(), self._known.get(start, self._turn)
+        fewer = Turn(self._turn.is_implicit, max(_FIRST_ATTEMPTS, self._turn.attempts // _FEWER))
+        widths, before, first = self._widths(state), state.copy(), self._known.get(start, fewer)
         pending, most = np.flatnonzero(np.isfinite(state[0])), 0
         for index in count():
             turn = Turn(first.is_implicit ^ bool(index % 2), first.attempts << index)

@@ -21,6 +21,7 @@ _FULLEST_BIN = 0.12  # of the probability: six times what was meant
 _MOST_OUTSIDE = 0.01  # of the probability, beyond the ends of a marginal
 _FARTHEST_CENTRE = 0.5  # deviations from the mean, up to which a deviation's error is that of the mean square
 _LEAST_ERROR = 1e-7  # of a deviation; the scatter between batches is then lost in rounding
+_LEAST_FADED = 1e-13  # of the largest that a mean has been, below which the steps no longer control it
 _ROUNDING = 1e-9  # of a variable's size: a spread that needs no bins
 
 
@@ -31,7 +32,7 @@ class Answer:
         with np.errstate(all="ignore"):
             self.effective = np.nan_to_num(
                 np.exp(2 * self._totals["weights"].log_weights - self._totals["squares"].log_weights)
-            )
+            ).round(3)
             """By time, how many paths of equal weight would be as good."""
             self.estimates = tally.estimates(problem, self._totals["quantities"].columns, bins.centres)
             self.series, self.errors = self._series("value"), self._series("error")
@@ -89,7 +90,8 @@ class Answer:
     @property
     def has_poor_bins(self) -> bool:
         """As where readings have moved the density to where the pilot had few paths."""
-        mean, std, is_held = self.series["mean"], self.series["std"], self.effective > FEWEST_EFFECTIVE
+        mean, std = self.series["mean"], self.series["std"]
+        is_held = (self.effective > FEWEST_EFFECTIVE) & (self.effective < self.tallies.samples / 2)
         has_width = np.diff(self.bins.edges, prepend=-np.inf, append=np.inf) > _ROUNDING * np.abs(mean)[..., None]
         is_spread = (std > _ROUNDING * np.abs(mean)) & ~self.problem.periodic
         with np.errstate(invalid="ignore"):
@@ -133,10 +135,10 @@ class Answer:
         series["std"] = np.where(-lows == highs, 0.0, series["std"])
         errors["std"] = np.where(series["std"] == 0, 0.0, errors["std"])
         self._sampling_errors = dict(errors)
+        largest = np.fmax.accumulate(np.abs(series["mean"]))
+        least = np.fmax(_LEAST_ERROR * series["std"], _LEAST_FADED * (largest - np.abs(series["mean"])))
         for key in ("mean", "std"):
-            errors[key] = np.hypot(errors[key], self.pilot.shifts * (series[key] != 0)).clip(
-                _LEAST_ERROR * series["std"]
-            )
+            errors[key] = np.hypot(errors[key], self.pilot.shifts * (series[key] != 0)).clip(least)
         # Batches that agree to the last path, as in one dimension they may, still miss what lies between their paths.
         for key in ("regions", "p_lost"):
             bound = self.upper_bound.reshape(-1, *[1] * (series[key].ndim - 1))

@@ -17,7 +17,8 @@ from pkvn.solver.basis import MARGINAL_POINTS
 EDGES = 127
 _FARTHEST_SCORE = 3.1  # of an edge, beyond which the pilot has one path
 _PADDING = 0.25  # of the range of the edges, on each side of a marginal; a Gaussian's then reaches 4.6 deviations
-_THINNEST = 1e-9  # of a variable's size: the range of a marginal of one that is known
+_THINNEST = 1e-12  # of a variable's size: a spread that is only rounding
+_ABOUT_A_VALUE = 0.01  # of its size, on each side: the range of its marginal then
 
 
 def edge_levels() -> np.ndarray:
@@ -43,7 +44,8 @@ class Bins:
     def nodes(self, problem: Problem, row: int) -> np.ndarray:
         """(N, MARGINAL_POINTS): the middles of a marginal's cells."""
         low, high = self.edges[row][:, [0, -1]].T
-        least = _THINNEST * np.where(high, np.abs(high), 1.0)
+        sizes = np.where(high, np.abs(high), 1.0)
+        least = np.where(high - low > _THINNEST * sizes, 0.0, _ABOUT_A_VALUE * sizes)
         ends = np.stack([low, high], 1) + np.outer(np.maximum(_PADDING * (high - low), least), [-1, 1])
         ends[problem.periodic] = problem.box.bounds[problem.periodic]
         return np.asarray(ends[:, :1] + np.diff(ends) * (np.arange(MARGINAL_POINTS) + 0.5) / MARGINAL_POINTS)

@@ -67,7 +67,7 @@ def _about_weights(answer: Answer) -> Iterator[RunWarning]:
     cause, instead = (
         ("initial.density leaves", "tighten initial.bounds")
         if is_start
-        else ("the readings leave", "use a grid, which needs no weights")
+        else ("the readings leave", "check them, use a grid")
     )
     wanted = 2 ** math.ceil(math.log2(4 * FEWEST_EFFECTIVE * samples / max(fewest, 0.1)))
     left = f"the weight on as few as {fewest:.0f} of the {samples:,} paths" if fewest else "no path with any weight"

@@ -14,6 +14,7 @@ from pkvn.case.settings import is_set
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.noisy_paths import MOST_SUBSTEPS, NoisyEnsemble, ensemble_of
 from pkvn.ensemble.switching import Methods, SwitchingStepper, Turn
+from pkvn.ensemble.trajectories import Ensemble
 from pkvn.errors import InputError
 from pkvn.models.readings import Reading
 from pkvn.problem.clock import MAX_STEPS, Clock
@@ -24,6 +25,7 @@ from pkvn.solver.step import Step
 _INTERVALS = 100  # of a series whose step is not set, which look like a curve
 _MOST_INTERVALS = 10_000
 _SOBOL_BITS = 30
+_REPEATS_FROM = 16  # substeps of an interval
 _TOLERATED_SUBSTEP = 2.0  # times as long as was wanted
 
 
@@ -92,11 +94,8 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
         log_weights = np.log(weights)
     for index, (start, stop) in enumerate(pairwise([0.0, *schedule.times.tolist()]), start=-1):
         if index == len(schedule.stops):
-            schedule.stops.append([])
-            while ensemble.time < stop:
-                schedule.stops[-1].append(ensemble.next_stop(stop, (stop - start) / MOST_SUBSTEPS))
-                ensemble.step_to(schedule.stops[-1][-1])
-            if len(schedule.stops[-1]) >= MOST_SUBSTEPS / _TOLERATED_SUBSTEP and _is_starved(ensemble, stop - start):
+            schedule.stops.append(_find_stops(ensemble, stop))
+            if _is_starved(ensemble, stop - start):
                 schedule.too_coarse_from = min(schedule.too_coarse_from, start)
         elif index >= 0:
             for substop in schedule.stops[index]:
@@ -122,7 +121,19 @@ def _first_points(problem: Problem, size: int, random: np.random.Generator) -> t
     return problem.start.place(ndtri(cube), choices)
 
 
-def _is_starved(ensemble: object, interval: float) -> bool:
+def _find_stops(ensemble: Ensemble, stop: float) -> list[float]:
+    """It goes there. Finding a substep's length costs more than taking it, so many in a row share one."""
+    found, shortest = list[float](), (stop - ensemble.time) / MOST_SUBSTEPS
+    while (now := ensemble.time) < stop:
+        length = (first := ensemble.next_stop(stop, shortest)) - now
+        repeats = min(len(found) // _REPEATS_FROM, int((stop - first) / length) - 1)
+        for each in [first, *(first + length * (index + 1) for index in range(repeats))]:
+            ensemble.step_to(each)
+            found.append(each)
+    return found
+
+
+def _is_starved(ensemble: Ensemble, interval: float) -> bool:
     with np.errstate(all="ignore"):
         wanted = ensemble.longest_substep() if isinstance(ensemble, NoisyEnsemble) else math.inf
     return interval / MOST_SUBSTEPS > _TOLERATED_SUBSTEP * wanted

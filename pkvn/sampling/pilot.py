@@ -15,10 +15,10 @@ from pkvn.sampling.sums import scaled
 
 _SIZE = 1024
 _CHECKED = 128  # paths, that are followed at two tolerances
-_TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
+TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
 _NOISY_TOLERANCE = 1e-5  # as the splitting is no more exact than that
 _NEGLIGIBLE = 1e-4  # of a deviation: a shift by the steps that is worth no finer ones
-_LEAST_SCALE = 1e-3  # of a variable's size, for one that has next to no spread
+_LEAST_SCALE = 1e-3  # of a variable's size, or of its widest spread so far, for one that has next to none
 _SPLITTING_BIAS = 0.004  # of a deviation, at ``NoisyEnsemble.substep_share``; it falls as the square of that
 _BIAS_SHARE = 0.25  # of a mean's standard error
 _SEED = 2**32  # which no batch has
@@ -39,13 +39,14 @@ def run_pilot(problem: Problem, methods: Methods, times: np.ndarray, samples: in
     share = NoisyEnsemble.substep_share * min(1.0, (_BIAS_SHARE / samples**0.5 / _SPLITTING_BIAS) ** 0.5)
     schedule, shifts = Schedule(times, _NOISY_TOLERANCE, share), np.zeros((len(times), len(problem.field.names)))
     shares = shifts.max(axis=1)
-    for coarse, fine in () if problem.field.noise else zip(_TOLERANCES, _TOLERANCES[1:]):
+    for coarse, fine in () if problem.field.noise else zip(TOLERANCES, TOLERANCES[1:]):
         schedule, finer = Schedule(times, coarse, share), Schedule(times, fine, share)
         both = (
             follow(problem, methods, each, problem.field.affordable(_CHECKED), seed, _SEED)
             for each in (schedule, finer)
         )
         shifts, scales = np.swapaxes([_shift(problem, *pair) for pair in zip(*both, strict=True)], 0, 1)
+        scales = np.maximum(scales, _LEAST_SCALE * np.maximum.accumulate(scales))
         if (shares := (shifts / scales).max(axis=1)).max() < _NEGLIGIBLE:
             break
     states = follow(problem, methods, schedule, problem.field.affordable(_SIZE), seed, _SEED + 1)
