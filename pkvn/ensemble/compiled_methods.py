@@ -1,10 +1,10 @@
 """The explicit and the implicit method as machine code. Each gives None for a field that is not compiled."""
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
-from pkvn.ensemble import integrator, rosenbrock
+from pkvn.ensemble import rosenbrock
 from pkvn.ensemble.compiled_steps import Stages, StepKernel, compile_steps
 from pkvn.models.compiled import is_compiled
 from pkvn.models.differentiation import derivative
@@ -19,16 +19,32 @@ _MOST_IMPLICIT_MODES = 30  # whose factors take a few seconds to compile if they
 
 @lru_cache(maxsize=4)
 def explicit_kernel(formulas: tuple[Node, ...]) -> StepKernel | None:
-    def attempt(s: Stages) -> tuple[list[Value], list[Value]]:
-        k, count = s.k, len(integrator.NODES)
-        with k.loop(0, count) as stage:
-            slopes = s.blend(integrator.TABLEAU, stage, stage)
-            s.keep(trial := [k.add(before, k.mul(s.step, slope)) for before, slope in zip(s.point, slopes)])
-            s.keep(s.rates(formulas, trial, s.entry(integrator.NODES, stage)), stage)
-        errors = s.blend(integrator.ERROR, 0, count)
-        return s.kept(), [k.mul(s.step, error) for error in errors]
+    """Dormand and Prince's pair of order 8, which takes under half the stages of the lower one at these tolerances."""
+    nodes, tableau, estimates = _eighth_order()
 
-    return compile_steps(len(formulas), _operations(formulas), attempt) if is_compiled(formulas) else None
+    def attempt(s: Stages) -> tuple[list[Value], list[Value]]:
+        k, count = s.k, len(nodes)
+
+        def moved(stage: Value | int) -> list[Value]:
+            return [
+                k.add(before, k.mul(s.step, slope)) for before, slope in zip(s.point, s.blend(tableau, stage, stage))
+            ]
+
+        with k.loop(0, count) as stage:
+            s.keep(s.rates(formulas, moved(stage), s.entry(nodes, stage)), stage)
+        fifths, thirds = ([k.mul(x, x) for x in s.blend(estimates, row, count)] for row in (0, 1))
+        roots = (k.intrinsic("sqrt", k.total([a, k.mul(0.01, b), 1e-300])) for a, b in zip(fifths, thirds))
+        return moved(count), [k.div(k.mul(s.step, fifth), root) for fifth, root in zip(fifths, roots)]
+
+    return compile_steps(len(formulas), _operations(formulas), 8, attempt) if is_compiled(formulas) else None
+
+
+@cache
+def _eighth_order() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its nodes; its stages' weights, and then the result's; and those of its errors of orders 5 and 3."""
+    from scipy.integrate import DOP853 as pair
+
+    return np.array(pair.C), np.vstack([pair.A, pair.B]), np.array([pair.E5, pair.E3])
 
 
 @lru_cache(maxsize=4)
@@ -57,7 +73,7 @@ def implicit_kernel(formulas: tuple[Node, ...]) -> StepKernel | None:
         return list(map(k.add, s.kept(), errors := s.kept(count - 1))), errors
 
     operations = _operations((*formulas, *slopes.values()))
-    return compile_steps(len(formulas), operations, attempt) if is_compiled(tuple(slopes.values())) else None
+    return compile_steps(len(formulas), operations, 4, attempt) if is_compiled(tuple(slopes.values())) else None
 
 
 def _operations(formulas: tuple[Node, ...]) -> float:

@@ -13,9 +13,10 @@ import numpy as np
 from pkvn.ensemble.integrator import LEAST_FACTOR, MOST_FACTOR, SAFETY, ErrorSize, Integrator
 from pkvn.models.compiled import emitted
 from pkvn.models.expression import Node
+from pkvn.runtime.jit.buffers import aligned
 from pkvn.runtime.jit.builder import Kernel, Operand, Value
 
-_SLOTS = 8  # for each variable: the stages, and then the last trial point
+_SLOTS = 12  # for each variable: the stages, of which the last may hold a trial point instead
 _MOST_OPERATIONS = 4000  # times lanes; a wider vector hides each stage's latency, but takes longer to compile
 _ATTEMPTS_BETWEEN_POLLS = 2**25  # of all points: under a second
 
@@ -56,8 +57,8 @@ class CompiledIntegrator(Integrator):
         rows = np.zeros((modes + 2, count + -count % lanes))  # the points, their steps and their times left
         rows[:modes, :count], rows[modes, :count], rows[-1, :count] = state, steps, span * np.isfinite(state[0])
         settings = stop, *self.breaks.within(start, stop), self.longest_step, self.shortest_step * span, size.relative
-        arrays = rows, np.append(size.absolute, settings), np.empty(_SLOTS * modes * lanes)
-        function(*(array.ctypes.data for array in arrays), rows.shape[1], self._attempts_over(span))
+        numbers, scratch = np.concatenate([size.absolute, settings]), aligned(_SLOTS * modes * lanes)
+        function(rows.ctypes.data, numbers.ctypes.data, scratch.ctypes.data, rows.shape[1], self._attempts_over(span))
         state[...], steps[...], left = rows[:modes, :count], rows[modes, :count], rows[-1, :count]
         if left.any():
             state[:, left > 0], state[:, left < 0] = np.nan, np.inf
@@ -102,9 +103,9 @@ class Stages:
 
 
 def compile_steps(
-    modes: int, operations: float, attempt: Callable[[Stages], tuple[list[Value], list[Value]]]
+    modes: int, operations: float, order: int, attempt: Callable[[Stages], tuple[list[Value], list[Value]]]
 ) -> StepKernel:
-    """``attempt`` gives the new point and its error, in about this many operations."""
+    """``attempt`` gives the new point and its error, in about this many operations. That error's order is 4 or 8."""
     lanes = next((lanes for lanes in (16, 8) if lanes * operations <= _MOST_OPERATIONS), 4)
     k = Kernel("ptr", "ptr", "ptr", "i64", "i64", lanes=lanes)
     rows, settings, scratch, count, attempts = k.parameters
@@ -130,7 +131,7 @@ def compile_steps(
             passed = k.select(">", left, k.zero, k.select("<=", excess, one, one, k.zero), k.zero)
             for point, before, value in zip(points, stages.point, trial):
                 k.write(point, k.select(">", passed, k.zero, value, before))
-            k.write(steps, step := k.select(">", left, k.zero, k.mul(taken, _factor(k, excess)), step))
+            k.write(steps, step := k.select(">", left, k.zero, k.mul(taken, _factor(k, excess, order)), step))
             left = k.sub(left, k.mul(passed, taken))
             left = k.select(">", left, k.zero, k.select("<", step, shortest, k.splat(-1.0), left), left)
             k.write(lefts, left)
@@ -138,10 +139,10 @@ def compile_steps(
     return StepKernel(k.compile(), lanes)
 
 
-def _factor(k: Kernel, excess: Value) -> Value:
-    """For the next step. The power -3/16 is near both methods' own, and pow() would cost more than their stages."""
-    fourth = k.intrinsic("sqrt", k.intrinsic("sqrt", k.add(excess, 1e-30)))
-    wanted = k.mul(SAFETY, k.div(k.intrinsic("sqrt", k.intrinsic("sqrt", fourth)), fourth))
+def _factor(k: Kernel, excess: Value, order: int) -> Value:
+    """For the next step. pow() would cost more than the stages do."""
+    root = reduce(lambda value, _: k.intrinsic("sqrt", value), range(order.bit_length() - 1), k.add(excess, 1e-30))
+    wanted = k.div(SAFETY, root)
     return _least(k, _most(k, k.splat(LEAST_FACTOR), wanted), k.splat(MOST_FACTOR))
 
 

@@ -17,14 +17,15 @@ from pkvn.ensemble.rosenbrock import Rosenbrock
 from pkvn.ensemble.trajectories import THIN_JUMP
 from pkvn.models.field import Field
 
-_FIRST_ATTEMPTS = 64  # explicit ones, which double at each turn
+_FIRST_ATTEMPTS = 32  # explicit ones, which double at each turn
 _MOST_ATTEMPTS = 2**22
 _FEWER = 8  # times, with which the next interval begins, so that the other method gets its chance again
-_IMPLICIT_COST = 4  # of an attempt, in explicit ones
+_ROOM = 4  # times the attempts that one ensemble needed, for the next
+_IMPLICIT_COST = 2  # of an attempt, in explicit ones
 _NUMPY_COST = 16  # of an attempt, in compiled ones
 _IMPLICIT_SLACK = 10.0  # times the tolerance, as its estimate is of a lower order
 _SHORTEST_STEP = 1e-18  # of an interval, as a stiff start needs
-_RELATIVE = 1e-3  # of a variable's size, added to its spread
+RELATIVE = 1e-3  # of a variable's size, added to its spread
 _FADED = 1e-6  # of the largest size that a variable has had, below which its spread no longer counts
 _FROM_ZERO = 1e-8  # likewise, of the largest variable, for one that starts at exactly 0 and may hold only rounding
 _SPREAD_POINTS = 16
@@ -65,16 +66,14 @@ class Methods:
 class SwitchingStepper:
     """For ``Ensemble.stepper``. A point that neither method can follow becomes NaN."""
 
-    def __init__(self, methods: Methods, tolerance: float, known: dict[float, Turn] | None = None) -> None:
-        """``known`` has the `turns` of an ensemble like this one, with which to begin."""
-        self._methods, self._tolerance, self._known = methods, tolerance, known or {}
-        self.turns: dict[float, Turn] = {}
-        """By an interval's start, that in which most points crossed it."""
+    def __init__(self, methods: Methods, tolerance: float, turns: dict[float, Turn]) -> None:
+        """``turns`` has, by an interval's start, the one with which to begin. It adds those that it had to find."""
+        self._methods, self._tolerance, self._turns = methods, tolerance, turns
         self._turn, self._least = Turn(), np.zeros(0)
 
     def __call__(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float) -> None:
         fewer = Turn(self._turn.is_implicit, max(_FIRST_ATTEMPTS, self._turn.attempts // _FEWER))
-        widths, before, first = self._widths(state), state.copy(), self._known.get(start, fewer)
+        widths, before, first = self._widths(state), state.copy(), self._turns.get(start, fewer)
         pending, most = np.flatnonzero(np.isfinite(state[0])), 0
         for index in count():
             turn = Turn(first.is_implicit ^ bool(index % 2), first.attempts << index)
@@ -83,21 +82,20 @@ class SwitchingStepper:
             is_whole = len(pending) == len(steps) and not index
             points, lengths = (state, steps) if is_whole else (before[:, pending], steps[pending])
             tolerance = self._tolerance * (_IMPLICIT_SLACK if turn.is_implicit else 1)
-            allowance = Allowance(tolerance * widths, max(tolerance * _RELATIVE, 1e-15))
+            allowance = Allowance(tolerance * widths, max(tolerance * RELATIVE, 1e-15))
             self._methods.integrator(turn, widths).integrate(points, lengths, start, stop, allowance)
             if not is_whole:
                 state[:, pending], steps[pending] = points, lengths
             if (crossed := np.isfinite(points[0]).sum()) > most:
                 self._turn, most = turn, crossed
             pending = pending[np.isnan(points[0])]
-        self.turns[start] = self._turn
+        self._turns.setdefault(start, Turn(self._turn.is_implicit, _ROOM * self._turn.attempts))
 
     def _widths(self, state: np.ndarray) -> np.ndarray:
         """From the quartiles of a few points, which a path that runs away does not move."""
         few = np.sort(state[:, :_SPREAD_POINTS], axis=1)
-        low, high = (
-            np.where(np.isfinite(each), each, 0.0) for each in few[:, [few.shape[1] // 4, -1 - few.shape[1] // 4]].T
-        )
+        quartiles = few.take([few.shape[1] // 4, -1 - few.shape[1] // 4], axis=1)
+        low, high = np.where(np.isfinite(quartiles), quartiles, 0.0).T
         sizes = np.maximum(np.abs(low), np.abs(high))
         if not len(self._least):
             self._least = np.where(sizes > 0, 0.0, _FROM_ZERO * (sizes.max() or 1.0))

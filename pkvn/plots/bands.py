@@ -27,7 +27,9 @@ def draw_quantiles(ax: Any, result: StoredResult) -> dict[str, Any]:
             with np.errstate(all="ignore"):
                 scores = (known - mean[rows]) / std[rows]
             low, high = (mean + std * np.interp(result.time, result.quantile_time, each) for each in scores[::2])
-            ax.scatter(np.tile(result.quantile_time, 3), known.ravel(), 14, colour, "_", linewidths=0.8, zorder=1)
+            ax.scatter(
+                np.tile(result.quantile_time, 3), known.ravel(), 14, colour, marker="_", linewidths=0.8, zorder=1
+            )
         else:
             ax.add_collection(style.thin_line(result.time, median, colour))
         ax.fill_between(result.time, low, high, color=colour, alpha=_SHADE, linewidth=0)

@@ -29,7 +29,7 @@ def _limits(result: StoredResult, name: str, snapshots: Any) -> tuple[float, flo
     spans = []
     for nodes, held in zip(result.snapshot_axes[name][snapshots], np.cumsum(result.marginal(name)[snapshots], axis=1)):
         inside = np.flatnonzero((held > _HIDDEN_TAIL * held[-1]) & (held < (1 - _HIDDEN_TAIL) * held[-1]))
-        inside = inside if len(inside) or not held[-1] else np.flatnonzero(held)[:1]  # all of it lies in one cell
+        inside = inside if len(inside) or not held[-1] else np.arange(len(held))  # all of it lies in one cell
         if len(inside):
             spans.append((nodes[max(inside[0] - 1, 0)], nodes[min(inside[-1] + 2, len(nodes) - 1)]))
     lows, highs = zip(*spans or [(result.axes[name][0], result.axes[name][-1])])

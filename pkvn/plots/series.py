@@ -59,7 +59,7 @@ def per_mode(ax: Any, runs: Runs, comparison: Comparison, statistic: str, label:
     ax.set_ylabel(label)
     deviations = runs[0].std[np.isfinite(runs[0].std)]
     if statistic == "mean":
-        widen(ax, deviations.max(initial=0))
+        widen(ax, float(np.median(deviations)) if len(deviations) else 0.0)
     elif 0 < _WIDE_RANGE * deviations.min(initial=np.inf) < deviations.max(initial=0):
         ax.set_yscale("log")
     else:
@@ -172,7 +172,7 @@ def _scale_of_probability(ax: Any) -> None:
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     held = values[values > 0]
     if not len(held) or held.max() > _SMALL:
-        ax.set_ylim(0, min(1.05, 1.1 * held.max(initial=0) or 1))
+        ax.set_ylim(0, min(1.05, 1.1 * held.max(initial=0) or 3 * max(0.0, ax.dataLim.y1) or 1))  # or a bound
         return
     ax.set_yscale("log", nonpositive="mask")
     ax.set_ylim(max(held.min(), _DEEPEST * held.max()) / 3, 3 * held.max())

@@ -17,6 +17,8 @@ from pkvn.solver.basis import MARGINAL_POINTS
 EDGES = 127
 _FARTHEST_SCORE = 3.1  # of an edge, beyond which the pilot has one path
 _PADDING = 0.25  # of the range of the edges, on each side of a marginal; a Gaussian's then reaches 4.6 deviations
+_BULK_EDGE = 16  # which has 1% beyond it
+_FARTHEST_TAIL = 1.5  # times the range between two such, so that a heavy tail leaves the bulk some cells
 _THINNEST = 1e-12  # of a variable's size: a spread that is only rounding
 _ABOUT_A_VALUE = 0.01  # of its size, on each side: the range of its marginal then
 
@@ -43,10 +45,15 @@ class Bins:
 
     def nodes(self, problem: Problem, row: int) -> np.ndarray:
         """(N, MARGINAL_POINTS): the middles of a marginal's cells."""
-        low, high = self.edges[row][:, [0, -1]].T
+        low, inner_low, inner_high, high = self.edges[row][:, [0, _BULK_EDGE, -1 - _BULK_EDGE, -1]].T
         sizes = np.where(high, np.abs(high), 1.0)
-        least = np.where(high - low > _THINNEST * sizes, 0.0, _ABOUT_A_VALUE * sizes)
-        ends = np.stack([low, high], 1) + np.outer(np.maximum(_PADDING * (high - low), least), [-1, 1])
+        reach = np.where((bulk := inner_high - inner_low) > _THINNEST * sizes, _FARTHEST_TAIL * bulk, np.inf)
+        low, high = np.maximum(low, inner_low - reach), np.minimum(high, inner_high + reach)
+        ends = np.stack([low, high], 1) + np.outer(_PADDING * (high - low), [-1, 1])
+        about_a_value = high[:, None] + np.outer(
+            _ABOUT_A_VALUE * sizes, [-1 - 1 / MARGINAL_POINTS, 1 - 1 / MARGINAL_POINTS]
+        )
+        ends = np.where((high - low > _THINNEST * sizes)[:, None], ends, about_a_value)
         ends[problem.periodic] = problem.box.bounds[problem.periodic]
         return np.asarray(ends[:, :1] + np.diff(ends) * (np.arange(MARGINAL_POINTS) + 0.5) / MARGINAL_POINTS)
 

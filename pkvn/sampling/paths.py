@@ -85,7 +85,7 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
     """A ``size`` that is a power of two keeps the Sobol points balanced."""
     points, weights = _first_points(problem, size, np.random.default_rng([3, *seed]))
     ensemble = ensemble_of(problem.field, points, ErrorNorm.in_widths(problem.frame, problem.start, 0.0), seed=seed)
-    ensemble.stepper = stepper = SwitchingStepper(methods, schedule.tolerance, schedule.turns)
+    ensemble.stepper = SwitchingStepper(methods, schedule.tolerance, schedule.turns)
     ensemble.remove(weights == 0)
     if isinstance(ensemble, NoisyEnsemble):
         ensemble.substep_share = schedule.substep_share
@@ -108,7 +108,6 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
             weighings.append(_weigh(reading, points, log_weights, kept))
             log_weights, kept, done = weighings[-1].after, 1.0 * (kept > 0), done + 1
         yield State(points, log_weights, kept, weighings)
-    schedule.turns = schedule.turns or stepper.turns
 
 
 def _first_points(problem: Problem, size: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

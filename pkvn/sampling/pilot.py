@@ -14,6 +14,7 @@ from pkvn.sampling.paths import Schedule, State, follow
 from pkvn.sampling.sums import scaled
 
 _SIZE = 1024
+_FEWEST = 16
 _CHECKED = 128  # paths, that are followed at two tolerances
 TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12)
 _NOISY_TOLERANCE = 1e-5  # as the splitting is no more exact than that
@@ -39,17 +40,19 @@ def run_pilot(problem: Problem, methods: Methods, times: np.ndarray, samples: in
     share = NoisyEnsemble.substep_share * min(1.0, (_BIAS_SHARE / samples**0.5 / _SPLITTING_BIAS) ** 0.5)
     schedule, shifts = Schedule(times, _NOISY_TOLERANCE, share), np.zeros((len(times), len(problem.field.names)))
     shares = shifts.max(axis=1)
+
+    def size(most: int) -> int:
+        return min(problem.field.affordable(most), max(_FEWEST, 1 << samples.bit_length()))
+
     for coarse, fine in () if problem.field.noise else zip(TOLERANCES, TOLERANCES[1:]):
-        schedule, finer = Schedule(times, coarse, share), Schedule(times, fine, share)
-        both = (
-            follow(problem, methods, each, problem.field.affordable(_CHECKED), seed, _SEED)
-            for each in (schedule, finer)
-        )
+        schedule = Schedule(times, coarse, share)
+        finer = Schedule(times, fine, share, turns=schedule.turns)
+        both = (follow(problem, methods, each, size(_CHECKED), seed, _SEED) for each in (schedule, finer))
         shifts, scales = np.swapaxes([_shift(problem, *pair) for pair in zip(*both, strict=True)], 0, 1)
         scales = np.maximum(scales, _LEAST_SCALE * np.maximum.accumulate(scales))
         if (shares := (shifts / scales).max(axis=1)).max() < _NEGLIGIBLE:
             break
-    states = follow(problem, methods, schedule, problem.field.affordable(_SIZE), seed, _SEED + 1)
+    states = follow(problem, methods, schedule, size(_SIZE), seed, _SEED + 1)
     return Pilot(schedule, Bins.between(*map(np.array, zip(*_places(problem, states)))), shifts, shares)
 
 

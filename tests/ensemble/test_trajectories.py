@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from pkvn.case.schema import Model
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
+from pkvn.ensemble.rosenbrock import Rosenbrock
 from pkvn.ensemble.trajectories import Ensemble
 from pkvn.models.field import build_field
 
@@ -47,3 +49,15 @@ def test_a_blow_up_and_a_stiff_point_are_told_apart_and_spoil_no_other():
 def test_work_can_be_limited_by_count():
     with pytest.raises(TooMuchWork):
         ensemble_of(SPIRAL, POINTS, poll=WorkLimit(20)).advance(2.0)
+
+
+def test_the_implicit_method_is_of_fourth_order():
+    field, errors = build_field(Model(equations=["x' = y + sin(3 t)", "y' = -x^3 - y"]), None), []
+    exact = solve_ivp(lambda t, a: field(a[:, None], t)[:, 0], (0, 1), [1, 0.5], rtol=1e-12, atol=1e-14).y[:, -1:]
+    for step in (1 / 16, 1 / 32):
+        method = Rosenbrock(field, longest_step=step, widths=np.ones(2), has_time=True)
+        method.integrate(
+            state := np.array([[1], [0.5]]), np.array([step]), 0.0, 1.0, lambda error, _: 0 * error[0] + 1e-9
+        )
+        errors.append(np.abs(state - exact).max())
+    assert 3.7 < np.log2(errors[0] / errors[1]) < 4.4

@@ -12,3 +12,13 @@ def test_the_benchmark_runs_every_contender_at_equal_accuracy():
     assert {"mfn, 1", "mfn, 2", "stencil, 2", "untuned MFN, 2", "SciPy, 1", "stream, 1"} <= set(found["ns_per_point"])
     assert {"16^3", "7^5:6"} == set(found["ns_per_point"]["sweep, 2"])
     assert 0 < found["largest_difference"] < 1e-13
+
+
+@pytest.mark.slow
+def test_the_benchmarks_of_noise_and_of_trajectories_reach_their_errors():
+    done = cli("benchmark", "--noise", 1, "--sampling", "kepler", "--rounds", 1, "--json")
+    assert done.returncode == 0, done.stderr
+    found = json.loads(done.stdout)
+    assert found["noise"][0]["error"] <= 0.01
+    assert [row["times"] for row in found["sampling"]] == [1, 100]
+    assert all(max(row["pkvn's error"], row["SciPy's error"]) < 1e-4 for row in found["sampling"])

@@ -1,6 +1,7 @@
-"""Trajectories beside SciPy's ``solve_ivp`` on the stacked system, from the same points to the same error."""
+"""Trajectories beside SciPy's ``solve_ivp`` on the stacked system, from the same points at the same tolerance."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from statistics import median
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -9,14 +10,14 @@ import numpy as np
 
 from pkvn.case.reader import read_case
 from pkvn.ensemble.integrator import no_poll
-from pkvn.ensemble.switching import Methods
+from pkvn.ensemble.switching import RELATIVE, Methods
 from pkvn.problem.definition import sampled_problem
 from pkvn.runtime import startup
 from pkvn.runtime.messages import logger
 from pkvn.sampling.paths import Schedule, follow, series_times
 from pkvn.sampling.pilot import TOLERANCES
 
-_BATCH, _BATCHES = 2048, 16
+_BATCH = 2048
 _FINEST = 1e-13  # of SciPy's tolerances, which gives the truth
 _CHECKED = 128  # paths, on which the errors are measured
 
@@ -29,6 +30,7 @@ class _Model(NamedTuple):
     rates: Callable[..., Sequence[np.ndarray]]
     """As a user of SciPy would write them."""
     methods: tuple[str, ...] = ("RK45", "DOP853")
+    batches: int = 32
 
 
 def _kepler(x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray) -> Sequence[np.ndarray]:
@@ -63,6 +65,7 @@ MODELS = {
         1000,
         _robertson,
         ("LSODA",),
+        2,
     ),
 }
 
@@ -87,32 +90,28 @@ def _compare(model: _Model, is_series: bool, rounds: int) -> dict[str, Any]:
         first = next(states := follow(problem, methods, schedule, _BATCH, 0, batch)).points.copy()
         return first, [state.points for state in states][-1]
 
-    starts, ends = map(np.hstack, zip(*map(ours, range(_BATCHES))))
+    starts = np.hstack([ours(batch)[0] for batch in range(model.batches)])
     truth = _by_scipy(model, starts[:, :_CHECKED], times, model.methods[-1], _FINEST)
 
     def error_of(found: np.ndarray) -> float:
         return float(np.sqrt(np.mean(((found[:, :_CHECKED] - truth) / truth.std(axis=1, keepdims=True)) ** 2)))
 
-    def loosest(method: str) -> float:
-        """Of tolerances a factor of two apart."""
-        tried = (tolerance for tolerance in 1e-3 * 0.5 ** np.arange(33))
-        return next(
-            x for x in tried if error_of(_by_scipy(model, starts[:, :_CHECKED], times, method, x)) <= error_of(ends)
-        )
-
-    contenders: dict[str, Callable[[], object]] = {"pkvn": lambda: list(map(ours, range(_BATCHES)))}
-    for method, tolerance in ((method, loosest(method)) for method in model.methods):
-        contenders[method] = lambda m=method, x=tolerance: _by_scipy(model, starts, times, m, x)  # type: ignore[misc]
-    turns = [[_seconds(work) for work in contenders.values()] for _ in range(rounds)]
-    seconds = dict(zip(contenders, map(median, zip(*turns))))
-    best = min(model.methods, key=seconds.__getitem__)
+    contenders = {method: partial(_by_scipy, model, starts, times, method, TOLERANCES[0]) for method in model.methods}
+    contenders["pkvn"] = partial(lambda: np.hstack([ours(batch)[1] for batch in range(model.batches)]))
+    seconds, errors = {name: list[float]() for name in contenders}, {}
+    for name in [*contenders] * rounds:
+        began = perf_counter()
+        errors[name] = error_of(contenders[name]())
+        seconds[name].append(perf_counter() - began)
+    best = min(model.methods, key=lambda name: median(seconds[name]))
     return {
         "paths": starts.shape[1],
         "times": len(times) - 1,
-        "error": error_of(ends),
-        "pkvn, s": seconds["pkvn"],
+        "pkvn, s": median(seconds["pkvn"]),
         "SciPy's best": best,
-        "SciPy / pkvn": seconds[best] / seconds["pkvn"],
+        "SciPy / pkvn": median(seconds[best]) / median(seconds["pkvn"]),
+        "pkvn's error": errors["pkvn"],
+        "SciPy's error": errors[best],
     }
 
 
@@ -128,12 +127,13 @@ def _by_scipy(model: _Model, points: np.ndarray, times: np.ndarray, method: str,
 
     floors = np.broadcast_to(tolerance * np.array(model.sigma)[:, None], points.shape).ravel(order)
     found = solve_ivp(
-        rates, times[[0, -1]], points.ravel(order), method, times[1:], rtol=tolerance, atol=floors, **band
+        rates,
+        times[[0, -1]],
+        points.ravel(order),
+        method,
+        times[1:],
+        rtol=max(_FINEST, RELATIVE * tolerance),
+        atol=floors,
+        **band,
     )
     return np.asarray(found.y[:, -1].reshape(points.shape, order=order))
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    began = perf_counter()
-    work()
-    return perf_counter() - began
