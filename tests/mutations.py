@@ -27,8 +27,8 @@ MUTATIONS = [
         "0",
         "linear_flow_is_exact and 0-stencil",
     ),
-    ("accuracy/error_estimate.py", "start.cut + unseen", "0", "test_a_uniform_parameter"),
-    ("accuracy/error_estimate.py", "if run.problem.is_steady:", "if True:", "short_pulse"),
+    ("accuracy/error_estimate.py", "math.sqrt(unseen))", "0)", "test_a_uniform_parameter"),
+    ("accuracy/reference.py", "if run.problem.is_steady:", "if True:", "short_pulse"),
     (MONITOR, "elif self._is_sample_due():", "elif False:", "comes_and_goes"),
     (
         MONITOR,
@@ -56,13 +56,13 @@ MUTATIONS = [
     ("accuracy/choice/correction.py", "step / float(", "step + 0 * float(", "too_long_is_shortened"),
     (
         "accuracy/choice/candidate.py",
-        "model.longest_step, field.longest_step]",
-        "model.longest_step]",
+        "        field.longest_step,\n",
+        "",
         "shorter_than_a_pulse",
     ),
     ("accuracy/choice/constraints.py", "None if key in self._open else", "None if True else", "case_sets_is_kept"),
     ("job/setup.py", "decides and run.problem.case.solver.accuracy", "False", "machine_that_is_slow"),
-    ("job/lifecycle.py", "ended[0].monitor.trusted_until", "case.time.end", "simulation_warns"),
+    ("job/lifecycle.py", "ended[0].monitor.trusted_until", "case.time.span", "simulation_warns"),
     ("job/lifecycle.py", "ended[0].monitor.trusted_until", "0.0", "simulation_gets_a_grid"),
     (BEFORE, "if cells.min() < least:", "if False:", "names_the_coarse_axis"),
     (BEFORE, "< ROUGH_START:", "< 9:", "test_a_uniform_parameter"),
@@ -81,7 +81,7 @@ MUTATIONS = [
     (ADVICE, "OUTWARDS * spans + shares * np.diff(bounds)", "OUTWARDS * box.bounds + 0.01", "heavy_tail"),
     (ADVICE, "(is_felt | (np.abs(turns - 1) < 1e-2).any(axis=1))", "True", "position_is_not_taken"),
     (ADVICE, "np.argmax(finer / shape)", "np.argmin(finer / shape)", "names_the_coarse_axis"),
-    (ADVICE, "min(0.5, (target / error) ** 0.25)", "1", "too_long_a_step and fixed"),
+    (ADVICE, "min(0.5, (target / error) ** (1 / problem.order_in_time))", "1", "too_long_a_step and fixed"),
     ("accuracy/tally.py", "STANDARD_ERRORS * self.error", "1e3 * self.error", "ends_with_a_verdict"),
 ]
 

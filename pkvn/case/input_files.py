@@ -13,7 +13,7 @@ _FILE = re.compile(r".*\.(?:csv|tsv|txt|dat|prn|xlsx?)", re.IGNORECASE)  # any o
 
 
 def inline_inputs(given: Any, home: Path, overridden: Container[str]) -> Any:
-    """A file alone gives an input for each of its columns. Paths start as those of a model's arrays do."""
+    """A file alone gives an input for each column of numbers. Paths start as those of a model's arrays do."""
     tables = cache(read_table)
 
     def table_of(keys: dict[str, Any], *parts: str) -> Table:
@@ -25,7 +25,9 @@ def inline_inputs(given: Any, home: Path, overridden: Container[str]) -> Any:
 
     if isinstance(given, str) or (isinstance(given, dict) and "file" in given):
         table = table_of(keys := {"file": given} if isinstance(given, str) else given)
-        return {re.sub(r"\W+", "_", name): _samples(table, name, keys) for name in table.columns if name != "time"}
+        names = [name for name in table.columns if name != "time"]
+        names = list(filter(table.holds_numbers, names)) or names  # the others are labels
+        return {re.sub(r"\W+", "_", name): _samples(table, name, keys) for name in names}
     if not isinstance(given, dict):
         return given
     found = {}

@@ -14,7 +14,8 @@ _DELIMITERS = "\t;,| "  # the first that gives a header with a time and one more
 _MOST_TITLE_LINES = 50
 _UNIT = re.compile(r"(?<=\S)\s+[(\[][^\d()\[\]+][^()\[\]+]*[)\]]$")  # as in "x (m/s)"
 _TIME = re.compile(r"(?:t|times?)(?:_[a-z]{1,3}|\s*[(\[].*[)\]])?", re.IGNORECASE)
-_IGNORED = re.compile(r"|index|id|notes?|comments?", re.IGNORECASE)
+_IGNORED = re.compile(r"|index|id|notes?|comments?|remarks?", re.IGNORECASE)
+_COMMENT = re.compile(r" #(?!N/A|[A-Z][A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #DIV/0!
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a fraction, or thousands
@@ -40,6 +41,9 @@ class Table:
         """By name, but for an index and notes."""
         return {name: j for j, name in enumerate(self.names) if not _IGNORED.fullmatch(name)}
 
+    def holds_numbers(self, name: str) -> bool:
+        return any(_NUMBER.match(_tidied(row.cells[self.names.index(name)]).replace(",", ".")) for row in self.rows)
+
     def text(self, row: Row, column: int) -> str | None:
         """None if the cell is empty, or says that its value is missing."""
         return None if row.cells[column].lower() in _MISSING else row.cells[column]
@@ -61,7 +65,7 @@ def read_table(path: Path) -> Table:
         lines = read_text(path)[0].split("\n")
         first, delimiter, names = _header(path, lines)
         body = [(n, line) for n, line in enumerate(lines, start=1) if n > first and not _is_comment(line)]
-        rows = [Row(n, _cells(line.partition(" #")[0], delimiter)) for n, line in body]
+        rows = [Row(n, _cells(_COMMENT.split(line)[0], delimiter)) for n, line in body]
     except InputError:
         raise
     except (ValueError, csv.Error) as failure:
@@ -103,7 +107,7 @@ def _header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//"))
+    return line.lstrip().startswith(("%", "//")) or bool(_COMMENT.match(" " + line.lstrip()))
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

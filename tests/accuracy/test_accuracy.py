@@ -78,6 +78,7 @@ def test_the_accuracy_is_met_and_both_forms_of_the_choice_repeat_the_run(command
         assert_same_numbers(again, result.summary, 0, ("mean", "std", "p_lost", "l2_error"))
 
 
+@pytest.mark.slow
 def test_a_search_on_three_ranks_and_a_resume_that_does_not_search(monkeypatch):
     first = summary_of(saved(VAN_DER_POL), "--accuracy=0.02", "--out=out", "--set=time.end=1", ranks=3)
     monkeypatch.setattr(lifecycle, "Search", None)
@@ -238,6 +239,7 @@ def test_a_simulation_gets_a_grid_that_holds_and_then_no_warning():
         assert simulation.l2_error() < 0.001
 
 
+@pytest.mark.slow
 def test_the_choice_is_the_same_on_a_machine_that_is_slow_and_short_of_memory(monkeypatch):
     monkeypatch.setattr(planner, "_TARGET_SHARE", 3.0)  # so that the choice includes a correction
     monkeypatch.setattr(planner, "_FINER_TARGETS", ())

@@ -33,6 +33,7 @@ def test_the_estimate_includes_the_jumps_divergence_and_no_more_points_are_advis
 
 
 @pytest.mark.parametrize("field", ["-30 - 10 sign(273 - T)", lambda a: np.where(a < 273, -40.0, -20.0)])
+@pytest.mark.slow
 def test_an_accuracy_names_the_jump_and_does_not_try_again_once_it_is_met(field):
     model = {"field": field} if callable(field) else {"equations": [f"T' = {field}"]}
     times = []

@@ -31,6 +31,7 @@ def rates(inputs, times, text=CSV):
     [
         ("u.csv", CSV, U),
         ({"u": "u.csv"}, CSV, U),
+        ("u.csv", "t,u,status\n0,1,ok\n0.33,-2,ok # checked\n0.5,0.5,\n1,3,late\n", U),
         ({"u": {"file": "u.csv", "column": "w"}}, CSV, W),
         ({"u": "u.csv"}, "Logger 7\nTime (s);Flow rate (l/s)\n1,0;3\n0,5;0,5\n0,4;\n0,33;-2\n0;1\n", U),
         ({"u": {"time": np.array(TIMES), "value": U}}, "", U),
@@ -80,6 +81,7 @@ def test_the_inputs_drive_a_reduced_model_through_its_matrices():
         ("x' = u", "u.csv", "t,u\n0.1,1\n2,2\n", "does not cover the run"),
         ("x' = u", "u.csv", "t,u\n0,1\n0.6,2\n0.4,1\n1,2\n", "line 4: the time 0.4 is out of order"),
         ("x' = u", "u.csv", "t,u\n0,1\n1,2 V\n", "line 3"),
+        ("x' = u", "u.csv", "t,u\n0,1\n#DIV/0!,5\n1,2\n", "line 3: time is '#DIV/0!'"),
         ("x' = v", {"v": "u.csv"}, CSV, "no column 'v'"),
         ("x' = u", "gone.csv", CSV, "cannot read"),
         ("x' = u(t - 1)", "u.csv", CSV, "another time"),

@@ -42,6 +42,7 @@ def test_a_launcher_that_starts_separate_processes_is_found_out():
     assert "belongs to another MPI" in done.stdout
 
 
+@pytest.mark.slow
 def test_under_a_launcher_it_checks_the_job_that_it_is_in():
     status, out, _ = team_command("doctor", "--json", ranks=3)
     found = {finding["topic"]: finding["found"] for finding in json.loads(out)["findings"]}

@@ -76,6 +76,7 @@ def test_an_operator_may_come_after_the_layer():
 
 
 @pytest.mark.parametrize("frame, ranks", [("fixed", 3), ("moving", 1)])
+@pytest.mark.slow
 def test_an_engine_meets_an_accuracy_with_the_answer_of_mfn(frame, ranks):
     case = {**SWINGING, "grid": {"frame": frame}, "solver": {"engine": "taylor"}}
     summary = on_ranks(ranks, "extensions.registered.run", case, {"accuracy": 0.01, "out": "out"})[0]

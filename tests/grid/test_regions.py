@@ -49,6 +49,7 @@ def test_a_tail_of_one_in_a_million_matches_its_exact_value():
     assert pkvn.run(case)["regions"]["tail"] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_questions_do_not_depend_on_the_split_or_the_engine():
     words = (
         *SMALL,

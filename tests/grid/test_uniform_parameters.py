@@ -47,6 +47,7 @@ def test_regions_marginals_and_the_density_keep_to_the_range(grid):
 
 
 @pytest.mark.parametrize("frame", ["moving", pytest.param("fixed", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_tail_that_comes_from_one_end_of_the_range_on_any_rank_count(frame):
     case = {
         "model": {"equations": ["x' = v", "v' = -k sin(x)", "k' = 0"]},

@@ -42,6 +42,7 @@ def test_the_forced_triad_runs_to_where_its_forcing_balances_its_damping():
     assert loss == pytest.approx(np.square(model.noise).sum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_run_ends_once_it_is_steady_and_warns_if_it_never_is():
     case = noisy_case(
         WELL, [1, 0], 0.3, 1000, grid=BOX, time={"step": 0.08, "until_steady": 1e-2}, output={"state": True}

@@ -127,6 +127,7 @@ def test_a_signal_ends_in_a_checkpoint_and_status_75(number, ranks):
     assert Path(f"out/checkpoint-{summary['steps']:08d}.h5").exists()
 
 
+@pytest.mark.slow
 def test_walltime_stops_and_timed_checkpoints_keep_two():
     done = cli("run", *ENDLESS, "--walltime", "5", "--set", "checkpoint.seconds=1e-6", ranks=2)  # at every step
     assert done.returncode == 75
@@ -136,6 +137,7 @@ def test_walltime_stops_and_timed_checkpoints_keep_two():
     assert len(list(Path("out").glob("checkpoint-*"))) == min(2, steps)
 
 
+@pytest.mark.slow
 def test_a_running_job_can_be_plotted_but_not_joined(command):
     process = start("-m", "pkvn", "run", *ENDLESS, "--set", "checkpoint.seconds=0.2")
     try:

@@ -33,6 +33,7 @@ def test_a_guess_at_the_disk_does_not_stop_a_run(command, monkeypatch):
 
 
 @pytest.mark.parametrize("ranks, how", [(2, "signal"), (None, "time limit")])
+@pytest.mark.slow
 def test_the_estimate_shows_that_it_runs_and_can_be_stopped(ranks, how):
     words = ("run", *SMALL, "--out", "out", "--json", *["--walltime=12"] * (how == "time limit"))
     process = start("-c", WITH_SLOW_TRAJECTORIES, *words, ranks=ranks)

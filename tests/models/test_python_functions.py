@@ -28,7 +28,7 @@ def case_of(field, initial=None, variables=("x", "v"), end=0.2):
 
 
 @pytest.mark.parametrize(
-    "name", ["sum", "if", *(pytest.param(name, marks=pytest.mark.slow) for name in ("norm", "max", "matrix", "math"))]
+    "name", ["if", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sum", "norm", "max", "matrix", "math"))]
 )
 def test_a_field_for_one_state_gives_scipys_answer_with_a_note_of_the_cost(name):
     summary = pkvn.run(case_of(FOR_ONE_STATE[name]), accuracy=0.05)

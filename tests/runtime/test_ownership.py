@@ -5,6 +5,7 @@ WAYS = ["in_a_callback", "in_its_block", "dropped", "refused_late", "on_its_own_
 
 
 @pytest.mark.parametrize("way, engine", [*zip(WAYS, ["mfn"] * 5), ("in_a_callback", "stencil")])
+@pytest.mark.slow
 def test_memory_and_communicators_stay_flat_over_a_sweep_that_fails(way, engine):
     for vectors, communicators in on_ranks(2, "programs.failing_sweep.growth", way, engine):
         assert vectors < 1  # a run holds 5 with the stencil engine, and 30 with mfn

@@ -31,6 +31,7 @@ def test_random_problems_lie_within_their_errors(seed):
     assert max(each.max() for each in distances.values()) < 4
 
 
+@pytest.mark.slow
 def test_the_standard_errors_are_the_scatter_between_seeds():
     case = few_times(["dx = -x dt + 0.5 dW"], [1], 0.3, 0.2, regions={"up": "x > 1"}, observables={"square": "x^2"})
     found = []
@@ -45,7 +46,7 @@ def test_the_standard_errors_are_the_scatter_between_seeds():
     np.testing.assert_allclose(values.std(axis=0, ddof=1), errors.mean(axis=0), rtol=0.4)
 
 
-@pytest.mark.parametrize("as_function", [False, True])
+@pytest.mark.parametrize("as_function", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_stiff_model_takes_the_implicit_method(as_function):
     def rates(t, a):
         first, second = 1e4 * a[1] * a[2] - 0.04 * (1 + t / 4e3) * a[0], 3e7 * a[1] ** 2

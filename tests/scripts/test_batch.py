@@ -40,6 +40,7 @@ def slurm(launcher, *words):
     "launcher, number",
     [*((launcher, signal.SIGUSR1) for launcher in LAUNCHERS), ("loses the status", signal.SIGTERM)],
 )
+@pytest.mark.slow
 def test_slurm_requeues_a_warned_job_whatever_the_launcher_does(launcher, number):
     job = slurm(launcher, "--set", "time.end=10000")
     wait_for(Path("runs/slurm-7/result.h5").exists, job)
@@ -50,6 +51,7 @@ def test_slurm_requeues_a_warned_job_whatever_the_launcher_does(launcher, number
     assert [path.read_text() for path in Path().glob("asked")] == ["requeue 7\n"] * (number == signal.SIGUSR1)
 
 
+@pytest.mark.slow
 def test_slurm_decides_from_this_jobs_summary_and_not_an_earlier_one():
     def leg(launcher, *words):
         return finish(slurm(launcher, "--out", "my run", *words)).returncode, Path("asked").read_text().count("requeue")
@@ -59,6 +61,7 @@ def test_slurm_decides_from_this_jobs_summary_and_not_an_earlier_one():
     assert leg("loses the status") == (0, 1)
 
 
+@pytest.mark.slow
 def test_the_pbs_script_submits_its_successor_when_time_runs_out(tmp_path):
     stand_in("qsub", 'echo "$* $OUT" >"$OUT/submitted"')
     listing = "    queue = long\n    Resource_List.ncpus = 8\n    Resource_List.select = 4:ncpus=2:mpi\n\tprocs=2"

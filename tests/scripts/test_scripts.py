@@ -56,6 +56,7 @@ def test_the_documented_install_from_a_git_url_works_first_time(tmp_path):
 
 
 @from_our_environment
+@pytest.mark.slow
 def test_run_script_works_from_any_folder_and_turns_ctrl_c_into_a_checkpoint():
     words = [
         ROOT / "scripts" / "run.sh",

@@ -83,6 +83,7 @@ def test_single_precision_does_not_show_in_a_frame(monkeypatch):
     assert np.abs(final_psi(case, {"solver.engine": "stencil"})[0] - expected).max() < 1e-14
 
 
+@pytest.mark.slow
 def test_five_modes_give_marginals_and_regions_from_nine_points_an_axis():
     regions = {"tail": "a2 < LOW", "slanted": "a1 + a3 + a4 + a5 > HIGH", "corner": "a1 > 0.9 and a4 > EDGE"}
     settings = {"grid": {"frame": "moving", "points": 9, "order": "spectral"}, "time": {"step": 0.25, "end": 2.0}}
@@ -238,6 +239,7 @@ def test_a_run_that_loses_the_density_ends_early_and_says_from_when(command, equ
     assert pkvn.load("out").time[-1] == summary["time"]
 
 
+@pytest.mark.slow
 def test_the_other_commands_understand_the_frame_or_say_that_they_do_not(command):
     small = ("driven-oscillator", "--set=grid.points=16", "--set=time.end=0.5", "--set=regions={}")
     assert "moves with the density" in command("plan", *small)[1]
