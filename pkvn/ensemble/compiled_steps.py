@@ -5,7 +5,7 @@ A few vectors of points cross the whole interval together, so their stages never
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ from pkvn.runtime.jit.builder import Kernel, Operand, Value
 _SLOTS = 12  # for each variable: the stages, of which the last may hold a trial point instead
 _MOST_OPERATIONS = 4000  # times lanes; a wider vector hides each stage's latency, but takes longer to compile
 _ATTEMPTS_BETWEEN_POLLS = 2**25  # of all points: under a second
+_STALL_ATTEMPTS = 64  # in which a stalled point stays
+_STALL_ERRORS = 1e3  # within this many of a step's errors, where a smooth path goes further in one step
+_STALL_SHARE = 1e-5  # and adds no more than this to its time
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class CompiledIntegrator(Integrator):
     """Forwards only, and within an `Allowance`."""
 
     kernel: StepKernel = field(kw_only=True)
+    is_implicit: bool = field(kw_only=True)
+    """Stiffness then stalls no point. One that is stalled all the same chatters about a pole, and is given up."""
 
     def _batch(self, rows: int) -> int:
         return max(self.kernel.lanes, _ATTEMPTS_BETWEEN_POLLS // self.most_attempts)
@@ -58,7 +63,14 @@ class CompiledIntegrator(Integrator):
         rows[:modes, :count], rows[modes, :count], rows[-1, :count] = state, steps, span * np.isfinite(state[0])
         settings = stop, *self.breaks.within(start, stop), self.longest_step, self.shortest_step * span, size.relative
         numbers, scratch = np.concatenate([size.absolute, settings]), aligned(_SLOTS * modes * lanes)
-        function(rows.ctypes.data, numbers.ctypes.data, scratch.ctypes.data, rows.shape[1], self._attempts_over(span))
+        attempt = partial(function, rows.ctypes.data, numbers.ctypes.data, scratch.ctypes.data, rows.shape[1])
+        attempt(half := max(1, self._attempts_over(span) // 2))
+        if (rows[-1] > 0).any():
+            before = rows.copy()
+            attempt(half)
+            if self.is_implicit and half >= _STALL_ATTEMPTS:
+                has_stayed = size(rows[:modes] - before[:modes], rows[:modes]) < _STALL_ERRORS
+                rows[-1, has_stayed & (before[-1] - rows[-1] < _STALL_SHARE * (span - rows[-1])) & (rows[-1] > 0)] = -1
         state[...], steps[...], left = rows[:modes, :count], rows[modes, :count], rows[-1, :count]
         if left.any():
             state[:, left > 0], state[:, left < 0] = np.nan, np.inf
@@ -133,7 +145,9 @@ def compile_steps(
                 k.write(point, k.select(">", passed, k.zero, value, before))
             k.write(steps, step := k.select(">", left, k.zero, k.mul(taken, _factor(k, excess, order)), step))
             left = k.sub(left, k.mul(passed, taken))
-            left = k.select(">", left, k.zero, k.select("<", step, shortest, k.splat(-1.0), left), left)
+            left = k.select(
+                ">", left, k.zero, k.select("<", step, _least(k, shortest, taken), k.splat(-1.0), left), left
+            )
             k.write(lefts, left)
             k.write(going, k.across(_most(k, k.zero, left)))
     return StepKernel(k.compile(), lanes)

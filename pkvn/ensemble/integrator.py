@@ -124,7 +124,7 @@ class EmbeddedPair(Integrator):
             excess = size(error, trial)
             passed = excess <= 1
             step = taken * np.fmin(np.fmax(SAFETY * excess ** (-1 / self.error_order), LEAST_FACTOR), MOST_FACTOR)
-            gone = step < self.shortest_step * span
+            gone = step < np.minimum(self.shortest_step * span, taken)  # one that grows only follows a short interval
             if (is_far := excess == np.inf).any():  # until its first step has passed, a stiff point overshoots too
                 gone |= is_far & (taken < _RUNAWAY_STEP * span) & ((left < span) | (steps[active] < np.inf))
             if self.in_lockstep:

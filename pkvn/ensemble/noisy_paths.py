@@ -5,6 +5,7 @@ of second order in the substep.
 """
 
 import math
+from bisect import bisect_right
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pkvn.models.field import Field
 _LEAST_TOLERANCE = 1e-4  # of the drift's steps, as the splitting is no more exact than that
 MOST_SUBSTEPS = 2000
 """Between two times that are asked for."""
+_SHARE_OF_A_CELL = 0.1  # the ``substep_share`` whose error is that of one of the noise's cells, typically
 _RATE_PROBES = 32
 _SPREAD_PROBES = 256
 _SERVED_SHARE = 0.9  # of the probes; the others may have met a jump or a pole
@@ -62,9 +64,13 @@ class NoisyEnsemble(Ensemble):
             self._substep(self.next_stop(time, shortest), norm)
 
     def next_stop(self, time: float, shortest: float = 0.0) -> float:
-        time = min(time, self._field.breaks.next_jump(self.time))
+        time, cells = min(time, self._field.breaks.next_jump(self.time)), self._field.noise_cells
         with np.errstate(all="ignore"):
-            count = math.ceil((left := time - self.time) / max(shortest, self.longest_substep()))
+            longest = max(shortest, self.longest_substep())
+        if 0 < (cell := bisect_right(cells, self.time + 1e-12 * time)) < len(cells):
+            time = cells[cell] if cells[cell] < time * (1 - 1e-12) else time
+            longest = min(longest, (cells[cell] - cells[cell - 1]) * self.substep_share / _SHARE_OF_A_CELL)
+        count = math.ceil((left := time - self.time) / longest)
         return time if count <= 1 else self.time + left / count
 
     def step_to(self, stop: float) -> None:

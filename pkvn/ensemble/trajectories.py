@@ -10,8 +10,7 @@ from pkvn.ensemble.integrator import DormandPrince, Poll, no_poll
 from pkvn.models.compiled import Rates
 from pkvn.models.field import Field
 
-THIN_JUMP = 1e-3
-"""Of the start's width: too thin to change a result, and wide enough for the steps to see it."""
+_JUMP_WIDTH = 1e-3  # of the start's: too thin to change a result, and wide enough for the steps to see it
 
 
 class Ensemble:
@@ -31,7 +30,7 @@ class Ensemble:
         time: float = 0.0,
     ) -> None:
         self.time, self.weights = time, np.ones(points.shape[1]) if weights is None else weights
-        self._field, self._norm, self._poll, self._modes = field.smoothed(THIN_JUMP), norm, poll, len(points)
+        self._field, self._norm, self._poll, self._modes = field.smoothed(_JUMP_WIDTH), norm, poll, len(points)
         self._state, self._steps = np.array(points, dtype=float), np.full(points.shape[1], np.inf)
         self._rates: Rates = self._field
         self._has_waves = False

@@ -52,7 +52,9 @@ def breaks_in(formulas: Iterable[Node], time: Time) -> Breaks:
     if not ((signals or switches) and time.span):
         return NO_BREAKS
     jumps = _tidied([*(each.jumps for each in signals), *(_flips(each, time) for each in switches)], time)
-    corners = _tidied([each.corners for each in signals], time)
+    corners = np.array(_tidied([each.corners for each in signals], time))
+    beyond = np.append(jumps, inf)[np.searchsorted(jumps, corners - _NEAREST * time.span)]
+    corners = corners[beyond > corners + _NEAREST * time.span].tolist()
     return Breaks(jumps, tuple(sorted({*jumps, *corners})), 2e-14 * (abs(time.origin) + time.span))
 
 

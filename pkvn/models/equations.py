@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from pkvn.case.schema import MOST_MODES
@@ -75,10 +75,10 @@ class Definition(NamedTuple):
     arguments: tuple[str, ...] = ()
 
 
-def read_equations(lines: Sequence[str]) -> tuple[list[Equation], list[Definition]]:
+def read_equations(lines: Sequence[str], parameters: Iterable[str]) -> tuple[list[Equation], list[Definition]]:
     found, places, definitions = dict[str, Equation](), dict[str, tuple[str, int]](), list[Definition]()
     statements = [(key, _without_eq(text), remainders) for key, text, remainders in _statements(lines)]
-    used = {word for _, text, _ in statements for word in _names_after(text, text.find("=") + 1)}
+    used = {word for _, text, _ in statements for word in _names_after(text, text.find("=") + 1)} - {*parameters}
     for key, text, remainders in statements:
         if definition := _definition(key, text, remainders, used):
             definitions.append(definition)
@@ -171,7 +171,7 @@ def _definition(key: str, text: str, remainders: tuple[str, ...], used: set[str]
         return None
     if rate := _first_order(left):
         has_differentials = any(word == "dt" or WIENER.fullmatch(word) for word in _names_after(text, start))
-        is_term = normal(match[1]) in used and not has_differentials and text[start:].strip() != "0"
+        is_term = normal(match[1]) in used and not has_differentials
         if not (rate.re is _DIFFERENTIAL and is_term):
             return None
     arguments = tuple(normal(word.strip()) for word in match[2].split(",")) if match[2] else ()

@@ -54,6 +54,8 @@ class Field:
     """With the state, if the start's trajectories meet one."""
     noise: tuple["Field", ...] = ()
     """The field b_k of each Wiener process."""
+    noise_cells: tuple[float, ...] = ()
+    """The ends of intervals that are short enough for how the noise changes with t, if it does."""
     calculus: str | None = None
     """In which the noise was written, if that matters."""
     written: tuple[Node, ...] | None = None
@@ -239,7 +241,7 @@ def _names(model: Model, modes: int) -> tuple[str, ...]:
 
 
 def _from_equations(model: Model, time: Time) -> Field:
-    equations, doubts = read_equations(model.equations or ())[0], list[str]()
+    equations, doubts = read_equations(model.equations or (), model.parameters)[0], list[str]()
     names = tuple(equation.name for equation in equations)
     table, rows = symbols(names, model, time), []
     for equation in equations:

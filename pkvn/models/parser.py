@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import replace
 from typing import NoReturn, TypeVar
 
@@ -19,7 +19,7 @@ MAX_TERMS = 10_000
 MAX_SIZE = 50_000
 _MOST_LEVELS = 150  # of a tree with its terms put in; Python's recursion allows several times that
 CLOCK = "<t>"
-"""Among the names, what t stands for if the run does not start at 0."""
+"""Among the names, what t stands for. Without it, t counts from 0."""
 HELPER = "helper"
 """The operation of a name that takes arguments. Its own are its formula, and what stands in that for each of them."""
 _EXPONENT = re.compile(r"([dDf])([-+−]?)([0-9]+)(?![\w.])")  # Fortran's and MATLAB's, and Julia's
@@ -63,6 +63,15 @@ def parse(
             "Use smaller powers."
         )
     return node
+
+
+def names_in(text: str, start: int, known: Container[str], exact: bool) -> Iterator[str]:
+    """Those that `parse` may look up: as they stand, and unless ``exact``, with an index or as a rate."""
+    for token in (token for token in tokenize(text, start) if token.kind == "name"):
+        yield token.text
+        if not exact and token.text not in known and (index := _INDEX.match(text, token.end)):
+            yield token.text + (index[1] or index[2])
+        yield from () if exact else (rate_name(name, order) for name, order, _ in rate_at(text, token.position))
 
 
 def _expanded_size(node: Node) -> tuple[int, int]:

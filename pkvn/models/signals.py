@@ -19,7 +19,7 @@ class Signal:
     """Just after each time."""
     slopes: np.ndarray
     jumps: np.ndarray
-    """The times at which it does."""
+    """The times at which it jumps."""
 
     @classmethod
     def through(cls, name: str, samples: Samples) -> "Signal":

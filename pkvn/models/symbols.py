@@ -9,9 +9,9 @@ from pkvn.case.schema import MOST_MODES, Model, Samples, Time
 from pkvn.errors import InputError
 from pkvn.models.equations import Definition, check_comments, read_equations
 from pkvn.models.expression import Node, axis, number
-from pkvn.models.parser import CLOCK, HELPER, MAX_LENGTH, parse
+from pkvn.models.parser import CLOCK, HELPER, MAX_LENGTH, names_in, parse
 from pkvn.models.signals import Signal
-from pkvn.models.tokens import NAME, normal, spelt_out, tokenize
+from pkvn.models.tokens import NAME, normal, spelt_out
 
 FROM_ZERO = Time(end=0)
 _PARAMETERS, _INPUTS = "model.parameters", "model.inputs"
@@ -29,7 +29,7 @@ def symbols(
         if name in homes:
             raise InputError(f"'{name}' is both {homes[name]} and in {home}; rename one of them.")
         homes[name] = f"in {home}"
-        table[name] = meaning if isinstance(meaning, Node) else number(1)  # a text's is set before it is used
+        table[name] = meaning if isinstance(meaning, Node) else number(1)  # until its text has been parsed
         if isinstance(meaning, Definition):
             definitions[name] = meaning
 
@@ -43,7 +43,7 @@ def symbols(
             add(name, _INPUTS, Definition(f"{_INPUTS}.{name}", name, given))
         else:
             add(name, _INPUTS, Node("input", (clock,), signal=Signal.through(name, given)))
-    for term in read_equations(model.equations)[1] if model.equations else ():
+    for term in read_equations(model.equations, model.parameters)[1] if model.equations else ():
         add(term.name, term.key, term)
     for definition in _in_order(definitions, table):
         table[definition.name] = _meaning(definition, table, doubts)
@@ -62,7 +62,7 @@ def _in_order(definitions: Mapping[str, Definition], table: Mapping[str, Node]) 
     spellings = {spelt_out(name): name for name in definitions}
 
     def mentioned(each: Definition) -> set[str]:
-        words = {token.text for token in tokenize(each.text[:MAX_LENGTH], each.start) if token.kind == "name"}
+        words = set(names_in(each.text[:MAX_LENGTH], each.start, table, exact=each.key.startswith(_PARAMETERS)))
         return {word if word in table else spellings.get(spelt_out(word), word) for word in words - {*each.arguments}}
 
     try:

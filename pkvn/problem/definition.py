@@ -20,7 +20,7 @@ from pkvn.models.field import Field, build_field, calibrated, still_and_flat
 from pkvn.models.initial import bounds_of, build_density, build_mixture, modes_of
 from pkvn.models.noise import with_noise
 from pkvn.models.parser import parse
-from pkvn.models.pulses import longest_safe_step
+from pkvn.models.pulses import longest_safe_step, noise_cells
 from pkvn.models.readings import Readings, readings_of
 from pkvn.models.starts import Mixture, Start
 from pkvn.models.symbols import symbols
@@ -198,7 +198,12 @@ def any_model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, St
     if case.model.inputs and not any(formula.has_time for formula in formulas):
         doubts.append("the model does not use model.inputs; name them in its equations, or give it an input_matrix.")
     longest = longest_safe_step(field, start, case.time.span)
-    field = replace(field, longest_step=longest, breaks=breaks_in(formulas, case.time))
+    field = replace(
+        field,
+        longest_step=longest,
+        breaks=breaks_in(formulas, case.time),
+        noise_cells=noise_cells(field, start, case.time.span),
+    )
     if case.time.until_steady and field.varies_in_time(start.mean + start.widths, case.time.span):
         raise InputError("a model that depends on t has no steady density; remove time.until_steady.")
     return with_its_jump(field, start, case.time.span), start

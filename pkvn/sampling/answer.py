@@ -60,7 +60,7 @@ class Answer:
 
     def quantiles(self, levels: np.ndarray = LEVELS) -> np.ndarray:
         """(times, N, levels)."""
-        masses, (lows, highs) = self._totals["histograms"].means, self.tallies.extremes.swapaxes(0, 1) * [[[-1]], [[1]]]
+        masses, lows, highs = self._totals["histograms"].means, self.tallies.lows, self.tallies.highs
         found = np.full((*lows.shape, len(levels)), np.nan)
         for row, mode in np.argwhere(np.isfinite(masses.sum(axis=2) + lows)):
             low, high, least = lows[row, mode], highs[row, mode], 0.5 / max(2.0, self.effective[row])
@@ -89,7 +89,7 @@ class Answer:
 
     @property
     def has_poor_bins(self) -> bool:
-        """As where readings have moved the density to where the pilot had few paths."""
+        """Where weights have moved the density to where the pilot had few paths. With even weights it has enough."""
         mean, std = self.series["mean"], self.series["std"]
         is_held = (self.effective > FEWEST_EFFECTIVE) & (self.effective < self.tallies.samples / 2)
         has_width = np.diff(self.bins.edges, prepend=-np.inf, append=np.inf) > _ROUNDING * np.abs(mean)[..., None]
@@ -131,14 +131,15 @@ class Answer:
     def _complete(self) -> None:
         """With what the tally's own estimates lack."""
         series, errors, weights = self.series, self.errors, self._totals["weights"]
-        lows, highs = self.tallies.extremes.swapaxes(0, 1)
-        series["std"] = np.where(-lows == highs, 0.0, series["std"])
+        series["std"] = np.where(self.tallies.lows == self.tallies.highs, 0.0, series["std"])
         errors["std"] = np.where(series["std"] == 0, 0.0, errors["std"])
         self._sampling_errors = dict(errors)
         largest = np.fmax.accumulate(np.abs(series["mean"]))
         least = np.fmax(_LEAST_ERROR * series["std"], _LEAST_FADED * (largest - np.abs(series["mean"])))
+        shifts, of_observables = np.split(self.pilot.shifts, [len(self.problem.field.names)], axis=1)
+        errors["observables"] = np.hypot(errors["observables"], of_observables)
         for key in ("mean", "std"):
-            errors[key] = np.hypot(errors[key], self.pilot.shifts * (series[key] != 0)).clip(least)
+            errors[key] = np.hypot(errors[key], shifts * (series[key] != 0)).clip(least)
         # Batches that agree to the last path, as in one dimension they may, still miss what lies between their paths.
         for key in ("regions", "p_lost"):
             bound = self.upper_bound.reshape(-1, *[1] * (series[key].ndim - 1))

@@ -6,8 +6,9 @@ A batch is seeded by its number, and rank 0 adds them up in that order, so the r
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from pkvn import text
 from pkvn.accuracy.paths import FEWEST_EFFECTIVE
@@ -67,24 +68,42 @@ class Sampled:
     """The samples that the accuracy would take, if that is more than were followed; otherwise 0."""
 
 
+class _Review(NamedTuple):
+    """What a pass tells the next."""
+
+    error: float
+    """The largest standard error, over its own deviation."""
+    effective: float
+    """The fewest paths in effect."""
+    has_poor_bins: bool
+    bins: Bins
+
+    @classmethod
+    def of(cls, answer: Answer | None) -> "_Review":
+        assert answer
+        return cls(float(answer.error_shares.max()), answer.effective.min(), answer.has_poor_bins, answer.better_bins())
+
+    def growth_for(self, accuracy: float) -> float:
+        """Of the samples, if the errors fall as those of random points do."""
+        return max((self.error / accuracy) ** 2, 2 * FEWEST_EFFECTIVE / max(0.1, self.effective))
+
+
 class Sampler:
     def __init__(self, problem: Problem, request: Request, comm: Any, stop: StopRequest, log: JobLog) -> None:
         self._problem, self._request, self._comm, self._stop, self._log = problem, request, comm, stop, log
         self._times, self._spoke = series_times(problem), perf_counter()
-        with together(comm):
-            self._methods = Methods(problem.field, self._poll)
+        self._methods = Methods(problem.field, self._poll)
 
     def run(self) -> Sampled:
         """In passes, each of which starts afresh with more paths or with better bins."""
-        problem, (samples, accuracy) = self._problem, (self._request.samples, self._request.accuracy)
-        wanted = samples or (_FIRST_SAMPLES if accuracy else problem.field.affordable(DEFAULT_SAMPLES))
-        size = min(wanted, problem.field.affordable(_FIRST_SAMPLES)) if accuracy or problem.readings else wanted
-        pilot = on_root(
-            self._comm, lambda: self._pilot(min(_MOST_SAMPLES, round(accuracy**-2)) if accuracy else wanted)
-        )
-        bins, answer, rebinnings, share = pilot.bins, None, 0, math.inf
+        accuracy, affordable = self._request.accuracy, self._problem.field.affordable
+        wanted = self._request.samples or affordable(DEFAULT_SAMPLES)
+        samples = min(wanted, affordable(_FIRST_SAMPLES)) if accuracy or self._problem.readings else wanted
+        likely = min(_MOST_SAMPLES, round(accuracy**-2)) if accuracy else wanted
+        pilot = on_root(self._comm, lambda: self._pilot(likely))
+        review, answer, rebinnings = _Review(math.inf, 0.0, False, pilot.bins), None, 0
         while True:
-            found, is_stopped = self._pass(pilot, bins, size)
+            found, is_stopped = self._pass(pilot, review.bins, samples)
             if found and not (answer and is_stopped and found.tallies.samples < answer.tallies.samples):
                 answer = found
             if self._comm.bcast(answer is None):
@@ -93,22 +112,19 @@ class Sampler:
                 )
             if is_stopped:
                 return Sampled(answer, True, 0.0)
-            before, (share, effective, is_poor, bins) = share, on_root(self._comm, lambda: _review(answer))  # noqa: B023
-            needed = size * max((share / accuracy) ** 2, 2 * FEWEST_EFFECTIVE / effective) if accuracy else wanted
-            is_hopeless = needed > _MOST_GROWTH * _MOST_SAMPLES or size >= _MOST_SAMPLES or share > before
-            if needed > size and not (accuracy and is_hopeless and size >= DEFAULT_SAMPLES):
-                size = (
-                    min(math.ceil(max(2 * size, _ROOM * needed)), _MOST_GROWTH * size, _MOST_SAMPLES)
-                    if accuracy
-                    else wanted
-                )
-            elif is_poor and rebinnings < _MOST_REBINNINGS:
-                rebinnings, share = rebinnings + 1, math.inf
+            last_error, review = review.error, on_root(self._comm, partial(_Review.of, answer))
+            needed = samples * review.growth_for(accuracy) if accuracy else wanted
+            following = _next_samples(samples, needed, has_improved=review.error < last_error) if accuracy else wanted
+            if following > samples:
+                samples = following
+            elif review.has_poor_bins and rebinnings < _MOST_REBINNINGS:
+                rebinnings += 1
             else:
-                return Sampled(answer, False, needed * (needed > size))
+                return Sampled(answer, False, needed * (needed > samples))
 
     def _pilot(self, samples: int) -> Pilot:
         with suppress(_Stopped):
+            self._log.note("choosing the steps with a small ensemble")
             return run_pilot(self._problem, self._methods, self._times, samples, self._request.seed)
         raise RunError("it was stopped before its first paths had been followed; allow more time, or lower time.end.")
 
@@ -151,12 +167,9 @@ class Sampler:
             self._log.note(f"batch {done}/{count}: {text.duration((now - began) * (count - done) / done)} left")
 
 
-def _review(answer: Answer | None) -> tuple[float, float, bool, Bins]:
-    """The largest error over its deviation, the fewest effective paths, whether the bins were poor, and better ones."""
-    assert answer
-    return (
-        float(answer.error_shares.max()),
-        max(0.1, answer.effective.min()),
-        answer.has_poor_bins,
-        answer.better_bins(),
-    )
+def _next_samples(samples: int, needed: float, has_improved: bool) -> int:
+    """For an accuracy. No more than now if that is met, or is hopeless."""
+    is_hopeless = needed > _MOST_GROWTH * _MOST_SAMPLES or not has_improved
+    if needed <= samples or is_hopeless:
+        return max(samples, DEFAULT_SAMPLES * (needed > samples))
+    return min(math.ceil(max(2 * samples, _ROOM * needed)), _MOST_GROWTH * samples, _MOST_SAMPLES)

@@ -50,11 +50,12 @@ def _first_time(answer: Answer, where: np.ndarray) -> str:
 
 def _about_lost_paths(answer: Answer) -> Iterator[RunWarning]:
     fates = "blow up, or leave the region where the model is defined", "need more steps than can be taken"
+    counted = "They count as P_lost" + " until a reading rules them out" * bool(answer.problem.readings)
     for counts, fate in zip(answer.tallies.lost.T, fates):
         if counts[-1]:
             yield RunWarning(
                 f"{counts[-1]:,} of the {answer.tallies.samples:,} paths {fate}, the first by "
-                f"{_first_time(answer, counts > 0)}. They count as P_lost, and the moments describe only the others.",
+                f"{_first_time(answer, counts > 0)}. {counted}, and the moments describe only the others.",
                 code="paths-lost",
             )
 
@@ -136,7 +137,7 @@ def _about_questions(answer: Answer) -> Iterator[RunWarning]:
 
 
 def _about_the_box(answer: Answer) -> Iterator[RunWarning]:
-    """One that was placed by hand may be meant to absorb."""
+    """Bounds that were given by hand may be meant to absorb, which trajectories do not."""
     problem, grid = answer.problem, answer.problem.case.grid
     if grid.frame == "fixed" and not isinstance(grid.bounds, str):
         low, high = bounds_of(grid.bounds, "grid.bounds", problem.field.names).T

@@ -63,6 +63,8 @@ class State(NamedTuple):
     log_weights: np.ndarray
     survival: np.ndarray
     weighings: list[Weighing]
+    least_widths: np.ndarray
+    """Against which the last interval's steps were judged; empty at the start."""
 
 
 def series_times(problem: Problem) -> np.ndarray:
@@ -85,7 +87,7 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
     """A ``size`` that is a power of two keeps the Sobol points balanced."""
     points, weights = _first_points(problem, size, np.random.default_rng([3, *seed]))
     ensemble = ensemble_of(problem.field, points, ErrorNorm.in_widths(problem.frame, problem.start, 0.0), seed=seed)
-    ensemble.stepper = SwitchingStepper(methods, schedule.tolerance, schedule.turns)
+    ensemble.stepper = stepper = SwitchingStepper(methods, schedule.tolerance, schedule.turns)
     ensemble.remove(weights == 0)
     if isinstance(ensemble, NoisyEnsemble):
         ensemble.substep_share = schedule.substep_share
@@ -94,7 +96,9 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
         log_weights = np.log(weights)
     for index, (start, stop) in enumerate(pairwise([0.0, *schedule.times.tolist()]), start=-1):
         if index == len(schedule.stops):
-            schedule.stops.append(_find_stops(ensemble, stop))
+            schedule.stops.append(
+                _find_stops(ensemble, stop, not (problem.field.noise_cells or problem.field.breaks.jumps))
+            )
             if _is_starved(ensemble, stop - start):
                 schedule.too_coarse_from = min(schedule.too_coarse_from, start)
         elif index >= 0:
@@ -107,7 +111,7 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
         for reading in problem.readings.due(done, stop):
             weighings.append(_weigh(reading, points, log_weights, kept))
             log_weights, kept, done = weighings[-1].after, 1.0 * (kept > 0), done + 1
-        yield State(points, log_weights, kept, weighings)
+        yield State(points, log_weights, kept, weighings, stepper.scales.least)
 
 
 def _first_points(problem: Problem, size: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -120,12 +124,15 @@ def _first_points(problem: Problem, size: int, random: np.random.Generator) -> t
     return problem.start.place(ndtri(cube), choices)
 
 
-def _find_stops(ensemble: Ensemble, stop: float) -> list[float]:
-    """It goes there. Finding a substep's length costs more than taking it, so many in a row share one."""
+def _find_stops(ensemble: Ensemble, stop: float, may_repeat: bool) -> list[float]:
+    """Takes the ensemble to ``stop``, and returns the ends of its substeps.
+
+    Finding one's length costs more than taking it, so many in a row share a length, if nothing depends on t.
+    """
     found, shortest = list[float](), (stop - ensemble.time) / MOST_SUBSTEPS
     while (now := ensemble.time) < stop:
         length = (first := ensemble.next_stop(stop, shortest)) - now
-        repeats = min(len(found) // _REPEATS_FROM, int((stop - first) / length) - 1)
+        repeats = min(len(found) // _REPEATS_FROM, int((stop - first) / length) - 1) * may_repeat
         for each in [first, *(first + length * (index + 1) for index in range(repeats))]:
             ensemble.step_to(each)
             found.append(each)

@@ -30,7 +30,7 @@ class Pilot:
     schedule: Schedule
     bins: Bins
     shifts: np.ndarray
-    """(times, N): how far the error of the steps moves the paths."""
+    """By time, how far the error of the steps moves the mean of each variable, and then each observable."""
     shares: np.ndarray
     """By time, the largest of those over its variable's scale."""
 
@@ -38,7 +38,8 @@ class Pilot:
 def run_pilot(problem: Problem, methods: Methods, times: np.ndarray, samples: int, seed: int) -> Pilot:
     """For an ensemble of about this many samples."""
     share = NoisyEnsemble.substep_share * min(1.0, (_BIAS_SHARE / samples**0.5 / _SPLITTING_BIAS) ** 0.5)
-    schedule, shifts = Schedule(times, _NOISY_TOLERANCE, share), np.zeros((len(times), len(problem.field.names)))
+    modes, schedule = len(problem.field.names), Schedule(times, _NOISY_TOLERANCE, share)
+    shifts = np.zeros((len(times), modes + len(problem.observables)))
     shares = shifts.max(axis=1)
 
     def size(most: int) -> int:
@@ -48,23 +49,32 @@ def run_pilot(problem: Problem, methods: Methods, times: np.ndarray, samples: in
         schedule = Schedule(times, coarse, share)
         finer = Schedule(times, fine, share, turns=schedule.turns)
         both = (follow(problem, methods, each, size(_CHECKED), seed, _SEED) for each in (schedule, finer))
-        shifts, scales = np.swapaxes([_shift(problem, *pair) for pair in zip(*both, strict=True)], 0, 1)
+        shifts, scales = np.swapaxes([_shift(problem, *each) for each in zip(times.tolist(), *both, strict=True)], 0, 1)
         scales = np.maximum(scales, _LEAST_SCALE * np.maximum.accumulate(scales))
-        if (shares := (shifts / scales).max(axis=1)).max() < _NEGLIGIBLE:
+        if (shares := (shifts / scales)[:, :modes].max(axis=1)).max() < _NEGLIGIBLE:
             break
     states = follow(problem, methods, schedule, size(_SIZE), seed, _SEED + 1)
     return Pilot(schedule, Bins.between(*map(np.array, zip(*_places(problem, states)))), shifts, shares)
 
 
-def _shift(problem: Problem, coarse: State, fine: State) -> tuple[np.ndarray, np.ndarray]:
-    """Of the mean, and the scale to judge it by. Chaos parts the two ensembles, but by no more than chance."""
-    if (held := (coarse.survival > 0) & (fine.survival > 0)).sum() < 2:
-        return np.zeros(len(fine.points)), np.ones(len(fine.points))
-    points = fine.points[:, held]
-    differences = unwrapped(problem, coarse.points[:, held] - points, np.zeros(len(points)))
+def _shift(problem: Problem, time: float, coarse: State, fine: State) -> tuple[np.ndarray, np.ndarray]:
+    """Of the means, and the scales to judge them by. Chaos parts the two ensembles, but by no more than chance."""
+    modes, held = len(fine.points), (coarse.survival > 0) & (fine.survival > 0)
+
+    def quantities(state: State) -> np.ndarray:
+        points = state.points[:, held]
+        observed = (np.broadcast_to(each(points, time), held.sum()) for each in problem.observables.values())
+        return np.nan_to_num(np.vstack([points, *observed]), posinf=0, neginf=0)
+
+    values = quantities(fine)
+    if held.sum() < 2 or not len(fine.least_widths):
+        return np.zeros(len(values)), np.full(len(values), 1e-300)
+    differences = quantities(coarse) - values
+    differences[:modes] = unwrapped(problem, differences[:modes], np.zeros(modes))
     chance = tally.STANDARD_ERRORS * differences.std(axis=1) / held.sum() ** 0.5
-    scales = np.maximum(points.std(axis=1), _LEAST_SCALE * np.abs(points).mean(axis=1)) + 1e-12 * np.abs(points).max()
-    return np.maximum(np.abs(differences.mean(axis=1)) - chance, 0), scales + 1e-300
+    scales = np.maximum(values.std(axis=1), _LEAST_SCALE * np.abs(values).mean(axis=1))
+    scales[:modes] = np.maximum(scales[:modes], fine.least_widths)
+    return np.maximum(np.abs(differences.mean(axis=1)) - chance, 0), scales
 
 
 def _places(problem: Problem, states: Iterable[State]) -> Iterator[tuple[np.ndarray, np.ndarray]]:

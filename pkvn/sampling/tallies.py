@@ -24,8 +24,9 @@ _COPIES = 10  # of a batch's sums, while they are gathered and added
 @dataclass
 class Batch:
     sums: dict[Part, BatchSums]
-    extremes: np.ndarray
-    """(times, 2, N): the largest of -a and of a."""
+    lows: np.ndarray
+    highs: np.ndarray
+    """(times, N), of the paths that have some weight."""
     lost: np.ndarray
     """(times, 2): the counts of the paths that have blown up, and that could not be followed."""
     ends: np.ndarray
@@ -66,22 +67,21 @@ def tallied(problem: Problem, times: np.ndarray, bins: Bins, states: Iterable[St
         keep("weights", log_scale, weights.sum(), 0.0)
         keep("squares", 2 * log_scale, weights @ weights, 0.0)
         counted = straight if held.min() > _NEGLIGIBLE else straight[:, held > _NEGLIGIBLE]
-        extremes.append([-counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)])
+        extremes.append([counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)])
         for modes, masses in _marginals(problem, bins.nodes(problem, row), points, held) if row in snapshots else ():
             keep(modes, log_scale, total, masses)
         for reading, weighing in zip(problem.readings.due(len(rows.get("prior", ())), time), state.weighings):
             for part, log_weights in (("prior", weighing.before), ("posterior", weighing.after)):
                 keep(part, *_moments(weighing, log_weights, reading.given.value or 0.0))
-    return Batch(
-        {part: _stacked(each) for part, each in rows.items()}, np.array(extremes), np.array(lost), _ends(state, seed)
-    )
+    sums, (lows, highs) = {part: _stacked(each) for part, each in rows.items()}, np.swapaxes(extremes, 0, 1)
+    return Batch(sums, lows, highs, np.array(lost), _ends(state, seed))
 
 
 class Tallies:
     def __init__(self, first: Batch, size: int) -> None:
         """Of batches of this size."""
         self.totals = {part: Totals(sums) for part, sums in first.sums.items()}
-        self.extremes, self.lost, self.batches, self._size = first.extremes, 0 * first.lost, 0, size
+        self.lows, self.highs, self.lost, self.batches, self._size = first.lows, first.highs, 0 * first.lost, 0, size
         self._ends = first.ends[:, :0]
         self._most = min(_MOST_DRAWS, _MOST_DRAWN_VALUES // len(first.ends))
 
@@ -92,7 +92,8 @@ class Tallies:
     def add(self, batch: Batch) -> None:
         for part, sums in batch.sums.items():
             self.totals[part].add(sums)
-        self.extremes, self.lost = np.maximum(self.extremes, batch.extremes), self.lost + batch.lost
+        self.lows, self.highs = np.minimum(self.lows, batch.lows), np.maximum(self.highs, batch.highs)
+        self.lost = self.lost + batch.lost
         self._ends, self.batches = np.hstack([self._ends, batch.ends]), self.batches + 1
         if self._ends.shape[1] > 2 * self._most:
             self._ends = self._first_ends()

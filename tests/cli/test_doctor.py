@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import pytest
 from helpers import ROOT, cli, team_command
 
 

@@ -51,6 +51,13 @@ def test_work_can_be_limited_by_count():
         ensemble_of(SPIRAL, POINTS, poll=WorkLimit(20)).advance(2.0)
 
 
+def test_a_very_short_interval_loses_no_point():
+    ensemble = ensemble_of(["x' = -x"], np.ones((1, 4)))
+    for time in (0.3, 0.3 + 1e-13, 1.0):
+        ensemble.advance(time)
+    np.testing.assert_allclose(ensemble.points, np.exp(-1), rtol=1e-5)
+
+
 def test_the_implicit_method_is_of_fourth_order():
     field, errors = build_field(Model(equations=["x' = y + sin(3 t)", "y' = -x^3 - y"]), None), []
     exact = solve_ivp(lambda t, a: field(a[:, None], t)[:, 0], (0, 1), [1, 0.5], rtol=1e-12, atol=1e-14).y[:, -1:]

@@ -26,6 +26,7 @@ def field_of(*equations, **parameters):
         (["f(x, y) = x - 2 y", "g(y) = f(y, x)", "x' = f(y, x)", "y' = g(k)"], [Y - 2 * X, 3 - 2 * X]),
         (["u(t) = sin(t)", "x' = u(t) + u(t - 1)", "y' = u x"], [np.sin(1.5) + np.sin(0.5) + 0 * X, np.sin(1.5) * X]),
         (["drag = k y abs(y)", "dx = 0.1", "x' = y / dx", "y' = -drag"], [10 * Y, -3 * Y * abs(Y)]),
+        (["r = c(1) x", "c1 = 2 a", "a = k", "delta = 0", "x' = -r", "y' = delta"], [-6 * X, 0 * Y]),
         (["hill(s, n) = s^n / (1 + s^n)", "x' = hill(y, 2)", "y' = 1"], [Y**2 / (1 + Y**2), 1 + 0 * Y]),
         (["x' = 2 (t > 1) (y <= 0)", "y' = (0 < x < 1 or not y > 0)"], [2 * (Y <= 0), (X > 0) & (X < 1) | (Y <= 0)]),
         (["x' = heaviside(t - 1.5, 0.25)", "y' = np.heaviside(x, 0)"], [0.25 + 0 * X, X > 0]),

@@ -158,3 +158,37 @@ def test_an_accuracy_takes_as_many_paths_as_it_needs():
 )
 def test_what_cannot_be_trusted_is_warned_of(case, code):
     assert code in pkvn.sample(case, samples=4)["warning_codes"]
+
+
+@pytest.mark.parametrize(
+    "size, end, variance",
+    [pytest.param("sin(2 pi t)", 5, 2.5, marks=pytest.mark.slow), ("u", 1, 0.2), ("30 (t > 0.5) (t < 0.501)", 1, 0.9)],
+)
+def test_noise_that_changes_quickly_is_not_missed(size, end, variance):
+    inputs = {"u": {"time": [0, 0.502, 0.505, 0.508, 20], "value": [0, 0, 10, 0, 0]}}
+    summary = pkvn.sample(few_times([f"dx = {size} dW"], [0], 1, end, model={"inputs": inputs}), samples=4096)
+    assert_within_errors(summary, "std", (1 + variance) ** 0.5)
+    assert summary["standard_errors"]["std"][0] < 0.02 * summary["std"][0]
+
+
+def test_a_switch_of_the_state_is_as_sharp_as_the_answer_needs():
+    summary = pkvn.sample(few_times(["x' = -x (x > 0.1)"], [1000], 100, 20), samples=64)
+    assert summary["mean"][0] == pytest.approx(0.1, abs=1e-3)
+    assert_within_errors(summary, "mean", 0.1)
+
+
+def test_a_variable_that_starts_at_zero_is_not_judged_by_a_huge_one():
+    equations = ["N' = 0", "y'' = 400 (1e-19 N - y)", "idle' = 0.1 N / 3 - N / 30"]
+    summary = pkvn.sample(few_times(equations, [2.5e19, 0, 0, 0], [1e18, 0, 0, 0], 10), samples=256, out="out")
+    assert summary["mean"][1] / summary["mean"][0] * 1e19 == pytest.approx(1 - np.cos(200), abs=1e-5)
+    assert summary["trusted_until"] == 10
+
+
+def test_paths_that_fall_into_a_pole_are_given_up():
+    case = {
+        "model": {"equations": ["x' = -1 / (2 x)"]},
+        "initial": {"uniform": [0.5, 1.5]},
+        "time": {"end": 1, "step": 0.2},
+    }
+    summary = pkvn.sample(case, samples=256)
+    assert (summary["blown_up"], summary["unfinished"]) == (128, 0)

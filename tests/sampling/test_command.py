@@ -105,6 +105,7 @@ def test_bad_input_leaves_no_folder(command, words, message):
     assert (status, message in err, Path("out").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths():
     case, peaks = pkvn.read_case("ns-triad", {"time.step": 0.5}), []
     for samples in (2**5, 2**18, 2**21):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import random_noise
 from closed_forms import errors_at_the_end, gaussian, kalman, kramers, lognormal, noisy_case, true_error
 from helpers import final_psi, on_ranks
 from scipy.linalg import expm
@@ -149,3 +150,10 @@ def test_an_angle_spreads_round_its_circle():
     assert summary["std"][0] == pytest.approx(1.5, abs=1e-4)
     assert summary["p_lost"] == 0
     assert not summary["warnings"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2000, 2008))
+def test_a_random_problem_with_noise_and_readings_is_right_or_not_trusted(seed):
+    summary, error, _ = random_noise.trial(seed)
+    assert random_noise.outcome(summary, error) != "TRUSTED AND WRONG"
