@@ -175,7 +175,8 @@ class ErrorMonitor:
             self._trusted_courant = self._courant
         if self._accuracy:
             if (largest := self.largest[1]) > self.tolerated:
-                self.abandoned = f"its error has reached {largest:.2g}, and {self._accuracy:g} is asked for"
+                doubt = ", give or take 15%" * (largest < self._accuracy)
+                self.abandoned = f"its error has reached {largest:.2g}{doubt}, and {self._accuracy:g} is asked for"
         elif run.frame.moves and (lost := run.ledger.box_losses[-1]) > _HOPELESS:
             self.abandoned = f"{lost:.0%} of the probability has spread beyond the frame's box"
         elif run.frame.moves and error > (_POOR if self._has_doubled(self._trusted_courant) else _HOPELESS):

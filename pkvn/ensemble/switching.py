@@ -4,6 +4,8 @@ The explicit and the implicit method take turns at each interval, with more atte
 crossed it. That needs no guess at stiffness, and costs a small multiple of the better method.
 """
 
+import math
+from dataclasses import replace
 from functools import cache
 from itertools import count
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from pkvn.ensemble.compiled_steps import Allowance, CompiledIntegrator, StepKern
 from pkvn.ensemble.integrator import DormandPrince, Integrator, Poll
 from pkvn.ensemble.rosenbrock import Rosenbrock
 from pkvn.ensemble.scales import Scales
+from pkvn.models.expression import COMPARISONS, Node, combine, number, walk
 from pkvn.models.field import Field
 
 _FIRST_ATTEMPTS = 32  # explicit ones, which double at each turn
@@ -40,7 +43,8 @@ class Methods:
 
     def __init__(self, field: Field, poll: Poll) -> None:
         self.field, self._poll, self._has_time = field, poll, field.has_time
-        self._smoothed, self._kernel = cache(field.smoothed), cache(self._compile)
+        self.watched = _with_switches(field)
+        self._smoothed, self._kernel = cache(self.watched.smoothed), cache(self._compile)
 
     def integrator(self, turn: Turn, widths: np.ndarray, jump_width: float) -> Integrator | None:
         """The implicit one gets as many attempts as cost the same. None if they would take too long."""
@@ -64,6 +68,18 @@ class Methods:
         return (implicit_kernel if is_implicit else explicit_kernel)(self._smoothed(jump_width).components)
 
 
+def _with_switches(field: Field) -> Field:
+    """With a last variable that integrates its switches of the state, if it has any.
+
+    The steps then close in on each, and so cannot stride over a narrow window between two.
+    """
+    is_switch = (node for node in walk(field.components) if node.axes and (node.op in COMPARISONS or node.op == "sign"))
+    if field.function or not (switches := dict.fromkeys(is_switch)):
+        return field
+    terms = [Node("*", (number(math.sqrt(2 + index)), each)) for index, each in enumerate(switches)]  # none cancel
+    return replace(field, names=(*field.names, ""), components=(*field.components, combine("+", terms)))
+
+
 class SwitchingStepper:
     """For ``Ensemble.stepper``. A point that neither method can follow becomes NaN."""
 
@@ -74,8 +90,17 @@ class SwitchingStepper:
         self._jump_width = _NOISY_JUMP_WIDTH if methods.field.noise else _JUMP_WIDTH * tolerance
 
     def __call__(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float) -> None:
+        widths = self.scales.widths(state, start, stop)
+        if self._methods.watched is self._methods.field:
+            self._cross(state, steps, start, stop, widths)
+            return
+        longer = np.vstack([state, np.zeros(len(steps))])
+        self._cross(longer, steps, start, stop, np.append(widths, stop - start))
+        state[...] = longer[:-1]
+
+    def _cross(self, state: np.ndarray, steps: np.ndarray, start: float, stop: float, widths: np.ndarray) -> None:
         fewer = Turn(self._turn.is_implicit, max(_FIRST_ATTEMPTS, self._turn.attempts // _FEWER))
-        widths, before, first = self.scales.widths(state, start, stop), state.copy(), self._turns.get(start, fewer)
+        before, first = state.copy(), self._turns.get(start, fewer)
         pending, most = np.flatnonzero(np.isfinite(state[0])), 0
         for index in count():
             turn = Turn(first.is_implicit ^ bool(index % 2), first.attempts << index)

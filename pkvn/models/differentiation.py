@@ -29,7 +29,7 @@ def _partial(node: Node, index: int) -> Node:
     op, first, last = node.op.replace("arc", "a"), node.args[0], node.args[-1]
     if op == "+" or len(node.args) == 1 and op in ("min", "max"):
         return _ONE
-    if op == "*":
+    if op in ("*", "chain"):
         return combine("*", node.args[:index] + node.args[index + 1 :])
     if op == "/":
         return _over(_minus(node), last) if index else _over(_ONE, last)

@@ -18,6 +18,7 @@ MAX_DEGREE = 32
 MAX_TERMS = 10_000
 MAX_SIZE = 50_000
 _MOST_LEVELS = 150  # of a tree with its terms put in; Python's recursion allows several times that
+_SECOND_ORDER = "for x'', give x' = v and an equation for dv"
 CLOCK = "<t>"
 """Among the names, what t stands for. Without it, t counts from 0."""
 HELPER = "helper"
@@ -277,6 +278,8 @@ class _Parser:
         return self.folded(number(float(digits)), token)
 
     def closed(self, node: Node) -> Node:
+        if self.token.text in ("=", "!"):
+            self.fail("a comparison is <, <=, > or >=; for an instant, give a short window, as in (1 < t < 1.01)")
         if not self.take(")"):
             self.fail("expected ')' here")
         return node
@@ -396,7 +399,9 @@ class _Parser:
         if word in functions.RESERVED:
             self.fail(f"the function {word} needs brackets, as in {word}(x)", token)
         if WIENER.fullmatch(word) and self.key.startswith("model.equations"):
-            self.fail("write an equation with noise in differentials, as in dx = (1 - x) dt + 0.5 dW", token)
+            self.fail(
+                "write an equation with noise in differentials, as in dx = (1 - x) dt + 0.5 dW; " + _SECOND_ORDER, token
+            )
         if any(variable in self.names for variable, _, _ in rate_at(self.text, token.position)):
             self.fail(f"unknown name '{word}'; a rate can be used only where it is a variable or a named term", token)
         if word in ("e", "E"):

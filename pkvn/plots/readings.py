@@ -37,7 +37,7 @@ def draw_readings(ax: Any, result: StoredResult, of: str) -> dict[str, Any]:
     ax.errorbar(found["time"], values, _BAND * sigmas if len(rows) <= _MANY else None, elinewidth=0.8, **look)
     ax.set(xlabel="$t$", ylabel=style.symbol(of.replace("$", "")[:40]))
     return {
-        f"reading, $\\pm${_BAND:g} sigma": Line2D([], [], **look),
+        "reading" + f", $\\pm${_BAND:g} sigma" * (len(rows) <= _MANY): Line2D([], [], **look),
         f"mean given the readings so far, $\\pm${_BAND:g} std": (style.band(colour, 0.2), Line2D([], [], color=colour)),
     }
 

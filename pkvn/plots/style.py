@@ -29,6 +29,7 @@ HOLLOW = {"markerfacecolor": "white", "markersize": 4.5}
 DENSITY_MAP = LinearSegmentedColormap.from_list(
     "density", ["white", *matplotlib.colormaps["magma_r"](np.linspace(0.08, 1, 12))]
 )
+_KEY_INCHES, _LETTER_INCHES = 0.7, 0.056  # of an entry in a legend
 _SETTINGS = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",
@@ -131,7 +132,11 @@ def name_the_method(figure: Any, runs: Sequence[Any]) -> None:
 
 
 def legend_below(figure: Any, keys: dict[str, Any], columns: int = 3) -> None:
+    """In as many of these columns as fit."""
     if keys:
+        columns = max(
+            1, min(columns, int(figure.get_figwidth() / (_KEY_INCHES + _LETTER_INCHES * max(map(len, keys)))))
+        )
         figure.legend(list(keys.values()), list(keys), loc="outside lower center", ncols=min(columns, len(keys)))
 
 

@@ -15,6 +15,7 @@ from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import BeyondReach, InputError
 from pkvn.models.breaks import breaks_in
+from pkvn.models.equations import read_equations
 from pkvn.models.expression import COMPARISONS, LOGIC, Node
 from pkvn.models.field import Field, build_field, calibrated, still_and_flat
 from pkvn.models.initial import bounds_of, build_density, build_mixture, modes_of
@@ -314,6 +315,7 @@ def _for_its_frame(case: Case) -> Case:
 
 def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubts: list[str] | None) -> Start:
     if case.initial.density is None:
+        _check_named(case, variables, names)
         return build_mixture(case.initial, variables)
     if case.grid.basis == HERMITE:
         raise no_gaussian("density")
@@ -322,6 +324,22 @@ def _start(case: Case, variables: tuple[str, ...], names: dict[str, Node], doubt
         wanted = "initial.bounds" if case.grid.frame == "moving" or case.solver.accuracy else "grid.bounds"
         raise InputError(f"initial.density does not say where it lives; give {wanted} as [low, high] pairs.")
     return build_density(case.initial.density, names, bounds_of(bounds, key, variables), doubts)
+
+
+def _check_named(case: Case, variables: tuple[str, ...], names: dict[str, Node]) -> None:
+    """For the slips in which something that is no variable is given a start."""
+    initial = case.initial
+    for name in (*(initial.distributions or ()), *(initial.uniform if isinstance(initial.uniform, dict) else ())):
+        if name in names and name not in variables:
+            raise InputError(
+                f"to make {name} uncertain, remove its value from [model] and add the equation {name}' = 0."
+            )
+    has_too_many = case.model.equations and len(initial.mean or ()) > len(variables)
+    if has_too_many and (terms := read_equations(case.model.equations or (), case.model.parameters)[1]):
+        raise InputError(
+            f"initial.mean has more values than the variables, {', '.join(variables[:12])}; a line such as "
+            f"{terms[0].name} = ... names a term, so for a rate write {terms[0].name}' = ..., or shorten the list."
+        )
 
 
 def _marginals(case: Case, names: tuple[str, ...], cheap_pairs: float) -> list[tuple[int, ...]]:

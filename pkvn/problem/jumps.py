@@ -11,6 +11,7 @@ from pkvn.ensemble.frame import FixedFrame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.ensemble.noisy_paths import ensemble_of
 from pkvn.ensemble.sampling import importance_sample
+from pkvn.errors import InputError
 from pkvn.models.expression import Node
 from pkvn.models.field import Field
 from pkvn.models.starts import Start
@@ -28,7 +29,9 @@ _NOTICED = 1e-3  # of the probability
 
 
 def with_its_jump(field: Field, start: Start, end: float) -> Field:
-    if not (end and any(map(_may_jump, field.components))):
+    """Raises ``InputError`` if the noise jumps."""
+    rough = [each for each in field.noise if any(map(_may_jump, each.components))]
+    if not (end and (rough or any(map(_may_jump, field.components)))):
         return field
     points, weights = importance_sample(start, field.affordable(_POINTS))
     norm, met = ErrorNorm.in_widths(FixedFrame(len(points)), start, _TOLERANCE), np.zeros(len(weights), bool)
@@ -38,16 +41,29 @@ def with_its_jump(field: Field, start: Start, end: float) -> Field:
         for time in np.linspace(0, end, _TIMES)[1:].tolist():
             before, since = ensemble.points.copy(), ensemble.time
             ensemble.advance(time)
+            for process in rough:
+                _check_noise(process, ensemble.points, time, end / _TIMES, _LEAST_JUMP * start.widths / end**0.5)
             # Along each trajectory, and across the density for a jump that only shears it.
             for other in (before, np.roll(ensemble.points, 1, axis=1)):
                 segments, modes = _jumps(field, other, ensemble.points, time, _LEAST_JUMP * start.widths / end)
                 if len(segments):
                     is_across = other is not before
                     met[np.where(is_across & (np.roll(weights, 1) < weights)[segments], segments - 1, segments)] = True
-                    found = Jump(field.names[modes[0]], since if weights @ met > _NOTICED else math.inf, points)
-            if found and found.time < math.inf:
+                    first = min(found.time if found else math.inf, since if weights @ met > _NOTICED else math.inf)
+                    found = Jump(field.names[modes[0]], first, points)
+            if found and found.time < math.inf and not rough:
                 break
     return replace(field, jump=found)
+
+
+def _check_noise(process: Field, points: np.ndarray, time: float, interval: float, least: np.ndarray) -> None:
+    """Along itself, where Itô's correction would be a delta function, which no path and no node can feel."""
+    kick = process(points, time) * math.sqrt(interval)
+    if len(modes := _jumps(process, points - kick, points + kick, time, least)[1]):
+        raise InputError(
+            f"the noise of {process.names[modes[0]]} jumps with a variable that it moves, and no step can follow that; "
+            "smooth it, with (1 + tanh(s / w)) / 2 for (s > 0) and tanh(s / w) for sign(s)."
+        )
 
 
 def _may_jump(node: Node) -> bool:

@@ -68,7 +68,13 @@ class Answer:
             found[row, mode] = inverted(
                 np.array([low, *self.bins.edges[row, mode], high]).clip(low, high), below, levels
             )
-        return found
+        return found + self._turns[..., None]
+
+    @property
+    def _turns(self) -> np.ndarray:
+        """(times, N): what takes an angle from about its centre to about its mean."""
+        periods, gaps = np.ptp(self.problem.box.bounds, axis=1), self.series["mean"] - self.bins.centres
+        return np.where(self.problem.periodic, periods * np.round(gaps / periods), 0.0)
 
     def marginals(self) -> Iterator[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
         """The modes of each, its densities at the snapshots, and their errors."""

@@ -192,3 +192,14 @@ def test_paths_that_fall_into_a_pole_are_given_up():
     }
     summary = pkvn.sample(case, samples=256)
     assert (summary["blown_up"], summary["unfinished"]) == (128, 0)
+
+
+def test_a_narrow_window_in_the_state_is_not_stepped_over():
+    summary = pkvn.sample(few_times(["x' = 200 (c > 5.031) (c < 5.036)", "c' = 1"], [0, 0], [0, 0.1], 10), samples=64)
+    assert summary["mean"][0] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("answer", [pkvn.run, pkvn.sample])
+def test_noise_that_jumps_along_itself_is_refused(answer):
+    with pytest.raises(pkvn.InputError, match="the noise of x jumps"):
+        answer(few_times(["dx = (2 + sign(x)) dW"], [0], 0.1, 1))

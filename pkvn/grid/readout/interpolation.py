@@ -22,8 +22,18 @@ def node_weights(box: Box, axis: int, places: np.ndarray) -> np.ndarray:
 
 
 def _fourier_weights(points: int, cells: np.ndarray) -> np.ndarray:
-    waves = np.exp(2j * np.pi * np.outer(cells, np.fft.rfftfreq(points)))
-    return np.fft.irfft(waves.conj(), points)
+    """Dirichlet's kernel. Its angles are differences, so a sine is needed only for each place and each node."""
+    nearest, nodes = np.rint(cells), np.pi * np.arange(points) / points
+    offsets, angles, signs = cells - nearest, np.pi * cells / points, (-1.0) ** np.arange(points)
+    places, others = (np.stack([np.sin(each), np.cos(each)]) for each in (angles, nodes))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = np.outer(np.sin(np.pi * offsets) * (-1.0) ** nearest / points, signs)
+        found /= places.T @ (others[::-1] * [[1], [-1]])
+    own = np.sinc(offsets) / np.sinc(offsets / points)  # the nearest node's, which the differences would spoil
+    if points % 2 == 0:  # the shortest wave is a cosine
+        found, own = found * (places.T @ others), own * np.cos(np.pi * offsets / points)
+    found[np.arange(len(cells)), nearest.astype(int) % points] = own
+    return found
 
 
 def interpolate(psi: Any, box: Box, points: np.ndarray) -> np.ndarray:
