@@ -87,6 +87,23 @@ def test_a_stored_series_opens_whole_and_resumes():
     np.testing.assert_allclose(resumed["covariance"], whole["covariance"], atol=1e-8)
 
 
+def test_a_stored_run_with_noise_and_a_reading_opens_whole_and_resumes():
+    shutil.copytree(DATA / "format-4-measured", "old")
+    stored = pkvn.load("old")
+    assert stored.summary["log_evidence"] == pytest.approx(pkvn.run(stored.case)["log_evidence"], abs=1e-10)
+    resumed = summary_of("--resume", "--out=old", "--set=time.end=0.4", ranks=2)
+    whole = pkvn.run(pkvn.read_case(stored.case, {"time.end": 0.4}))
+    for key in ("mean", "std", "log_evidence"):
+        np.testing.assert_allclose(resumed[key], whole[key], atol=1e-10)
+
+
+def test_stored_trajectories_open_whole():
+    sampled, grid = pkvn.load(DATA / "format-4-sampled"), pkvn.load(DATA / "format-4-measured")
+    assert (sampled.method, len(sampled.marginal("x"))) == ("trajectories", len(sampled.frame_time))
+    assert abs(sampled.mean[-1] - grid.mean[-1]) < 4 * sampled.standard_errors["mean"][-1] < 0.05
+    assert sampled.quantile("x", 0.5)[-1] == pytest.approx(grid.quantile("x", 0.5)[-1], abs=0.02)
+
+
 @pytest.mark.parametrize("name", ["result.h5", "checkpoint-00000004.h5"])
 def test_a_newer_format_is_refused_and_left_alone(command, name):
     shutil.copytree(DATA / "format-1", "new")
