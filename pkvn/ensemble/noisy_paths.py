@@ -94,9 +94,12 @@ class NoisyEnsemble(Ensemble):
         covariance, probes = np.atleast_2d(np.cov(points)), points[:, :: -(-points.shape[1] // _RATE_PROBES)]
         widths = np.sqrt(covariance.diagonal()) + (least := 1e-6 * np.abs(probes).max(axis=1) + 1e-100)
         covariance = covariance + np.diag((1e-3 * least) ** 2)  # as a variable may be known exactly
-        turning = np.quantile(field.turning_rates(probes, self.time, widths), _SERVED_SHARE)
+        turning = np.quantile(self._turning_rates(probes, widths), _SERVED_SHARE)
         longest = min(self.substep_share / turning if turning else math.inf, field.longest_step)
         return time_to_widen(field, probes, [self.time], covariance, self.substep_share, longest)
+
+    def _turning_rates(self, probes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+        return self._field.turning_rates(probes, self.time, widths)
 
     def _substep(self, stop: float, norm: LocalNorm | None) -> None:
         half, (first, last) = (stop - self.time) / 2, self._field.breaks.within(self.time, stop)

@@ -42,7 +42,7 @@ _DIFFERENCE = 1e-4  # of a width, which balances a central difference's rounding
 class Field:
     names: tuple[str, ...]
     components: tuple[Node, ...]
-    """With noise, the drift in Stratonovich's form."""
+    """With noise, the drift in Stratonovich's form, unless ``is_ito``."""
     energy_weights: np.ndarray | None = None
     function: UserFunction | None = None
     doubts: tuple[str, ...] = ()
@@ -60,6 +60,8 @@ class Field:
     """In which the noise was written, if that matters."""
     written: tuple[Node, ...] | None = None
     """Itô's drift, where that is another."""
+    is_ito: bool = False
+    """Only for an ``EulerEnsemble``."""
 
     @property
     def has_time(self) -> bool:

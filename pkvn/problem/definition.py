@@ -13,6 +13,7 @@ from pkvn.case.schema import HERMITE, Case, Time
 from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.moving_frame import frame_named
+from pkvn.ensemble.root_noise import ito_form
 from pkvn.errors import BeyondReach, InputError
 from pkvn.models.breaks import breaks_in
 from pkvn.models.equations import read_equations
@@ -284,7 +285,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
 def sampled_problem(case: Case) -> Problem:
     doubts: list[str] = []
     field, start = any_model_of(case, doubts)
-    names, grid = field.names, case.grid
+    field, names, grid = ito_form(field, start, case.time.span) or field, field.names, case.grid
     questions = questions_of(case, symbols(names, case.model, case.time), doubts)
     periodic, bounds = placing.declared_angles(case, names), np.tile([-np.pi, np.pi], (len(names), 1))
     if periodic.any() and not isinstance(grid.bounds, str):

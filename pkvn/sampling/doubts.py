@@ -87,6 +87,12 @@ def _about_steps(answer: Answer) -> Iterator[RunWarning]:
             "chaos does to a start that is known too exactly; give the start its true uncertainty, or lower time.end.",
             code="inexact-steps",
         )
+    if answer.problem.field.is_ito:
+        yield RunWarning(
+            "paths reach the zero of a root in the noise, so they take steps of first order, whose bias is not in the "
+            "errors. They overshoot that zero a little, so trust no quantile or region's edge close to it.",
+            code="inexact-steps",
+        )
     if (coarse := answer.times > schedule.too_coarse_from).any():
         shorter = float(f"{np.diff(answer.times).max() / 10:.1g}")
         yield RunWarning(

@@ -203,3 +203,19 @@ def test_a_narrow_window_in_the_state_is_not_stepped_over():
 def test_noise_that_jumps_along_itself_is_refused(answer):
     with pytest.raises(pkvn.InputError, match="the noise of x jumps"):
         answer(few_times(["dx = (2 + sign(x)) dW"], [0], 0.1, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("root", ["sqrt(x)", "sqrt(max(x, 0))"])
+def test_a_population_that_touches_zero_keeps_every_path(root):
+    summary = pkvn.sample(few_times([f"dx = (0.1 - x) dt + {root} dW"], [0.5], 0, 1), samples=16384)
+    decay = np.exp(-1)  # Cox, Ingersoll and Ross's moments
+    assert_within_errors(summary, "mean", 0.1 + 0.4 * decay)
+    assert_within_errors(summary, "std", np.sqrt(0.5 * decay * (1 - decay) + 0.05 * (1 - decay) ** 2))
+    assert (summary["p_lost"], summary["warning_codes"]) == (0, ["inexact-steps"])
+
+
+def test_a_root_that_stays_clear_of_zero_needs_no_warning():
+    summary = pkvn.sample(few_times(["dx = (2 - x) dt + 0.3 sqrt(x) dW"], [1], 0.1, 0.2), samples=2048)
+    assert_within_errors(summary, "mean", 2 - np.exp(-0.2))
+    assert not summary["warnings"]
