@@ -188,6 +188,11 @@ def model_of(case: Case, doubts: list[str] | None = None) -> tuple[Field, Start]
             f"the start knows {what} exactly, so its density is thinner than any grid; give that a positive sigma, or "
             "follow trajectories with 'pkvn sample'."
         )
+    if field.jump and ito_form(field, start, case.time.span):
+        raise BeyondReach(
+            "the density reaches the zero of a root in the noise, where it piles up too sharply for any grid; "
+            "follow trajectories with 'pkvn sample'."
+        )
     return field, start
 
 

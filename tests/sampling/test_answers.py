@@ -219,3 +219,8 @@ def test_a_root_that_stays_clear_of_zero_needs_no_warning():
     summary = pkvn.sample(few_times(["dx = (2 - x) dt + 0.3 sqrt(x) dW"], [1], 0.1, 0.2), samples=2048)
     assert_within_errors(summary, "mean", 2 - np.exp(-0.2))
     assert not summary["warnings"]
+
+
+def test_a_grid_leaves_the_zero_of_a_root_to_trajectories():
+    with pytest.raises(pkvn.InputError, match="zero of a root.*pkvn sample"):
+        pkvn.run(noisy_case(["dx = (0.1 - x) dt + sqrt(max(x, 0)) dW"], [0.5], 0.08, 2))
