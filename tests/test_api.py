@@ -18,6 +18,7 @@ def test_the_public_surface_is_deliberate():
         "load",
         "read_case",
         "run",
+        "sample",
     ]
     assert all(getattr(pkvn, name).__doc__ for name in pkvn.__all__)
 

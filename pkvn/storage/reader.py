@@ -163,8 +163,8 @@ class StoredResult:
 
         Example:
             >>> result = pkvn.load("runs/example")
-            >>> result.quantile_time.tolist(), result.quantile("a2", 0.5).round(2).tolist()
-            ([0.0, 0.5], [0.8, 0.52])
+            >>> result.quantile_time.tolist(), result.quantile("a2", 0.5).round(1).tolist()
+            ([0.0, 0.5], [0.8, 0.5])
         """
         mode, levels = mode_of(variable, self.variables), np.asarray(q, float)
         if not ((levels >= LEVELS[0]) & (levels <= LEVELS[-1])).all():

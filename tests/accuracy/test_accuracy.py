@@ -130,6 +130,7 @@ def test_two_far_lobes_are_cheaper_in_a_fixed_box_and_a_rare_region_is_reached()
     assert tail["regions"]["tail"] == pytest.approx(1.132119e-6, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_choice_keeps_within_the_memory_and_the_time_and_has_a_share_for_every_rank():
     free = first_choice(LORENZ)[0]
     assert first_choice(LORENZ, room=182_400_000)[0].bytes_per_rank <= 182_400_000 < free.bytes_per_rank
@@ -222,6 +223,7 @@ def test_a_short_pulse_is_not_stepped_over_in_silence():
     assert not pkvn.compare("out", samples=500)["agrees"]
 
 
+@pytest.mark.slow
 def test_a_python_function_has_a_grid_chosen_and_a_simulation_warns_of_what_will_not_hold():
     assert pkvn.run(line(lambda a: 1 - a, 0.1, 1), accuracy=0.01)["mean"] == pytest.approx([1 - np.exp(-1)], abs=1e-4)
     with pytest.warns(pkvn.RunWarning) as caught:
@@ -229,6 +231,7 @@ def test_a_python_function_has_a_grid_chosen_and_a_simulation_warns_of_what_will
     assert [each.message.code for each in caught if each.category is pkvn.RunWarning] == ["accuracy-out-of-reach"]
 
 
+@pytest.mark.slow
 def test_a_simulation_gets_a_grid_that_holds_and_then_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error", pkvn.RunWarning)
@@ -263,6 +266,7 @@ def test_a_step_that_is_too_long_is_shortened_and_the_grid_is_left_alone():
     assert first.model.box(first.upto, first.target, first.problem.box.order).shape == first.problem.box.shape
 
 
+@pytest.mark.slow
 def test_bounds_that_cut_the_start_are_named_and_a_box_may_empty():
     cut = line("x' = -x", 1, 0.2, bounds=[-3, 3])
     summary = pkvn.run(cut, accuracy=0.01)

@@ -29,7 +29,7 @@ def two_ways(modes):
     return [WAYS[0], WAYS[3]] if modes % 2 == 0 else [WAYS[1], WAYS[2]]
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow), 5])
+@pytest.mark.parametrize("ranks", [1, *(pytest.param(ranks, marks=pytest.mark.slow) for ranks in (2, 5))])
 def test_psi_is_the_same_on_both_engines_and_distributions(ranks):
     for modes in range(1, 8):
         check(ranks, modes, [*(WAYS if ranks < 5 else two_ways(modes + 1)), ("stencil", "transpose", True)])

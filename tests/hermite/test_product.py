@@ -119,7 +119,7 @@ def test_a_field_that_is_no_polynomial_gets_a_grid_or_a_refusal():
         return pkvn.read_case({"model": {"equations": equations}, **sections})
 
     assert preview(case(6), 1, None)[0].grid.basis == "grid"
-    with pytest.raises(pkvn.InputError, match=r"no grid of 30 modes.*no such polynomial; sample"):
+    with pytest.raises(pkvn.InputError, match=r"no grid of 30 modes.*no such polynomial; follow trajectories"):
         pkvn.run(case(30))
 
 

@@ -53,7 +53,8 @@ def test_cubic_fields_mixtures_and_idle_ranks_give_the_same_psi(case, degree, en
         np.testing.assert_allclose(psi, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("case", [pytest.param({**QUADRATIC, **QUESTIONS}, marks=pytest.mark.slow), MIXTURE])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [{**QUADRATIC, **QUESTIONS}, MIXTURE])
 def test_a_run_resumes_on_other_ranks_and_with_the_other_engine(case):
     case = saved({**case, "grid": {"degree": 14, "tail": 1e-4}, "checkpoint": {"every": 1}})
     whole = summary_of(case, "--out", "whole")

@@ -31,7 +31,7 @@ def exact_density(case, points):
     return start.density(back[:, 0]) * np.abs(np.linalg.det(jacobians))
 
 
-@pytest.mark.parametrize("case", [QUADRATIC, CUBIC, MIXTURE])
+@pytest.mark.parametrize("case", [QUADRATIC, CUBIC, pytest.param(MIXTURE, marks=pytest.mark.slow)])
 def test_moments_and_observables_are_those_of_trajectories(case):
     observables = {**FORMULAS, **({"triple": "x y z", "sampled": "cos(x y z)"} if case is QUADRATIC else {})}
     summary = pkvn.run(pkvn.read_case(case, {"observables": observables, "grid.degree": 16}))

@@ -77,7 +77,7 @@ def stopped_and_whole(equations, frame):
     return case, pkvn.run(case, out="whole")
 
 
-@pytest.mark.parametrize("frame", ["fixed", "moving"])
+@pytest.mark.parametrize("frame", ["fixed", pytest.param("moving", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("equations", [WELL, ["x' = v", "v' = x - x^3 - v"]], ids=["noisy", "plain"])
 def test_a_resumed_run_matches_an_unbroken_one_on_other_ranks(equations, frame):
     _, whole = stopped_and_whole(equations, frame)

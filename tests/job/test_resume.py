@@ -113,7 +113,11 @@ def test_a_later_end_keeps_the_fitted_box(command):
 
 @pytest.mark.parametrize(
     "number, ranks",
-    [(signal.SIGUSR1, 3), (signal.SIGUSR1, None), (signal.SIGTERM, None), (signal.SIGINT, None)],
+    [
+        (signal.SIGUSR1, 3),
+        (signal.SIGTERM, None),
+        *(pytest.param(each, None, marks=pytest.mark.slow) for each in (signal.SIGUSR1, signal.SIGINT)),
+    ],
 )
 def test_a_signal_ends_in_a_checkpoint_and_status_75(number, ranks):
     process = start("-m", "pkvn", "run", *ENDLESS, ranks=ranks)

@@ -29,6 +29,9 @@ def test_pdf_and_a_wrong_variable(command):
     assert "no variable 'a9'" in err
 
 
+BANDS = "5% to 95%, and the median; computed at the marks"
+
+
 def legend_of(figure):
     return [text.get_text().strip() for legend in figure.legends for text in legend.get_texts()]
 
@@ -38,8 +41,8 @@ def test_what_is_not_trusted_is_marked_and_the_layer_and_the_regions_are_shown()
     trusted = pkvn.run(case, out="out")["trusted_until"]
     figures = pkvn.load("out").plot()
     assert 0 < trusted < 2
-    for name in ("series", "ledger"):
-        assert legend_of(figures[name]) == [f"not trusted after $t$ = {trusted:.4g}"]
+    assert legend_of(figures["ledger"]) == [f"not trusted after $t$ = {trusted:.4g}"]
+    assert legend_of(figures["series"]) == [BANDS, *legend_of(figures["ledger"])]
     marked = [any(text.get_text() == "not trusted" for text in ax.texts) for ax in figures["evolution"].axes[:6]]
     assert marked == [time > trusted for time in pkvn.load("out").frame_time]
     assert legend_of(figures["corner"]) == ["absorbing layer", "region right"]
@@ -52,7 +55,7 @@ def test_a_conserved_quantity_looks_flat_and_a_small_probability_gets_a_log_axis
     *_, z, far = (figure := pkvn.load("out").plot()["series"]).axes
     assert np.ptp(z.get_ylim()) > 0.04 * z.get_ylim()[1]
     assert far.get_yscale() == "log"
-    assert not legend_of(figure)
+    assert legend_of(figure) == [BANDS]
 
 
 def test_runs_are_laid_over_each_other(command):

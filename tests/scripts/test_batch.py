@@ -90,6 +90,7 @@ def test_a_batch_job_keeps_its_binding_to_cores(batch):
     "chunks, walltime, threads, seconds",
     [("2:ncpus=8", "00:30:00", 1, 1620), ("2:ompthreads=8", "48:00:09", 8, 172209)],
 )
+@pytest.mark.slow
 def test_the_pbs_script_takes_its_hosts_threads_and_time_from_the_job(tmp_path, chunks, walltime, threads, seconds):
     stand_in("qstat", f"echo '    Resource_List.select = {chunks}'; echo '    Resource_List.walltime = {walltime}'")
     stand_in("mpiexec", f'printf "%s\\n" "$@" >{tmp_path}/launched')

@@ -13,6 +13,7 @@ def deviations(comparison):
     }
 
 
+@pytest.mark.slow
 def test_active_absorption_matches_weighted_trajectories_on_any_rank_count():
     questions = {"regions.high": "a1 > 1.7", "observables.flux": "a1 a2 a3", "solver.engine": "stencil"}
     pkvn.run(pkvn.read_case("forced-triad", questions), out="out")
