@@ -97,7 +97,7 @@ def test_to_xarray_holds_what_the_file_does(frame):
     result = pkvn.load(DATA / frame if frame == "format-1" else "out")
     with xarray.open_dataset(result.folder / "result.h5", engine="h5netcdf") as stored:
         for name, values in result.to_xarray().variables.items():
-            expected = stored[name.replace("axis_", "nodes_") if frame == "moving" else name]
+            expected = stored[{"axis_x": "nodes_x", "axis_y": "nodes_y"}.get(name, name) if frame == "moving" else name]
             assert values.dims == expected.dims
             np.testing.assert_array_equal(values, expected)
         assert set(stored.variables) == set(result.to_xarray().variables)

@@ -222,5 +222,5 @@ def test_a_root_that_stays_clear_of_zero_needs_no_warning():
 
 
 def test_a_grid_leaves_the_zero_of_a_root_to_trajectories():
-    with pytest.raises(pkvn.InputError, match="zero of a root.*pkvn sample"):
+    with pytest.raises(pkvn.InputError, match="zero of a root.*pkvn.sample"):
         pkvn.run(noisy_case(["dx = (0.1 - x) dt + sqrt(max(x, 0)) dW"], [0.5], 0.08, 2))
