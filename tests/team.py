@@ -15,7 +15,7 @@ from importlib import import_module
 from multiprocessing.connection import Client, Connection, wait
 from unittest import mock
 
-_SECONDS = 300
+_SECONDS = 720  # three times what the longest run takes beside another test
 _teams = {}
 
 
