@@ -54,7 +54,7 @@ class Methods:
             return None
         if turn.is_implicit:
             attempts //= _IMPLICIT_COST * (_NUMPY_COST if is_compiled and not kernel else 1)
-        in_lockstep = bool(field.function) and self._has_time
+        in_lockstep = field.takes_one_time
         settings: Any = field, in_lockstep, self._poll, field.longest_step, attempts, field.breaks, _SHORTEST_STEP
         if kernel:
             return CompiledIntegrator(*settings, kernel=kernel, is_implicit=turn.is_implicit)

@@ -9,41 +9,35 @@ from pkvn.case.schema import MOST_MODES
 from pkvn.errors import InputError
 from pkvn.models import functions
 from pkvn.models.parser import MAX_LENGTH
-from pkvn.models.tokens import NAME, PRIMES, WIENER, count_primes, normal, rate_name, tokenize
+from pkvn.models.tokens import NAME, PRIMES, WIENER, count_primes, normal, rate_name, spaced_patterns, tokenize
 
 _COMMENT = re.compile(r"#=.*?=#|(?:[#%]|(?<![^\s;])!(?!=)|!(?= ?[A-Za-z])).*")
 _AFTER_DOTS = re.compile(r"(?<=\.\.\.).*")  # MATLAB ignores it
 _GOES_ON = re.compile(r"(?:\.\.\.|&|\\)[ \t]*(?:\n\s*&?|\Z)")
 _INDEX = r"[(\[] (\d{1,9}) (?:, [1:])? [)\]]"
 _STATE = rf"({NAME}) (?:\( t \)|{_INDEX})?"
-# A space stands for any white space. The groups are the name and its index: y(2) is y2.
-_LEFT_SIDES = [
-    re.compile(pattern.replace(" ", r"\s*"))
-    for pattern in (
-        rf"\(? {_STATE} \)? [{PRIMES}] (?:\( t \))?",
-        rf"d \(? {_STATE} \)? / d t",
-        rf"d / d t \(? {_STATE} \)?",
-        rf"(?:D|der|Differential \( t (?:, 1)? \)) \( {_STATE} \)",
-        rf"(?:diff|Derivative) \( {_STATE} , t \)",
-        rf"({NAME}?)(?:_?dot|_prime|ˍt) (?:\( t \)|{_INDEX})?",
-        rf"[dD]({NAME}?)_?(?:dt|DT) (?:{_INDEX})?",
-        rf"d({NAME}) {_INDEX}",
-        rf"d {_STATE}",
-    )
-]
+# The groups are the name and its index: y(2) is y2.
+_LEFT_SIDES = spaced_patterns(
+    rf"\(? {_STATE} \)? [{PRIMES}] (?:\( t \))?",
+    rf"d \(? {_STATE} \)? / d t",
+    rf"d / d t \(? {_STATE} \)?",
+    rf"(?:D|der|Differential \( t (?:, 1)? \)) \( {_STATE} \)",
+    rf"(?:diff|Derivative) \( {_STATE} , t \)",
+    rf"({NAME}?)(?:_?dot|_prime|ˍt) (?:\( t \)|{_INDEX})?",
+    rf"[dD]({NAME}?)_?(?:dt|DT) (?:{_INDEX})?",
+    rf"d({NAME}) {_INDEX}",
+    rf"d {_STATE}",
+)
 _INDEXED, _DIFFERENTIAL = _LEFT_SIDES[-2:]  # dx(1) is a rate in MATLAB, and dx is only ever a differential
 # The groups are the name and its order, as primes or as a number. Without one, it is the second.
 _OF_TIME = rf"(?P<name>{NAME}) (?:\( t \))?"
-_HIGHER_ORDERS = [
-    re.compile(pattern.replace(" ", r"\s*"))
-    for pattern in (
-        rf"\(? {_OF_TIME} \)? (?P<primes>[{PRIMES}]{{2,9}}|[″\"]) (?:\( t \))?",
-        rf"d (?:\^|\*\*)? (?P<order>[2-9]) \(? {_OF_TIME} \)? / d t (?:\^|\*\*)? (?P=order)",
-        rf"(?:diff|Derivative) \( {_OF_TIME} , \(? t , (?:t|(?P<order>[2-9])) \)? \)",
-        rf"D \( D \( {_OF_TIME} \) \)",
-        rf"(?P<name>{NAME})\u0308",
-    )
-]
+_HIGHER_ORDERS = spaced_patterns(
+    rf"\(? {_OF_TIME} \)? (?P<primes>[{PRIMES}]{{2,9}}|[″\"]) (?:\( t \))?",
+    rf"d (?:\^|\*\*)? (?P<order>[2-9]) \(? {_OF_TIME} \)? / d t (?:\^|\*\*)? (?P=order)",
+    rf"(?:diff|Derivative) \( {_OF_TIME} , \(? t , (?:t|(?P<order>[2-9])) \)? \)",
+    rf"D \( D \( {_OF_TIME} \) \)",
+    rf"(?P<name>{NAME})\u0308",
+)
 _DEFINITION = re.compile(rf"({NAME})\s*(?:\(\s*({NAME}(?:\s*,\s*{NAME})*)\s*\))?\s*:?")
 _EQUALS = re.compile(r"==|=|~")
 _COLUMN = re.compile(rf"\s*(d{NAME}|{NAME}dot)\s*=\s*\[(.*)\][\s;]*", re.DOTALL)
@@ -96,9 +90,7 @@ def read_equations(lines: Sequence[str], parameters: Iterable[str]) -> tuple[lis
     if not found:
         raise InputError("model.equations holds only comments; add a line such as x' = -x.")
     if len(places) == len(found) and len({vector for vector, _ in places.values()}) == 1:
-        return sorted(
-            found.values(), key=lambda equation: places[equation.name]
-        ), definitions  # as the start's lists are
+        found = {name: found[name] for name in sorted(found, key=places.__getitem__)}  # as the start's lists are
     return list(found.values()), definitions
 
 

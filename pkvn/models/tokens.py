@@ -33,17 +33,19 @@ _TOKEN = re.compile(
 )
 
 
-# How a rate is written on a right side. A space stands for any white space.
-_RATES = [
-    re.compile(pattern.replace(" ", r"\s*"))
-    for pattern in (
-        rf"({NAME})(?:\( t \))?([{PRIMES}″]+)(?:\( t \))?",
-        rf"d({NAME})() / dt\b",
-        rf"(?:D|der) \( ({NAME})() (?:\( t \))? \)",
-        rf"(?:diff|Derivative) \( ({NAME})() (?:\( t \))? , t \)",
-        rf"({NAME}?)()(?:dot|\u0307)(?!\w)",
-    )
-]
+def spaced_patterns(*patterns: str) -> list[re.Pattern[str]]:
+    """In which a space stands for any white space, or none."""
+    return [re.compile(pattern.replace(" ", r"\s*")) for pattern in patterns]
+
+
+# How a rate is written on a right side.
+_RATES = spaced_patterns(
+    rf"({NAME})(?:\( t \))?([{PRIMES}″]+)(?:\( t \))?",
+    rf"d({NAME})() / dt\b",
+    rf"(?:D|der) \( ({NAME})() (?:\( t \))? \)",
+    rf"(?:diff|Derivative) \( ({NAME})() (?:\( t \))? , t \)",
+    rf"({NAME}?)()(?:dot|\u0307)(?!\w)",
+)
 
 
 class Token(NamedTuple):
