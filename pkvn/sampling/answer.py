@@ -58,8 +58,12 @@ class Answer:
         rows = np.column_stack([times, evidences, np.nan * times, *moments[0], *moments[1]])
         return [Outcome(*row) for row in rows.tolist()]
 
-    def quantiles(self, levels: np.ndarray = LEVELS) -> np.ndarray:
-        """(times, N, levels)."""
+    @cached_property
+    def quantiles(self) -> np.ndarray:
+        """(times, N, LEVELS)."""
+        return self._quantiles_at(LEVELS)
+
+    def _quantiles_at(self, levels: np.ndarray) -> np.ndarray:
         masses, lows, highs = self._totals["histograms"].means, self.tallies.lows, self.tallies.highs
         found = np.full((*lows.shape, len(levels)), np.nan)
         for row, mode in np.argwhere(np.isfinite(masses.sum(axis=2) + lows)):
@@ -91,7 +95,7 @@ class Answer:
         return np.array([self.bins.nodes(self.problem, row) for row in snapshot_rows(self.problem, self.times)])
 
     def better_bins(self) -> Bins:
-        return Bins.between(self.series["mean"], self.quantiles(edge_levels()))
+        return Bins.between(self.series["mean"], self._quantiles_at(edge_levels()))
 
     @property
     def has_poor_bins(self) -> bool:

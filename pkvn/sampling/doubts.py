@@ -147,7 +147,7 @@ def _about_the_box(answer: Answer) -> Iterator[RunWarning]:
     problem, grid = answer.problem, answer.problem.case.grid
     if grid.frame == "fixed" and not isinstance(grid.bounds, str):
         low, high = bounds_of(grid.bounds, "grid.bounds", problem.field.names).T
-        quantiles = answer.quantiles()[..., np.searchsorted(LEVELS, [LARGE_LOSS, 1 - LARGE_LOSS])]
+        quantiles = answer.quantiles[..., np.searchsorted(LEVELS, [LARGE_LOSS, 1 - LARGE_LOSS])]
         if (
             outside := (((quantiles[..., 0] < low) | (quantiles[..., 1] > high)) & ~problem.periodic).any(axis=1)
         ).any():

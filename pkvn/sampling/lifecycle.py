@@ -46,7 +46,8 @@ def sample_job(
         )
 
         def finish() -> dict[str, Any]:
-            assert (answer := sampled.answer)
+            answer = sampled.answer
+            assert answer
             log.warn(*warnings_about(answer), *_shortfall(sampled, request))
             status = "stopped" if sampled.is_stopped else "inaccurate" if sampled.needed else "complete"
             summary = {"status": status, **numbers_of(answer), **as_plain_data(log.warnings)}

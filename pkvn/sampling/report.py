@@ -36,7 +36,7 @@ def numbers_of(answer: Answer) -> dict[str, Any]:
         **problem.reading,
         "time": problem.time.end,
         **values,
-        **summarised(answer.quantiles()[-1]),
+        **summarised(answer.quantiles[-1]),
         "standard_errors": errors,
         "region_errors": errors["regions"],
         "region_bounds": {name: answer.upper_bound[-1] for name, chance in values["regions"].items() if not chance},
@@ -55,7 +55,7 @@ def write_result(answer: Answer, folder: Path) -> None:
     points, weights = answer.tallies.draws()
     arrays = {**answer.series, **{error_name(key): errors for key, errors in answer.errors.items()}}
     arrays |= {
-        "quantiles": answer.quantiles(),
+        "quantiles": answer.quantiles,
         "draw": np.arange(len(weights)),
         "draws": points.T,
         "draw_weights": weights,

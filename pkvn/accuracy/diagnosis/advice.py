@@ -145,7 +145,8 @@ def raise_degree(
     problem: Problem, degree: int, error: float, target: float, trusted_until: float, reached: float
 ) -> str:
     """Lower an L2 error that a series had at this degree to ``target``, or to what advice aims at if that is less."""
-    assert (series := problem.expansion)
+    series = problem.expansion
+    assert series
     target = min(target, _TARGET)
     if series.tail and degree < series.degree:
         return setting("grid.tail", float(f"{series.tail * min(0.5, target / error):.1g}"))
