@@ -25,6 +25,8 @@ GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
+TIGHT_TOLERANCE = 1e-14
+"""Of a step, by default: a little above rounding."""
 HERMITE = "hermite"
 ITO = "ito"
 MOST_DEGREE = 32  # beyond it, the sums that give a marginal lose all their digits
@@ -368,7 +370,7 @@ class Time(Section):
 
 class Solver(Section):
     engine: Annotated[str, _one_of(ENGINES)] = "mfn"
-    tolerance: Annotated[Positive, Field(lt=1)] = 1e-14
+    tolerance: Annotated[Positive, Field(lt=1)] = TIGHT_TOLERANCE
     distribution: Annotated[str, _one_of(DISTRIBUTIONS)] = "auto"
     accuracy: Annotated[Number, Field(ge=1e-6, le=0.5)] | None = None
     loss_is_error: bool | None = None

@@ -9,10 +9,10 @@ from pkvn.case.reader import read_case
 from pkvn.case.schema import HERMITE, Case
 
 CHOSEN = ("grid.frame", "grid.points", "grid.order", "grid.layer", "grid.bounds", "time.step", "solver.engine")
-FOLLOWING = ("solver.loss_is_error", "output.every")
+FOLLOWING = ("solver.tolerance", "solver.loss_is_error", "output.every")
 """These are chosen along with the others, and never start a search."""
 _CHOSEN_FOR_A_SERIES = ("grid.degree", "time.step", "solver.engine")
-_FOLLOWING_A_SERIES = ("grid.tail", "output.every")
+_FOLLOWING_A_SERIES = ("grid.tail", "solver.tolerance", "output.every")
 
 
 def is_set(case: Case, key: str) -> bool:

@@ -28,7 +28,7 @@ def main(words: Sequence[str]) -> int:
     parser.add_argument("--check", action="store_true", help="exit with status 1 if they disagree")
     parser.add_json()
     args = parser.parse_args(words)
-    comm = startup.start().Dup()
+    comm = startup.start_command()
     result = on_root(comm, lambda: of_a_wavefunction(load(args.run)))
     found = compare_with(result, result.case, args.samples, args.seed, comm)
     if comm.rank == 0:

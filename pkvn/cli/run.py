@@ -49,7 +49,7 @@ def main(words: Sequence[str]) -> int:
         stop.walltime = args.walltime
         petsc_may_print = petsc_options or os.environ.get("PETSC_OPTIONS")
         stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
-        comm = startup.start(petsc_options).Dup()
+        comm = startup.start_command(petsc_options)
         from pkvn.cli.closing import closing_table
         from pkvn.job.lifecycle import run_job
         from pkvn.job.log import JobLog

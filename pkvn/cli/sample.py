@@ -37,7 +37,7 @@ def main(words: Sequence[str]) -> int:
         parser.add_json()
         parser.add_argument("--walltime", type=duration, metavar="TIME", help="stop before 90s, 30m or HH:MM:SS")
         args = parser.parse_args(words)
-        stop.walltime, comm = args.walltime, startup.start().Dup()
+        stop.walltime, comm = args.walltime, startup.start_command()
         from pkvn.cli.closing import sampled_table
         from pkvn.job.log import JobLog
         from pkvn.job.setup import Destination

@@ -54,7 +54,7 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     else:
         add_list(parser, "--margins", positive, "values of grid.margin", range(2, 9))
     args, petsc_options = parser.parse_with_petsc(words)
-    comm = startup.start(petsc_options).Dup()
+    comm = startup.start_command(petsc_options)
     from pkvn.accuracy import statistics
     from pkvn.studies import refinement
 
@@ -141,7 +141,7 @@ def _paper(name: str, parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--engine", default="mfn", metavar="mfn|stencil", help="(default: mfn)")
     args, petsc_options = parser.parse_with_petsc(words)
     engine = read_case(overrides={"solver.engine": args.engine}).solver.engine
-    comm = startup.start(petsc_options).Dup()
+    comm = startup.start_command(petsc_options)
     from pkvn.studies.paper import reproduction, verdicts
 
     folder = on_root(comm, lambda: study_folder(args.out, name, args.overwrite))

@@ -51,6 +51,8 @@ class FrameIntegrator(Steering):
         self._field, self._tolerance = field.smoothed(JUMP_WIDTH), tolerance
         self._integrator = DormandPrince(self._rates, True, poll, field.longest_step, _MOST_ATTEMPTS, field.breaks)
         self._time, self._step = 0.0, np.array([math.inf])
+        self._has_time = field.has_time
+        self._last_rates: tuple[np.ndarray, float | np.ndarray, np.ndarray] = np.empty(0), math.nan, np.empty(0)
 
     def advance(self, time: float) -> AffineMap:
         state = self._state
@@ -72,7 +74,7 @@ class FrameIntegrator(Steering):
         return centre[:, None] + matrix @ points, self._sample[1]
 
     def _restart(self, coordinates: AffineMap, points: np.ndarray, weights: np.ndarray) -> None:
-        self._sample = points, weights
+        self._sample, self._last_rates = (points, weights), (np.empty(0), math.nan, np.empty(0))
         self._state = self._state_at(coordinates)
 
     @cached_property
@@ -96,6 +98,15 @@ class FrameIntegrator(Steering):
         return flat[:n], flat[n : n + n * n].reshape(n, n), flat[n + n * n :].reshape(n, -1)
 
     def _rates(self, state: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+        """A step's last stage, the map at its end and the next step's first stage all ask for the same ones."""
+        last_state, last_time, rates = self._last_rates
+        is_then = not self._has_time or time == last_time
+        if not (is_then and np.array_equal(state, last_state)):
+            rates = self._new_rates(state, time)
+            self._last_rates = state.copy(), time, rates
+        return rates
+
+    def _new_rates(self, state: np.ndarray, time: float | np.ndarray) -> np.ndarray:
         (centre, matrix, points), weights = self._parts(state), self._sample[1]
         velocity = self._field(centre[:, None] + matrix @ points, time)
         middle = points @ weights  # zero, but along a uniform parameter that readings have narrowed

@@ -32,13 +32,13 @@ def companion_of(problem: Problem, ranks: int) -> tuple[Problem, Partition]:
         for order in range(min(box.order + _HIGHER_ORDER, (min(shape) - 1) // 2 * 2), box.order, -2):
             with suppress(InputError):  # its halos may be too wide for the ranks
                 higher = replace(finer, order=order)
-                return _plain(replace(problem, box=higher)), choose_partition(higher, ranks, "stencil")
-    return _plain(replace(problem, box=finer)), choose_partition(finer, ranks, "stencil")
+                return twin_of(replace(problem, box=higher), ranks)
+    return twin_of(replace(problem, box=finer), ranks)
 
 
 def twin_of(problem: Problem, ranks: int) -> tuple[Problem, Partition]:
     """On the run's own grid."""
-    return _plain(problem), choose_partition(problem.box, ranks, "stencil")
+    return _plain(problem), choose_partition(problem.box, ranks, "stencil", in_frame=problem.frame.moves)
 
 
 def _plain(problem: Problem) -> Problem:

@@ -48,7 +48,9 @@ _KICK_COURANT = 10.0  # |L| s, typically, where the noise grows towards the edge
 _LOOSER_TOLERANCE = 0.7  # of the companion's sweeps
 MORE_POINTS = 1.06
 """That the companion has along each axis: enough to move most nodes by a good part of a cell."""
-_IN_A_FRAME = 1.7  # times a kernel's time, as its velocity has every monomial
+# Times a kernel's time in a moving frame, whose velocity has every monomial
+_BLOCK_IN_A_FRAME = 3.0  # it is evaluated at both ends of each pair
+_TILE_IN_A_FRAME = 1.4  # once for each node
 
 
 def sweeps_needed(problem: Problem, courant: float, steps: float) -> float:
@@ -94,7 +96,7 @@ def _transport_seconds(problem: Problem, partition: Partition, courant: float, s
         sweeps, setup, call = _KRYLOV * sweeps, _ASSEMBLING, _MATRIX_CALL
         refill = _TABLE_VALUE * box.modes + _FILL_NONZERO * box.nonzeros_per_row
     else:
-        sweep, setup, call = sweep * (_IN_A_FRAME if problem.frame.moves else 1), _COMPILING, _KERNEL_CALL
+        setup, call = _COMPILING, _KERNEL_CALL
         refill = _TABLE_VALUE * box.modes * is_tabulated(problem)
     if problem.field.is_pointwise:
         refill += _PYTHON_CALL * box.modes * (1 if problem.is_steady else 2)
@@ -122,13 +124,14 @@ def _arithmetic(partition: Partition) -> float:
         idle_lanes = (row + -row % 4) / row
         # Cutting the fastest axis leaves no interior rows to overlap with.
         cut_rows = partition.reaches[-1] / row if split.cut_axes == len(split.shape) else 0
-        return (_BLOCK_POINT + _BLOCK_PAIR * pairs) * (idle_lanes + cut_rows) * partition.imbalance
+        pair = _BLOCK_PAIR * (_BLOCK_IN_A_FRAME if partition.in_frame else 1)
+        return (_BLOCK_POINT + pair * pairs) * (idle_lanes + cut_rows) * partition.imbalance
     rows, slow_pairs = partition.points // plan.columns, sum(partition.reaches[j] for j in split.layout[: plan.slow])
     passes = (
         (slow_pairs, plan.rows, plan.most_panels * plan.lanes * plan.ranks / plan.columns),
         (pairs - slow_pairs, plan.columns, (rows + -rows % plan.lanes) * plan.ranks / plan.rows),
     )
-    return sum(
+    return (_TILE_IN_A_FRAME if partition.in_frame else 1) * sum(
         (_TILE_POINT * (1 + max(0, math.log2(tile) - math.log2(_CACHED_TILE)) / doublings) + _TILE_PAIR * count) * load
         for (count, tile, load), doublings in zip(passes, _DOUBLINGS)
     )

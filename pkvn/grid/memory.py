@@ -22,7 +22,7 @@ def _krylov_vectors(problem: Problem) -> int:
     if not problem.is_steady:
         return CHANGING_KRYLOV_SIZE
     norm, _ = norm_without_grid(problem, samples=1024)
-    return krylov_size(norm if math.isfinite(norm) else 0.0, problem.clock.step)
+    return krylov_size(norm if math.isfinite(norm) else 0.0, problem.clock.step, problem.box.points)
 
 
 def bytes_per_rank(problem: Problem, partition: Partition, index_bytes: int = 0, krylov_vectors: int = 0) -> int:

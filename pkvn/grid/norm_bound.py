@@ -14,6 +14,7 @@ from pkvn.solver.operators.transport import MAX_COURANT
 from pkvn.solver.step import COURANT_PER_VECTOR, substeps
 
 _LARGEST_KRYLOV_SIZE = 8
+_LEAST_KRYLOV_SIZES = (2**11, 6), (2**18, 2)  # up to these points, as each cycle takes 0.1 ms whatever the grid
 CHANGING_KRYLOV_SIZE = 4
 """For a field that changes, whose norm is not known beforehand."""
 _TIMES_SAMPLED = 33
@@ -24,9 +25,10 @@ def norm_bound(box: Box, speeds: Sequence[float] | np.ndarray) -> float:
     return box.derivative.spectral_radius * float(np.sum(np.asarray(speeds) / box.spacing))
 
 
-def krylov_size(norm: float, dt: float) -> int:
-    """Small, because MFN always ends with a cycle that adds nothing, and orthogonalising costs its square."""
-    return substeps(min(norm * dt, _LARGEST_KRYLOV_SIZE * COURANT_PER_VECTOR), 1.0, COURANT_PER_VECTOR)
+def krylov_size(norm: float, dt: float, points: int) -> int:
+    """Small, because MFN takes whole cycles, and orthogonalising costs its square."""
+    least = next((size for most, size in _LEAST_KRYLOV_SIZES if points <= most), 1)
+    return max(least, substeps(min(norm * dt, _LARGEST_KRYLOV_SIZE * COURANT_PER_VECTOR), 1.0, COURANT_PER_VECTOR))
 
 
 def check_stiffness(norm: float, dt: float) -> None:

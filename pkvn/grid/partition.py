@@ -24,6 +24,8 @@ class Partition:
     """None with halos."""
     has_full_dmda: bool
     """Whether blocks get a DMDA with the stencil's width, and an axis for each of up to three modes."""
+    in_frame: bool = False
+    """Whether the velocity is a moving frame's, in which each component depends on every axis."""
 
     @property
     def has_matrix(self) -> bool:

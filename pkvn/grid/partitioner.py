@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 
 from pkvn.case.engines import ENGINES
 from pkvn.errors import InputError
@@ -27,6 +28,7 @@ def choose_partition(
     distribution: str = "auto",
     fixed: Sequence[int] = (),
     stepped_by_hand: bool = False,
+    in_frame: bool = False,
 ) -> Partition:
     """The cheapest. ``fixed`` prescribes the ranks along the DMDA's x, y, z; 0 leaves one free.
 
@@ -34,8 +36,8 @@ def choose_partition(
     ``Simulation.block`` needs. A matrix-free run's DMDA folds the last mode too, which saves 21 bytes a point.
     """
     has_matrix = ENGINES[engine].has_matrix
-    found = list(_candidates(box, ranks, engine, distribution, has_matrix or stepped_by_hand or any(fixed)))
-    if not found:
+    candidates = _candidates(box, ranks, engine, distribution, has_matrix or stepped_by_hand or any(fixed))
+    if not (found := [replace(partition, in_frame=in_frame) for partition in candidates]):
         raise InputError(_refusal(box, ranks, distribution))
     blocks = [partition for partition in found if isinstance(partition.split, BlockSplit)]
     if any(fixed):
@@ -56,7 +58,9 @@ def partitions_by_engine(
     solver, found = problem.case.solver, {}
     for engine in ENGINES:
         with nullcontext() if engine == solver.engine else suppress(InputError):
-            found[engine] = choose_partition(problem.box, ranks, engine, solver.distribution, fixed, stepped_by_hand)
+            found[engine] = choose_partition(
+                problem.box, ranks, engine, solver.distribution, fixed, stepped_by_hand, problem.frame.moves
+            )
     return found
 
 

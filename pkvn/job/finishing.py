@@ -6,6 +6,7 @@ from typing import Any
 from pkvn.accuracy.diagnosis.advice import setting
 from pkvn.accuracy.diagnosis.of_readings import about_readings
 from pkvn.accuracy.error_estimate import doubts
+from pkvn.case.schema import TIGHT_TOLERANCE
 from pkvn.errors import RunWarning
 from pkvn.job.review import Review, diagnose, no_estimate
 from pkvn.job.search import Search
@@ -14,6 +15,7 @@ from pkvn.job.summary import summarise
 from pkvn.runtime.time_limit import Stop
 
 _LARGE_RESIDUAL = 1e-10  # rounding stays far below it, even over a million steps
+_RESIDUAL_SHARE = 0.05  # of an accuracy; the tolerance that follows from one cannot reach it
 _NOT_ABOUT_REFINING = ("wraps", "undeclared-angle", "region-empty", "no-error-estimate")
 _WHY_STOPPED = {
     Stop.TOO_LONG: "it would take much longer than the run did",
@@ -47,8 +49,10 @@ def _save(job: Job, must_resume: bool) -> None:
 def _warnings(job: Job, review: Review, shortfall: str | None) -> Iterator[RunWarning]:
     """``shortfall`` says what the accuracy would have taken, in place of the review's advice on refining."""
     run, monitor, time = job.run, job.monitor, job.run.problem.time
-    if (residual := run.ledger.worst_residual) > _LARGE_RESIDUAL:
-        message = f"the residual reached {residual:.1e}: the steps were inexact; set solver.tolerance = 1e-14."
+    allowed = max(_LARGE_RESIDUAL, _RESIDUAL_SHARE * (run.problem.case.solver.accuracy or 0))
+    if (residual := run.ledger.worst_residual) > allowed:
+        advice = setting("solver.tolerance", TIGHT_TOLERANCE)
+        message = f"the residual reached {residual:.1e}: the steps were inexact; {advice}."
         yield RunWarning(message, code="inexact-steps")
     if monitor.abandoned:
         yield RunWarning(

@@ -33,6 +33,7 @@ _TABLED_ANGLES = 1024
 _WAVE_SPREADS = np.array([1.0, 1.0, 1.4, 2.0])  # short waves are drawn too often, as they cause the error
 _SLOPE_SPACING = 0.05  # widths, for the slope of a formula's logarithm
 _STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
+FEWEST_CELLS = 3.0
 _MOST_POINTS = 2**24  # along an axis
 _LOW, _HIGH, WAVE = range(3)
 
@@ -83,6 +84,11 @@ class Forecast:
         """Of the first time that is no earlier, if there is one."""
         return min(int(np.searchsorted(self.times, time * (1 - 1e-9))), self.last)
 
+    def extents(self) -> tuple[np.ndarray, np.ndarray]:
+        """The widths and the wavenumbers that hold every ray so far. Unlike quantiles, they need no sorting."""
+        low, high, shortest = self._extremes[-1].max(axis=2)
+        return low + high, shortest
+
     def span(self, axis: int, upto: int, tail: Any) -> np.ndarray:
         """[low, high], beyond each of which no more than this probability has been. ``tail`` may be an array."""
         low, high = (
@@ -117,7 +123,7 @@ class Forecast:
     def cells_needed(self, axis: int, upto: int, width: float, derivative: Derivative, squared_error: float) -> float:
         """Across this width; inf if no count will do."""
         shortest = upper_quantile(self._extremes[upto][WAVE, axis], self._weights(WAVE, upto), squared_error / 2)
-        cells = max(3.0, width * shortest / np.pi) if math.isfinite(width) else math.inf
+        cells = max(FEWEST_CELLS, width * shortest / np.pi) if math.isfinite(width) else math.inf
         while cells < _MOST_POINTS and not derivative.is_spectral:
             if (excess := self.squared_error(axis, upto, width / cells, derivative) / squared_error) <= 1:
                 break

@@ -6,8 +6,8 @@ import shutil
 import socket
 import subprocess
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ _SIZE_AND_RANK = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _BATCH_JOB = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
+_LAUNCHER_PREFIXES = ("OMPI_COMM_", "PMIX_RANK", "PMI_", "SLURM_", "ALPS_", "FLUX_")  # all that Open MPI can join by
+_NO_NETWORK = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self", "OMPI_MCA_ess_singleton_isolated": "1"}
 _MAPPING = "PRTE_MCA_rmaps_default_mapping_policy"
 _INTERACTIVE_STEP = str(0xFFFFFFFA)  # the shell that salloc starts
 
@@ -51,6 +53,18 @@ def _is_in_a_pty_shell() -> bool:
         with suppress(OSError):
             return Path(f"/proc/{task}/stat").read_text().rpartition(")")[2].split()[4] != "0"
     return True
+
+
+@contextmanager
+def no_network_if_alone() -> Iterator[None]:
+    """For starting MPI. Without a launcher, Open MPI would spend up to a second on a daemon and on probing networks."""
+    is_alone = not any(name.startswith((*_LAUNCHER_PREFIXES, *_NO_NETWORK)) for name in os.environ)
+    os.environ.update(added := _NO_NETWORK if is_alone else {})
+    try:
+        yield
+    finally:  # or the jobs that this process launches would inherit them
+        for name in added:
+            del os.environ[name]
 
 
 def whereabouts(rank: int) -> str:

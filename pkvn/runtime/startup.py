@@ -41,6 +41,12 @@ def start(petsc_options: Sequence[str] = (), comm: Any = None) -> Any:
     return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
 
 
+def start_command(petsc_options: Sequence[str] = ()) -> Any:
+    """A communicator for a command, which unlike a user's program never spawns or connects to other processes."""
+    with launcher.no_network_if_alone():
+        return start(petsc_options).Dup()
+
+
 def one_blas_thread() -> AbstractContextManager[object]:
     """Unless the user chose a count; as a context, only until its end. Threads cost more than small products do."""
     if launcher.threads_are_chosen():

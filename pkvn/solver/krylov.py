@@ -1,5 +1,7 @@
 """exp(L dt) psi by SLEPc's restarted Krylov MFN, for any PETSc matrix. Every method is collective."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from slepc4py import SLEPc
@@ -9,6 +11,27 @@ from pkvn.runtime.startup import checking_options
 from pkvn.solver.step import COURANT_PER_VECTOR, substeps
 
 _MOST_RESTARTS = 100
+
+
+@dataclass
+class _Criterion:
+    """MFN stops once a cycle has added less than its tolerance, so that cycle was not needed.
+
+    After k products, each adds at most |L| dt / k times what the one before did. That bounds what the next cycle
+    would add, and so MFN's tolerance is widened until its test is of that.
+    """
+
+    tolerance: float
+    most_restarts: int
+    courant: float = 0.0
+    """A bound on |L| dt."""
+
+    def before_test(self, mfn: Any, cycles: int, _: float) -> None:
+        vectors = mfn.getDimensions()
+        earlier, fall = (cycles - 1) * vectors, 1.0
+        if 0 < self.courant < earlier:  # before that, the terms may still grow
+            fall = math.prod(self.courant / k for k in range(earlier + 1, earlier + vectors + 1))
+        mfn.setTolerances(self.tolerance / max(fall, self.tolerance), self.most_restarts)
 
 
 class KrylovExponential:
@@ -24,12 +47,16 @@ class KrylovExponential:
         basis.setOrthogonalization(kinds.MGS if vectors <= 2 else kinds.CGS, SLEPc.BV.OrthogRefineType.NEVER)
         with checking_options("-mfn, -fn or -bv"):
             self.mfn.setFromOptions()
+        self._criterion = _Criterion(*self.mfn.getTolerances())
+        if self.mfn.getType() == SLEPc.MFN.Type.KRYLOV:
+            self.mfn.setMonitor(self._criterion.before_test)
 
     def advance(self, psi: Any, norm: float, dt: float) -> int:
         """``norm`` bounds the operator's. Returns how often that was applied."""
         vectors, sweeps = self.mfn.getDimensions(), 0
         count = substeps(norm, dt, COURANT_PER_VECTOR * vectors)
         self.mfn.getFN().setScale(dt / count)
+        self._criterion.courant = norm * abs(dt) / count
         for _ in range(count):
             self.mfn.solve(psi, psi)
             restarts = self.mfn.getIterationNumber()

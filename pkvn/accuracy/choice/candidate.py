@@ -54,7 +54,7 @@ class GridCandidate:
     @property
     def choices(self) -> dict[str, Any]:
         box, frame, step, given = self.problem.box, self.problem.frame, self.problem.clock.step, self.model.constraints
-        layers = box.layers.tolist()
+        layers, count = box.layers.tolist(), round(self.model.duration(self.upto) / step)
         return {
             "grid.frame": frame.name,
             "grid.points": list(box.shape),
@@ -63,21 +63,21 @@ class GridCandidate:
             "grid.bounds": box.bounds.tolist(),
             "time.step": step,
             "solver.engine": self.partition.engine,
+            "solver.tolerance": steps.tolerance_for(given.case, self.target, count, bool(given.readings)),
             "solver.loss_is_error": given.loss_is_error(frame),
-            "output.every": math.ceil(round(self.model.duration(self.upto) / step) / steps.SNAPSHOTS)
-            * (box.points <= _CHEAP_SNAPSHOT_POINTS),
+            "output.every": math.ceil(count / steps.SNAPSHOTS) * (box.points <= _CHEAP_SNAPSHOT_POINTS),
         }
 
 
 def candidates(model: ResolutionModel, upto: int, target: float, order: int | str, ranks: int) -> list[GridCandidate]:
     """One for each engine; none if no such grid exists."""
-    given, least = model.constraints, 0.0
-    engines = [given.engine] if given.engine else ENGINES
+    given, least, moves = model.constraints, 0.0, model.frame.moves
+    engines, distribution = [given.engine] if given.engine else ENGINES, given.case.solver.distribution
     for _ in range(1 if given.shape else _MOST_DOUBLINGS):
         if not (box := model.box(upto, target, order, least)):
             return []
         try:
-            partitions = [choose_partition(box, ranks, engine, given.case.solver.distribution) for engine in engines]
+            partitions = [choose_partition(box, ranks, engine, distribution, in_frame=moves) for engine in engines]
         except InputError:
             least = 2.0 * max(least, box.points)
             continue

@@ -60,7 +60,9 @@ class Constraints:
         """Bounds, a margin and angles are all in the model's own variables, unless the case says otherwise."""
         is_placed = self._given("grid.bounds") or "margin" in self.case.grid.model_fields_set or self.periodic.any()
         is_given = self._given("grid.frame") or is_placed or self.case.time.until_steady
-        names = [self.case.grid.frame] if is_given else ["moving", "fixed"]
+        # A fixed box usually holds noise, or one variable, to the end.
+        both = ["fixed", "moving"] if self.field.noise or self.modes == 1 else ["moving", "fixed"]
+        names = [self.case.grid.frame] if is_given else both
         return [frame_named(name, self.field, self.start, self.readings) for name in names]
 
     def bounds(self, frame: Frame) -> np.ndarray | None:

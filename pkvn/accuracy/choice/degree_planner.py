@@ -49,6 +49,7 @@ _MOST_ATTEMPTS = 4
 class SeriesOffer:
     expansion: Expansion
     step: float
+    tolerance: float
     engine: str
     reach: float
     seconds: float
@@ -63,6 +64,7 @@ class SeriesOffer:
             "grid.tail": self.expansion.tail,
             "time.step": self.step,
             "solver.engine": self.engine,
+            "solver.tolerance": self.tolerance,
             "output.every": math.ceil(round(self.reach / self.step) / steps.SNAPSHOTS) * is_cheap,
         }
 
@@ -195,8 +197,9 @@ class DegreePlanner(Planner[SeriesOffer]):
 
         def priced(step: float) -> SeriesOffer:
             seconds = cost.run_seconds(series, degrees, distances[-1], reach / step, self._engine, ranks)
+            tolerance = steps.tolerance_for(self._case, aim, reach / step, has_readings=False)
             return SeriesOffer(
-                series, step, self._engine, reach, seconds, cost.bytes_per_rank(series, ranks, self._engine)
+                series, step, tolerance, self._engine, reach, seconds, cost.bytes_per_rank(series, ranks, self._engine)
             )
 
         if is_set(self._case, "time.step") or not reach:

@@ -8,7 +8,7 @@ from pkvn.accuracy.choice.candidate import GridCandidate, candidates
 from pkvn.accuracy.choice.constraints import Constraints, Resources
 from pkvn.accuracy.choice.correction import Miss, correct
 from pkvn.accuracy.choice.offers import BUDGET_SECONDS, SHORT_SECONDS, Budget, Planner
-from pkvn.accuracy.choice.resolution import ResolutionModel
+from pkvn.accuracy.choice.resolution import ResolutionModel, resolution_models
 from pkvn.accuracy.diagnosis.advice import SMOOTH_THE_JUMP
 from pkvn.case.schema import SPECTRAL, Case
 from pkvn.errors import BeyondReach
@@ -33,11 +33,7 @@ class GridPlanner(Planner[GridCandidate]):
     def __init__(self, case: Case, resources: Resources) -> None:
         self._given, self._resources = Constraints(case), resources
         self._attempts, self._is_cut_off, self._has_met_jump = 0, False, False
-        models: list[ResolutionModel] = []
-        for frame in self._given.frames()[:: -1 if self._given.field.noise else 1]:
-            # A noisy forecast is dear, and a fixed box usually holds to the end, so a frame is dropped once behind.
-            limits = [models[0].cells_to_beat] if models and self._given.field.noise else []
-            models.append(ResolutionModel(self._given, frame, Budget(resources).forecast_limit(), *limits))
+        models = resolution_models(self._given, Budget(resources).forecast_limit)
         self._models = [model for model in models if model.times]
         if not self._models:
             raise BeyondReach(f"the frame cannot begin: {models[0].ending}; narrow the start, or correct the model.")

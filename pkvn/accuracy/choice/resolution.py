@@ -1,6 +1,7 @@
 """The box that one frame needs for an error: from a forecast, corrected by the runs that have missed."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from pkvn.models.starts import Mixture
 from pkvn.problem import placing, sizing
 from pkvn.problem.box import Box
 from pkvn.problem.derivative import Derivative, derivative_of
-from pkvn.problem.forecast import Forecast
+from pkvn.problem.forecast import FEWEST_CELLS, Forecast
 from pkvn.problem.particle_forecast import forecast_of
 from pkvn.problem.sizing import OUTWARDS
 from pkvn.problem.uniform_axis import STENCIL
 
 _BEYOND_ANY_MACHINE = 1e14  # points, at which a forecast stops
+_FREE_CELLS = 256  # on which a whole run takes a tenth of a second
 _ENOUGH_TIMES = 48  # a forecast that stops after fewer is made again, over the time that it reached
 _LONGEST_SPECTRAL = 256  # points; a finite order is cheaper beyond
 _MIDPOINT_RULE = 1.5  # cells of a uniform parameter, times the root of the accuracy; that rule is of second order
@@ -32,12 +34,17 @@ _BEYOND_AN_END = 1.02  # times the span of the rays from a uniform start
 _MOST_STRETCH = 1.5  # of a span that has more points than it needs
 
 
+def resolution_models(given: Constraints, limit: Callable[[], Poll]) -> list["ResolutionModel"]:
+    """For each frame that is worth it. Each forecast gets its own ``limit()`` on its work."""
+    first, *others = given.frames()
+    model = ResolutionModel(given, first, limit(), _BEYOND_ANY_MACHINE)
+    return [model, *(ResolutionModel(given, each, limit(), cells) for each in others if (cells := model.cells_to_beat))]
+
+
 class ResolutionModel:
     """``upto`` is an index of ``times``, and ``target`` an L2 error."""
 
-    def __init__(
-        self, constraints: Constraints, frame: Frame, poll: Poll, most_cells: float = _BEYOND_ANY_MACHINE
-    ) -> None:
+    def __init__(self, constraints: Constraints, frame: Frame, poll: Poll, most_cells: float) -> None:
         """Its forecast stops once it needs ``most_cells``."""
         self._most_cells = most_cells
         self.constraints, self.frame = constraints, frame
@@ -89,20 +96,33 @@ class ResolutionModel:
 
     @property
     def cells_to_beat(self) -> float:
-        """For another frame to be of any use."""
-        has_ended = self.times and self.times[-1] >= self.constraints.end
-        return self._fewest_cells(self.forecast) if has_ended else _BEYOND_ANY_MACHINE
+        """For the other frame to be worth forecasting; 0 if that would cost more than this one's run.
+
+        A noisy forecast is dear, so it is dropped once it is behind. Another is kept in case this frame fails.
+        """
+        if self.frame.moves or not self.times or self.times[-1] < self.constraints.end:
+            return _BEYOND_ANY_MACHINE
+        if self.constraints.field.noise:
+            return self._fewest_cells(self.forecast)
+        return 0.0 if self._ample_cells(self.forecast) < _FREE_CELLS else _BEYOND_ANY_MACHINE
 
     def _fewest_cells(self, found: Forecast) -> float:
         given, spectral = self.constraints, derivative_of(SPECTRAL)
         share = 2 * given.accuracy**2 / given.modes
         return math.prod(self._span_and_cells(found, j, found.last, spectral, share)[1] for j in range(given.modes))
 
+    def _ample_cells(self, found: Forecast) -> float:
+        """A quick bound on `_fewest_cells`."""
+        with np.errstate(all="ignore"):
+            widths, waves = found.extents()
+            widths = [w if (span := self._fixed_span(j)) is None else np.ptp(span) for j, w in enumerate(widths)]
+            return float((_BEYOND_AN_END * np.maximum(FEWEST_CELLS, waves * widths / np.pi)).prod())
+
     def _forecast(self, end: float, poll: Poll) -> Forecast:
         given = self.constraints
 
         def is_hopeless(found: Forecast) -> bool:
-            return not self._fewest_cells(found) < self._most_cells
+            return not (self._ample_cells(found) < self._most_cells or self._fewest_cells(found) < self._most_cells)
 
         absorbing = None
         if self._is_absorbing and self.given_bounds is not None:

@@ -12,7 +12,7 @@ from pkvn.solver.krylov import KrylovExponential
 
 class MfnEngine(MatrixEngine):
     def __init__(self, problem: Problem, grid: Grid, velocity: Velocity, norm: float) -> None:
-        size = krylov_size(norm, problem.clock.step) if problem.is_steady else CHANGING_KRYLOV_SIZE
+        size = krylov_size(norm, problem.clock.step, grid.box.points) if problem.is_steady else CHANGING_KRYLOV_SIZE
         self._exponential = KrylovExponential(grid.comm, min(size, grid.box.points), problem.case.solver.tolerance)
         super().__init__(problem, grid, velocity, norm)  # last, as a bad option should not wait for the assembly
         self._exponential.mfn.setOperator(self.matrix)

@@ -120,16 +120,21 @@ class ProjectedDensity:
 
     @cached_property
     def _turns(self) -> tuple[np.ndarray, ...]:
-        return np.ix_(*[np.fft.fftfreq(self.bins)] * (len(self.directions) - 1), np.fft.rfftfreq(self.bins))
+        """In a bin, along each direction. The last has only those that psi^2 can have, which are a small part."""
+        last = np.fft.rfftfreq(self.bins)
+        if not self._mixed:
+            highest = np.abs(self.directions[-1]) @ (0.5 / refined_spacing(self._box, self.refined)) * self.step[-1]
+            last = last[: np.searchsorted(last, min(highest, _HIGHEST_TURN)) + 1]
+        return np.ix_(*[np.fft.fftfreq(self.bins)] * (len(self.directions) - 1), last)
 
     @cached_property
     def _spectrum(self) -> np.ndarray:
-        from scipy.fft import rfftn
+        from scipy.fft import fftn, rfft
 
         inner = np.zeros_like(self.histogram)  # the outermost bins have all that lies beyond
         inside = (..., *[slice(3, -3)] * len(self._axes))
         inner[inside] = self.histogram[inside]
-        spectrum = rfftn(inner, axes=self._axes) / self.step.prod()
+        spectrum = fftn(rfft(inner)[..., : self._turns[-1].size], axes=self._axes[:-1]) / self.step.prod()
         for turn in self._turns:  # undo the sharing among bins; an end that is still sharp rings less if that fades
             kept = np.exp(-((turn / _HIGHEST_TURN) ** 12)) if self._mixed else np.abs(turn) <= _HIGHEST_TURN
             spectrum *= kept / np.sinc(turn) ** 3
@@ -142,6 +147,6 @@ class ProjectedDensity:
         return np.asarray(spectrum)
 
     def _values(self, spectrum: np.ndarray) -> np.ndarray:
-        from scipy.fft import irfftn
+        from scipy.fft import ifftn, irfft
 
-        return np.asarray(irfftn(spectrum, [self.bins] * len(self._axes), axes=self._axes))
+        return np.asarray(irfft(ifftn(spectrum, axes=self._axes[:-1]), self.bins))
