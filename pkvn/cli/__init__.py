@@ -1,5 +1,7 @@
 """The ``pkvn`` command. Only the chosen subcommand's module is imported."""
 
+import atexit
+import gc
 import os
 import sys
 import time
@@ -38,11 +40,14 @@ A first run:
 
 'pkvn COMMAND --help' explains each."""
 _FIRST_SPEAKS_SECONDS = 5.0
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # with the default of 700, collecting takes a fifth of the imports
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 1 failed on the way, 2 bad input or set-up, 75 stopped early."""
     launcher.default_to_one_thread()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python searches every module for cycles as it ends, which takes 0.2 s
     command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
         if command in ("-h", "--help", "help"):

@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 
 from pkvn import text
 from pkvn.case.schema import MOST_DEGREE, ORDERS
@@ -16,6 +17,7 @@ from pkvn.runtime.memory import room_for_one_process
 from pkvn.runtime.messages import logger
 from pkvn.storage.files import as_json
 from pkvn.studies.benchmark.cases import MOST_MODES, Size
+from pkvn.studies.benchmark.commands import COMMANDS, whole_commands
 from pkvn.studies.benchmark.noise_report import beside_peers
 from pkvn.studies.benchmark.report import time_steps, whole_runs
 from pkvn.studies.benchmark.sampling_timing import MODELS, beside_scipy
@@ -26,6 +28,7 @@ _SWEEPS = ("16^6:10", "7^8:6")
 _SERIES = ("10:11", "20:7", "30:6")
 _NOISY = (2, 3, 4)
 _SAMPLED = tuple(MODELS)
+_COMMANDS = tuple(COMMANDS)
 _CASES = ("ns-6", "ns-8")
 
 
@@ -62,10 +65,19 @@ def _noisy_size(word: str) -> int:
     return int(word)
 
 
-def _sampled_model(word: str) -> str:
-    if word not in MODELS:
-        raise argparse.ArgumentTypeError(f"needs one of {', '.join(MODELS)}, not '{word}'")
-    return word
+def _one_of(names: Collection[str]) -> Callable[[str], str]:
+    def checked(word: str) -> str:
+        if word not in names:
+            raise argparse.ArgumentTypeError(f"needs one of {', '.join(names)}, not '{word}'")
+        return word
+
+    return checked
+
+
+def _checkout(word: str) -> Path:
+    if not all((Path(word).expanduser() / name).exists() for name in ("setup.cfg", "pkvn/__main__.py")):
+        raise argparse.ArgumentTypeError(f"needs a checkout of pkvn, such as 'git worktree add' makes; not '{word}'")
+    return Path(word).expanduser().resolve()
 
 
 def main(words: Sequence[str]) -> None:
@@ -83,8 +95,10 @@ def main(words: Sequence[str]) -> None:
     add_list(
         parser, "--noise", _noisy_size, "numbers of variables, to solve with noise beside py-pde and fplanck", _NOISY
     )
-    add_list(parser, "--sampling", _sampled_model, "models whose trajectories to time beside SciPy's", _SAMPLED)
+    add_list(parser, "--sampling", _one_of(MODELS), "models whose trajectories to time beside SciPy's", _SAMPLED)
     parser.add_argument("--peer-python", metavar="PATH", help="the Python that has those two (default: this one)")
+    add_list(parser, "--commands", _one_of(COMMANDS), "whole runs, on one core", _COMMANDS)
+    parser.add_argument("--against", type=_checkout, metavar="FOLDER", help="another release, to run those in turn")
     parser.add_argument("--cores", type=count, default=2, help="ranks or threads to set beside one core (default: 2)")
     parser.add_argument("--rounds", type=count, default=5, help="turns that each contender takes (default: 5)")
     parser.add_argument("--steps-only", action="store_true", help="skip the whole runs that measure memory and growth")
@@ -92,12 +106,14 @@ def main(words: Sequence[str]) -> None:
     parser.add_json()
     args = parser.parse_args(words)
     lists = (args.sizes, _SIZES), (args.sweeps, _SWEEPS), (args.series, _SERIES), (args.equal_error, _CASES)
-    peers = (args.noise, _NOISY), (args.sampling, _SAMPLED)
+    peers = (args.noise, _NOISY), (args.sampling, _SAMPLED), (args.commands, _COMMANDS)
     is_all = all(given is default for given, default in (*lists, *peers))
-    noisy, sampled = (
+    noisy, sampled, commands = (
         given if given is not default or (is_all and not args.steps_only) else () for given, default in peers
     )
     grids, sweeps, bases, cases = (given if is_all or given is not default else () for given, default in lists)
+    if args.against and not commands:
+        raise InputError("--against times whole commands; name some with --commands.")
     sizes = [Size(*map(int, re.split("[:^]", word))) for word in (*grids, *sweeps)]
     series = [(int(modes), int(degree)) for modes, degree in (word.split(":") for word in bases)]
     cases = () if is_all and args.steps_only else cases
@@ -129,16 +145,17 @@ def main(words: Sequence[str]) -> None:
     found["equal_error"] = list(at_equal_error(cases, args.cores, args.launcher))
     found["noise"] = list(beside_peers(noisy, args.peer_python, args.rounds, args.launcher))
     found["sampling"] = list(beside_scipy(sampled, args.rounds))
+    found["commands"] = list(whole_commands(commands, args.against, args.rounds))
     if args.json:
         print(as_json(found))
         return
     blank = dict.fromkeys(map(str, sizes))
     timings = [{"ns a point, cores": name, **blank, **times} for name, times in found["ns_per_point"].items()]
     ratios = [{"ratio, cores": None, **blank, **row} for row in found["ratios"]]
-    tables = (found.get(key) for key in ("whole_runs", "hermite_products", "equal_error", "noise", "sampling"))
+    tables = map(found.get, ("whole_runs", "hermite_products", "equal_error", "noise", "sampling", "commands"))
     for rows in filter(None, (timings, ratios, *tables)):
         print(text.records(rows, digits=3), end="\n\n")
     if sizes:
         print(f"Every answer is within {found['largest_difference']:.1e} of SciPy's, or of the halos' (relative L2).")
     if with_matrices and "QuSpin, 1" not in found["ns_per_point"]:
-        print("QuSpin was left out; add it with 'pip install parallel-sparse-tools'.")
+        print("QuSpin was left out; add it with 'scripts/setup.sh --extras benchmark'.")

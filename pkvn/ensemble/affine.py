@@ -85,7 +85,7 @@ class AffineMap:
 
 def turning_rate(maps: Iterable[AffineMap]) -> float:
     """In radians or e-folds, of a frame. It is a mean of fourth powers, as the steps are of fourth order."""
-    rates = [np.abs(np.linalg.eigvals(each.inverse @ each.matrix_rate)).max() for each in maps]
+    rates = np.abs(np.linalg.eigvals([each.inverse @ each.matrix_rate for each in maps])).max(axis=1)
     return float(np.mean(np.power(rates, 4)) ** 0.25)
 
 

@@ -90,7 +90,7 @@ class Stages:
     def rates(self, formulas: Sequence[Node], point: Sequence[Value], share: Operand) -> list[Value]:
         """At this share of the step."""
         k, (earliest, latest) = self.k, self._limits
-        time = _least(k, _most(k, k.add(self.time, k.mul(self.step, share)), earliest), latest)
+        time = k.least(k.most(k.add(self.time, k.mul(self.step, share)), earliest), latest)
         return emitted(k, formulas, point.__getitem__, lambda: time)
 
     def entry(self, table: np.ndarray, index: Value) -> Value:
@@ -133,23 +133,21 @@ def compile_steps(
         *points, steps, lefts = (k.at(rows, k.add(k.mul(count, row), first)) for row in range(modes + 2))
         with k.loop(0, attempts, wanted=(going := k.variable(1.0))):
             left, step = k.fetch(lefts), k.fetch(steps)
-            taken = k.div(left, _most(k, one, k.intrinsic("ceil", k.div(left, _least(k, step, longest)))))
+            taken = k.div(left, k.most(one, k.intrinsic("ceil", k.div(left, k.least(step, longest)))))
             stages = Stages(k, list(map(k.fetch, points)), k.sub(stop, left), taken, scratch, (earliest, latest))
             stages.keep([k.zero] * modes, 0)  # the first stage takes none of this, which must still be a number
             trial, errors = attempt(stages)
             shares = list(map(share, errors, absolute, trial))
             overflow = k.mul(k.zero, k.total([*shares, *trial]))
-            excess = k.add(reduce(lambda a, b: _most(k, a, b), shares), overflow)
+            excess = k.add(reduce(k.most, shares), overflow)
             passed = k.select(">", left, k.zero, k.select("<=", excess, one, one, k.zero), k.zero)
             for point, before, value in zip(points, stages.point, trial):
                 k.write(point, k.select(">", passed, k.zero, value, before))
             k.write(steps, step := k.select(">", left, k.zero, k.mul(taken, _factor(k, excess, order)), step))
             left = k.sub(left, k.mul(passed, taken))
-            left = k.select(
-                ">", left, k.zero, k.select("<", step, _least(k, shortest, taken), k.splat(-1.0), left), left
-            )
+            left = k.select(">", left, k.zero, k.select("<", step, k.least(shortest, taken), k.splat(-1.0), left), left)
             k.write(lefts, left)
-            k.write(going, k.across(_most(k, k.zero, left)))
+            k.write(going, k.across(k.most(k.zero, left)))
     return StepKernel(k.compile(), lanes)
 
 
@@ -157,13 +155,4 @@ def _factor(k: Kernel, excess: Value, order: int) -> Value:
     """For the next step. pow() would cost more than the stages do."""
     root = reduce(lambda value, _: k.intrinsic("sqrt", value), range(order.bit_length() - 1), k.add(excess, 1e-30))
     wanted = k.div(SAFETY, root)
-    return _least(k, _most(k, k.splat(LEAST_FACTOR), wanted), k.splat(MOST_FACTOR))
-
-
-def _least(k: Kernel, a: Value, b: Value) -> Value:
-    """``a``, if either is NaN; and likewise the next."""
-    return k.select("<", b, a, b, a)
-
-
-def _most(k: Kernel, a: Value, b: Value) -> Value:
-    return k.select(">", b, a, b, a)
+    return k.least(k.most(k.splat(LEAST_FACTOR), wanted), k.splat(MOST_FACTOR))

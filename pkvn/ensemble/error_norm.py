@@ -7,11 +7,11 @@ import numpy as np
 from pkvn.ensemble.frame import Frame
 from pkvn.models.starts import Start
 
-_RELATIVE = 0.01  # of the tolerance, added for each unit of distance from the origin
-_FARTHEST = 1e12  # units; a point beyond has run away
-_NEAR = 2.0  # half-widths of the domain, beyond which a point matters little and is not worth many steps
-_LOOSER = 1e3  # times the tolerance, for each half-width beyond that
-_RUNAWAY = 1e3  # half-widths of the domain
+RELATIVE = 0.01  # of the tolerance, added for each unit of distance from the origin
+FARTHEST = 1e12  # units; a point beyond has run away
+NEAR = 2.0  # half-widths of the domain, beyond which a point matters little and is not worth many steps
+LOOSER = 1e3  # times the tolerance, for each half-width beyond that
+RUNAWAY = 1e3  # half-widths of the domain
 
 
 @dataclass(frozen=True)
@@ -51,18 +51,30 @@ class LocalNorm:
     inverse: np.ndarray
     tolerance: float
     domain: np.ndarray | None
+    has_waves: bool = False
+    """Whether the rows after the points are wavevectors, which are measured against the units too."""
 
-    def length(self, vectors: np.ndarray) -> np.ndarray:
+    def __call__(self, error: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """As an ``ErrorSize``."""
+        size = self._length(error[: (modes := len(self.origin))])
+        if len(state) > modes:
+            of_carried, carried = error[modes:], state[modes:]
+            if self.has_waves:
+                of_carried, carried = self.unit.T @ of_carried, self.unit.T @ carried
+            size = np.maximum(size, np.abs(of_carried).max(axis=0) / (1 + np.abs(carried).max(axis=0)))
+        return self._excess(size, state[:modes])
+
+    def _length(self, vectors: np.ndarray) -> np.ndarray:
         return np.abs(self.inverse @ vectors).max(axis=0)
 
-    def excess(self, errors: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _excess(self, errors: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The errors over what is allowed at these points; inf for one that has run away."""
-        distance = self.length(points - self.origin)
-        excess = np.where(distance > _FARTHEST, np.inf, errors / (self.tolerance * (1 + _RELATIVE * distance)))
+        distance = self._length(points - self.origin)
+        excess = np.where(distance > FARTHEST, np.inf, errors / (self.tolerance * (1 + RELATIVE * distance)))
         if self.domain is None:
             return excess
         low, high = self.domain.T[:, :, None]
         outside = np.abs((2 * points - (low + high)) / (high - low)).max(axis=0)
-        if outside.max() < _NEAR:
+        if outside.max() < NEAR:
             return excess
-        return np.where(outside > _RUNAWAY, np.inf, excess / np.maximum(1, _LOOSER * (outside - _NEAR)))
+        return np.where(outside > RUNAWAY, np.inf, excess / np.maximum(1, LOOSER * (outside - NEAR)))

@@ -35,7 +35,7 @@ ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 5
 SAFETY = 0.9  # of the step that the error estimate suggests
 LEAST_FACTOR = 0.2  # by which a step changes
 MOST_FACTOR = 5.0
-_RUNAWAY_STEP = 1e-3  # of the interval; a longer step may only have overshot
+RUNAWAY_STEP = 1e-3  # of the interval; a longer step may only have overshot
 _BATCH = 4096  # points whose stages fit in a cache
 
 Poll = Callable[..., object]
@@ -126,7 +126,7 @@ class EmbeddedPair(Integrator):
             step = taken * np.fmin(np.fmax(SAFETY * excess ** (-1 / self.error_order), LEAST_FACTOR), MOST_FACTOR)
             gone = step < np.minimum(self.shortest_step * span, taken)  # one that grows only follows a short interval
             if (is_far := excess == np.inf).any():  # until its first step has passed, a stiff point overshoots too
-                gone |= is_far & (taken < _RUNAWAY_STEP * span) & ((left < span) | (steps[active] < np.inf))
+                gone |= is_far & (taken < RUNAWAY_STEP * span) & ((left < span) | (steps[active] < np.inf))
             if self.in_lockstep:
                 passed[:] = (passed | gone).all()
             now, left = (trial, left - taken) if passed.all() else (np.where(passed, trial, now), left - taken * passed)

@@ -1,13 +1,15 @@
 """An ensemble of trajectories: what every forecast, fit, error estimate and comparison follows."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from pkvn.ensemble.compiled_pair import CompiledDormandPrince
 from pkvn.ensemble.error_norm import ErrorNorm, LocalNorm
 from pkvn.ensemble.integrator import DormandPrince, Poll, no_poll
-from pkvn.models.compiled import Rates
+from pkvn.models.compiled import CompiledRates, Rates
 from pkvn.models.field import Field
 
 _JUMP_WIDTH = 1e-3  # of the start's: too thin to change a result, and wide enough for the steps to see it
@@ -32,7 +34,7 @@ class Ensemble:
         self.time, self.weights = time, np.ones(points.shape[1]) if weights is None else weights
         self._field, self._norm, self._poll, self._modes = field.smoothed(_JUMP_WIDTH), norm, poll, len(points)
         self._state, self._steps = np.array(points, dtype=float), np.full(points.shape[1], np.inf)
-        self._rates: Rates = self._field
+        self._rates: Rates = self._field.rates
         self._has_waves = False
         self.stepper: Callable[[np.ndarray, np.ndarray, float, float], None] | None = None
         """If set, it stands in for ``Integrator.integrate`` and the norm, with its own control of the error."""
@@ -80,16 +82,8 @@ class Ensemble:
         if self.stepper:
             self.stepper(self._state, self._steps, self.time, time)
         else:
-            field, norm = self._field, norm or self._norm.at(time)
-            integrator = DormandPrince(rates, field.takes_one_time, self._poll, field.longest_step, breaks=field.breaks)
-            integrator.integrate(self._state, self._steps, self.time, time, partial(self._error_size, norm))
+            field, norm = self._field, replace(norm or self._norm.at(time), has_waves=self._has_waves)
+            kind: Any = CompiledDormandPrince if isinstance(rates, CompiledRates) else DormandPrince
+            integrator = kind(rates, field.takes_one_time, self._poll, field.longest_step, breaks=field.breaks)
+            integrator.integrate(self._state, self._steps, self.time, time, norm)
         self.time = time
-
-    def _error_size(self, norm: LocalNorm, error: np.ndarray, state: np.ndarray) -> np.ndarray:
-        size = norm.length(error[: self._modes])
-        if len(state) > self._modes:
-            of_carried, carried = error[self._modes :], state[self._modes :]
-            if self._has_waves:
-                of_carried, carried = norm.unit.T @ of_carried, norm.unit.T @ carried
-            size = np.maximum(size, np.abs(of_carried).max(axis=0) / (1 + np.abs(carried).max(axis=0)))
-        return norm.excess(size, state[: self._modes])

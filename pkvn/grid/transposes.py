@@ -10,16 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from pkvn.models.separation import Term, table_size
-
 VECTOR_BYTES = 32
 """Fixed, so that unlike nodes agree on the messages."""
 SLOTS = 3
 """Rounds in flight: one arriving, one being worked on, one going back."""
 SMALL_SHARE = 2**15
 """Below this many points a rank, messages cost more than memory or overlap can repay."""
-FEWEST_FOR_SINGLE = 2**19
-_TABLE_SHARE = 16  # a model's tables are copied only if they are this much smaller than psi
 _ROUND_BYTES = 2**22  # stays in the last cache until it is used, and lets ranks drift apart a little
 _SPARE_BYTES = 10  # a point, beyond psi and the two terms
 _TALL = 256
@@ -113,12 +109,6 @@ class Transposes:
     def _is_slight(self, padding: int, count: int) -> bool:
         """Padding is sent too, so it must leave the traffic under 2."""
         return padding * max(2 * self.ranks, 8) <= count
-
-
-def repays_single_precision(plan: Transposes, terms: Sequence[Sequence[Term]], shape: Sequence[int]) -> bool:
-    """Whether a second set of kernels and tables is worth compiling and storing. ``terms`` are each mode's."""
-    points = plan.rows * plan.columns // plan.ranks
-    return points >= FEWEST_FOR_SINGLE and all(_TABLE_SHARE * table_size(each, shape) <= points for each in terms)
 
 
 def tile_strides(shape: Sequence[int]) -> list[int]:

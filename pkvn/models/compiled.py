@@ -32,19 +32,27 @@ def evaluator(formulas: tuple[Node, ...]) -> Rates:
             return np.array([np.broadcast_to(formula(points, time), points.shape[1:]) for formula in formulas])
 
         return by_numpy
-    kernel, has_time = _compile(formulas), any(formula.has_time for formula in formulas)
+    return CompiledRates(formulas)
 
-    def by_machine(points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
+
+class CompiledRates:
+    def __init__(self, formulas: tuple[Node, ...]) -> None:
+        from pkvn.runtime.jit.machine_code import address_of
+
+        self._kernel, self._rows = _compile(formulas), len(formulas)
+        self._has_time = any(formula.has_time for formula in formulas)
+        self.address = address_of(self._kernel)
+        """Of ``kernel(points, times, values, count)``, for other machine code to call."""
+
+    def __call__(self, points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
         count = points.shape[1]
         if count < _LANES:
             padded = np.pad(np.vstack([points, np.full(count, time)]), ((0, 0), (0, _LANES)))
-            return by_machine(padded[:-1], padded[-1])[:, :count]
-        points, values = np.ascontiguousarray(points, float), np.empty((len(formulas), count))
-        times = np.full(count, time, float) if has_time else values
-        kernel(points.ctypes.data, times.ctypes.data, values.ctypes.data, count)
+            return self(padded[:-1], padded[-1])[:, :count]
+        points, values = np.ascontiguousarray(points, float), np.empty((self._rows, count))
+        times = np.full(count, time, float) if self._has_time else values
+        self._kernel(points.ctypes.data, times.ctypes.data, values.ctypes.data, count)
         return values
-
-    return by_machine
 
 
 def is_compiled(formulas: tuple[Node, ...]) -> bool:

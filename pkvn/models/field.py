@@ -89,7 +89,7 @@ class Field:
 
     def __call__(self, points: np.ndarray, time: float | np.ndarray) -> np.ndarray:
         """f at points of shape (N, n)."""
-        return self.function(points, float(np.max(time))) if self.function else self._rates(points, time)
+        return self.function(points, float(np.max(time))) if self.function else self.rates(points, time)
 
     def varies_in_time(self, point: np.ndarray, end: float) -> bool:
         """Or its noise does. A Python function often takes the time only because SciPy's solvers pass it."""
@@ -184,8 +184,9 @@ class Field:
         return np.array([float(component((), 0.0)) for component in self.components])
 
     @cached_property
-    def _rates(self) -> Rates:
-        return evaluator(self.components)
+    def rates(self) -> Rates:
+        """The same as calling it, but machine code is not hidden."""
+        return self if self.function else evaluator(self.components)
 
 
 def still_and_flat(field: Field, start: Start) -> list[int]:

@@ -32,6 +32,7 @@ from pkvn.problem.box import Box
 from pkvn.problem.clock import MAX_STEPS, Clock
 from pkvn.problem.expansion import CHEAP_PAIRS, Expansion, expansion_of, no_gaussian, unbounded_box
 from pkvn.problem.jumps import with_its_jump
+from pkvn.problem.tolerance import with_tolerance
 
 TRAJECTORIES = "trajectories"
 MAX_COMPARISONS = 24
@@ -241,6 +242,7 @@ def build_problem(case: Case, fitted_bounds: list[list[float]] | None = None) ->
     if case.time.until_steady and case.grid.frame == "moving":
         raise InputError('time.until_steady needs a grid in a fixed box; remove it, or set grid.frame = "fixed".')
     readings = readings_of(case, field.names, doubts)
+    case = with_tolerance(case, clock.end / clock.step, needs_tails=bool(readings or regions))
     frame = frame_named(case.grid.frame, field, start, readings)
     if case.grid.basis == HERMITE:
         expansion = expansion_of(case, field, start, case.grid.degree or 0)

@@ -8,6 +8,7 @@ carries wavevectors tells the error of any grid at any time, usually to a factor
 import math
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,10 @@ class Forecast:
         with np.errstate(all="ignore"):
             rates = speeds * dispersion_of(derivative, waves, spacing)
             halves = (np.diff(np.take(self.times, rows))[:, None] / (2 * spacing)).astype(np.float32)
-            squares = np.fmin(np.cumsum(halves * (rates[1:] + rates[:-1]), axis=0) ** 2, 2.0)
+            phases = halves * (rates[1:] + rates[:-1])
+            for earlier, later in pairwise(phases):  # np.cumsum is ten times as slow along this axis
+                later += earlier
+            squares = np.fmin(phases**2, 2.0)
         squares[:, self._extremes[upto][WAVE, axis] * spacing > np.pi] = 2.0
         return float((squares @ self.weights).max())
 

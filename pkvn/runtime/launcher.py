@@ -142,21 +142,30 @@ def launch_of(template: str, ranks: int) -> Launch:
 
 
 def run_module(
-    launch: Launch, arguments: Sequence[str], quiet: bool = True, timeout: float | None = None
+    launch: Launch,
+    arguments: Sequence[str],
+    quiet: bool = True,
+    timeout: float | None = None,
+    home: Path | None = None,
+    folder: str | None = None,
 ) -> "subprocess.CompletedProcess[str]":
-    """``python -m`` with this very pkvn, under a launcher that is allowed more ranks than cores."""
+    """``python -m`` in a folder, under a launcher that is allowed more ranks than cores.
+
+    It has this very pkvn, or else the one in the checkout ``home``.
+    """
     environment = {"OMPI_MCA_rmaps_base_oversubscribe": "1", **os.environ}
     # Merely allowing that stops Open MPI 5 from binding ranks to cores.
     if launch.ranks > usable_cores() and not is_in_a_batch_job():
         environment.setdefault(_MAPPING, ":oversubscribe")
     elif environment.get(_MAPPING) == ":oversubscribe":
         del environment[_MAPPING]
-    home = Path(__file__).resolve().parents[2]
+    home = home or Path(__file__).resolve().parents[2]
     if (home / "setup.cfg").exists():  # a checkout, which need not be installed
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
     return subprocess.run(
         [*launch.words, sys.executable, "-m", *arguments],
         env=environment,
+        cwd=folder,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE if quiet else None,

@@ -12,8 +12,8 @@ _THINNEST = 0.7  # cells: a thinner density falls between the points, and is ave
 
 
 class Projected(Protocol):
-    def density(self, points: np.ndarray) -> np.ndarray:
-        """At points (k, n) of z."""
+    def density(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Where z is the sum of one column from each of k parts (k, n). The second part leaves z[0] alone."""
 
     def lattice(self) -> tuple[Sequence[np.ndarray], np.ndarray, np.ndarray]:
         """The broadcastable coordinates of a fine one, their spacings, and the density there."""
@@ -27,8 +27,8 @@ def on_axes(projected: Projected, centre: np.ndarray, scales: np.ndarray, nodes:
         points, weights = np.reshape(np.broadcast_arrays(*mesh), (len(nodes), -1)), density.ravel() * spacing.prod()
         shares = np.histogramdd((centre + scales @ points).T, list(map(cell_edges, nodes)), weights=weights)[0]
         return np.asarray(shares.clip(0) / math.prod(cells))
-    points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(nodes), -1))
-    return projected.density(np.linalg.solve(scales, points - centre)) / abs(np.linalg.det(scales))
+    parts = [np.outer(column, axis - middle) for column, axis, middle in zip(np.linalg.inv(scales).T, nodes, centre)]
+    return projected.density(parts) / abs(np.linalg.det(scales))
 
 
 def cell_edges(nodes: np.ndarray) -> np.ndarray:

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -44,6 +46,23 @@ def test_a_blow_up_and_a_stiff_point_are_told_apart_and_spoil_no_other():
     assert ensemble.points[0, 0] == pytest.approx(1.0, abs=1e-8)
     assert np.isinf(ensemble.points[0, 1])
     assert np.isnan(ensemble.points[0, 2])
+
+
+@pytest.mark.parametrize("carry", ["nothing", "divergence", "waves"])
+def test_machine_code_and_numpy_follow_and_lose_the_same_points(carry):
+    """Some blow up, some leave the root's domain, and some run far beyond the domain of interest."""
+    field = build_field(Model(equations=["x' = x^2 y + sin(3 t)", "y' = sqrt(y + 2) - 1.5 - x"]), None)
+    unit, points = np.array([[0.1, 0], [0.3, 2]]), np.random.default_rng(1).uniform(-1.9, 3, size=(2, 203))
+    norm, found = ErrorNorm(FixedFrame(2), np.ones(2), unit, 1e-9, np.array([[-4.0, 4], [-3, 5]])), []
+    for in_numpy in (False, True):
+        ensemble = Ensemble(field, points, norm)
+        if carry != "nothing":
+            getattr(ensemble, f"carry_{carry}")(*[points[::-1]] * (carry == "waves"), np.ones(2))
+        for time in (0.4, 1.0):
+            ensemble.advance(time, partial(ensemble._rates) if in_numpy else None)
+        found.append(np.vstack([ensemble.points, ensemble.carried]))
+    assert 20 < np.isinf(found[0][0]).sum() < 150
+    np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-6)
 
 
 def test_work_can_be_limited_by_count():

@@ -32,7 +32,8 @@ def two_ways(modes):
 @pytest.mark.parametrize("ranks", [1, *(pytest.param(ranks, marks=pytest.mark.slow) for ranks in (2, 5))])
 def test_psi_is_the_same_on_both_engines_and_distributions(ranks):
     for modes in range(1, 8):
-        check(ranks, modes, [*(WAYS if ranks < 5 else two_ways(modes + 1)), ("stencil", "transpose", True)])
+        in_floats = [("stencil", way, True) for way in ("halo", "transpose")[: 2 if ranks > 1 or modes < 4 else 0]]
+        check(ranks, modes, [*(WAYS if ranks < 5 else two_ways(modes + 1)), *in_floats])
 
 
 @pytest.mark.slow

@@ -5,24 +5,27 @@ import pytest
 from helpers import equations_case, final_psi, summary_of
 
 import pkvn
-from pkvn.grid import transposes
+from pkvn.grid.kernels import precision
 
-TRANSPOSED = {"solver.engine": "stencil", "solver.distribution": "transpose"}
+
+@pytest.fixture(params=["halo", "transpose"])
+def stencil(request):
+    return {"solver.engine": "stencil", "solver.distribution": request.param}
 
 
 @pytest.fixture(autouse=True)
 def even_on_a_small_grid(monkeypatch):
-    monkeypatch.setattr(transposes, "FEWEST_FOR_SINGLE", 0)
-    monkeypatch.setattr(transposes, "_TABLE_SHARE", 0)
+    monkeypatch.setattr(precision, "FEWEST_POINTS", 0)
+    monkeypatch.setattr(precision, "_TABLE_SHARE", 0)
 
 
 def error(case, **more):
-    exact, found = final_psi(case)[0], final_psi(case, {**TRANSPOSED, **more})[0]
+    exact, found = final_psi(case)[0], final_psi(case, more)[0]
     return np.linalg.norm(found - exact) / np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("length, time", [(1e-40, 1e-60), (1e40, 1e60), (1, 1)])
-def test_scales_beyond_a_floats_range_lose_nothing(length, time):
+def test_scales_beyond_a_floats_range_lose_nothing(length, time, stencil):
     rate = 1 / (length * time)
     case = {
         "model": {"kind": "equations", "equations": [f"x' = {rate} y^2", f"y' = -{rate} x y", f"z' = {rate} x z"]},
@@ -30,24 +33,24 @@ def test_scales_beyond_a_floats_range_lose_nothing(length, time):
         "grid": {"points": [19, 30, 13], "order": 8, "layer": 2, "bounds": [-2 * length, 2 * length]},
         "time": {"step": 0.05 * time, "end": 0.1 * time},
     }
-    assert error(case) < 1e-14
+    assert error(case, **stencil) < 1e-14
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-8, 1e-12])
-def test_the_error_stays_below_any_tolerance_in_a_long_rough_step(tolerance):
+def test_the_error_stays_below_any_tolerance_in_a_long_rough_step(tolerance, stencil):
     case = equations_case(["x' = y", "y' = -x - y^3"], [41, 37], 6, sigma=0.05, layer=0, step=1.0, end=1.0)
-    assert error(case, **{"solver.tolerance": tolerance}) < tolerance
+    assert error(case, **stencil, **{"solver.tolerance": tolerance}) < tolerance
 
 
-def test_terms_that_cancel_beyond_a_floats_digits_stay_double():
+def test_terms_that_cancel_beyond_a_floats_digits_stay_double(stencil):
     case = equations_case(["x' = (y + 1e7) (x + 1e7) - 1e7 (x + y) - 1e14", "y' = x"], [21, 23])
-    with pkvn.Simulation(pkvn.read_case(case, TRANSPOSED)) as simulation:
+    with pkvn.Simulation(pkvn.read_case(case, stencil)) as simulation:
         assert simulation.step().residual < 1e-14
 
 
-def test_a_large_run_sends_some_of_its_values_as_floats():
+def test_a_large_run_sends_some_of_its_values_as_floats(stencil):
     words = ("ns-5", "--set=grid.points=17", "--set=grid.order=10", "--set=time.end=0.02", "--engine=stencil")
-    summary = summary_of(*words, ranks=2)
+    summary = summary_of(*words, f"--set=solver.distribution={stencil['solver.distribution']}", ranks=2)
     profile = summary["profile"]
     assert 4 < profile["bytes_sent"] / (profile["traffic"] * profile["sweep_count"] * 17**5) < 7.5
     assert summary["residual"] < 1e-14

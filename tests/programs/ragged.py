@@ -6,7 +6,7 @@ import numpy as np
 from helpers import equations_case, whole_psi
 
 import pkvn
-from pkvn.grid import transposes
+from pkvn.grid.kernels import precision
 
 SHAPES = [[203], [67, 29], [27, 9, 10], [13, 5, 7, 6], [5, 13, 4, 5, 3], [13, 4, 5, 3, 4, 3], [4, 5, 13, 3, 3, 4, 3]]
 
@@ -30,8 +30,8 @@ def final_psi(modes, engine, distribution, single=False):
     """On rank 0."""
     variant = pkvn.read_case(case(modes), {"solver.engine": engine, "solver.distribution": distribution})
     with (
-        mock.patch.object(transposes, "FEWEST_FOR_SINGLE", 0 if single else 2**60),
-        mock.patch.object(transposes, "_TABLE_SHARE", 0),
+        mock.patch.object(precision, "FEWEST_POINTS", 0 if single else 2**60),
+        mock.patch.object(precision, "_TABLE_SHARE", 0),
         pkvn.Simulation(variant) as simulation,
     ):
         simulation.step()

@@ -35,3 +35,11 @@ def test_oversubscribing_is_allowed_only_where_it_is_needed(monkeypatch, more, b
     monkeypatch.setenv("SLURM_JOB_ID", "1") if batch else monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     shown = launcher.run_module(launcher.Launch(["sh", "-c", "env"], launcher.usable_cores() + more), []).stdout
     assert (":oversubscribe" in shown) == allowed
+
+
+@pytest.mark.parametrize("sign", [None, "PMIX_RANK", "PMI_SIZE", "SLURM_JOB_ID", "OMPI_MCA_btl"])
+def test_only_a_lone_process_skips_the_networks_and_its_children_do_not(sign, monkeypatch):
+    monkeypatch.setattr(launcher.os, "environ", environment := {sign: "0"} if sign else {})
+    with launcher.no_network_if_alone():
+        assert (environment.get("OMPI_MCA_btl") == "self") == (sign is None)
+    assert environment == ({sign: "0"} if sign else {})

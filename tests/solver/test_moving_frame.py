@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal, norm, qmc
 
 import pkvn
 from pkvn.ensemble.frame_integrator import FrameIntegrator
-from pkvn.grid import transposes
+from pkvn.grid.kernels import precision
 
 START = {"mean": [1.0, -0.5], "covariance": [[0.04, 0.01], [0.01, 0.0225]]}
 BENT = ["x' = v", "v' = -sin(x) - 0.3 v + 0.4 cos(t)"]
@@ -78,9 +78,11 @@ def test_the_order_in_time_is_four_and_engines_and_ranks_agree(equations):
 def test_single_precision_does_not_show_in_a_frame(monkeypatch):
     case = pkvn.read_case("ns-4", {"grid": {"frame": "moving", "points": 7, "order": "spectral"}, "time.step": 0.25})
     expected = final_psi(case)[0]
-    monkeypatch.setattr(transposes, "FEWEST_FOR_SINGLE", 0)
-    monkeypatch.setattr(transposes, "_TABLE_SHARE", 0)
+    monkeypatch.setattr(precision, "FEWEST_POINTS", 0)
+    monkeypatch.setattr(precision, "_TABLE_SHARE", 0)
     assert np.abs(final_psi(case, {"solver.engine": "stencil"})[0] - expected).max() < 1e-14
+    halos = {"grid.order": 4, "solver.distribution": "halo"}
+    assert np.abs(final_psi(case, {**halos, "solver.engine": "stencil"})[0] - final_psi(case, halos)[0]).max() < 1e-14
 
 
 @pytest.mark.slow

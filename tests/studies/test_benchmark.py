@@ -22,3 +22,19 @@ def test_the_benchmarks_of_noise_and_of_trajectories_reach_their_errors():
     assert found["noise"][0]["error"] <= 0.01
     assert [row["times"] for row in found["sampling"]] == [1, 100]
     assert all(max(row["pkvn's error"], row["SciPy's error"]) < 1e-4 for row in found["sampling"])
+
+
+@pytest.mark.slow
+def test_whole_commands_are_timed_beside_another_checkout(tmp_path):
+    other = tmp_path / "other"
+    (other / "pkvn").mkdir(parents=True)
+    (other / "setup.cfg").touch()
+    (other / "pkvn" / "__init__.py").touch()
+    (other / "pkvn" / "__main__.py").write_text("""print('{"l2_error": 0.5, "peak_memory_bytes": 7e6}')""")
+    done = cli("benchmark", "--commands", "one-variable", "--against", other, "--rounds", 1, "--json")
+    assert done.returncode == 0, done.stderr
+    (row,) = json.loads(done.stdout)["commands"]
+    assert row["l2_error"] < 0.05
+    assert (row["its l2_error"], row["its MB"]) == (0.5, 7)
+    assert row["times as fast"] == row["its seconds"] / row["seconds"]
+    assert "needs a checkout" in cli("benchmark", "--commands", "one-variable", "--against", tmp_path).stderr

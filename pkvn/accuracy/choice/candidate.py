@@ -18,6 +18,7 @@ from pkvn.grid.partitioner import choose_partition
 from pkvn.grid.velocity import speed_limit
 from pkvn.problem.box import Box
 from pkvn.problem.definition import Problem
+from pkvn.problem.tolerance import tolerance_for
 
 _STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edges show in psi
 _KICKS_IN_LAYER = 2  # likewise
@@ -63,7 +64,7 @@ class GridCandidate:
             "grid.bounds": box.bounds.tolist(),
             "time.step": step,
             "solver.engine": self.partition.engine,
-            "solver.tolerance": steps.tolerance_for(given.case, self.target, count, bool(given.readings)),
+            "solver.tolerance": tolerance_for(given.case, self.target, count, needs_tails=bool(given.readings)),
             "solver.loss_is_error": given.loss_is_error(frame),
             "output.every": math.ceil(count / steps.SNAPSHOTS) * (box.points <= _CHEAP_SNAPSHOT_POINTS),
         }

@@ -23,6 +23,7 @@ from pkvn.hermite.truncation import degree_for, error_at
 from pkvn.models.field import Field
 from pkvn.models.starts import Mixture
 from pkvn.problem.expansion import Expansion, expansion_of
+from pkvn.problem.tolerance import tolerance_for
 
 _AIM = 0.5  # of the accuracy, which leaves room for the forecast's own error
 _TIGHT_AIM = 0.7  # where the run is costly, as a degree more doubles that cost
@@ -197,7 +198,7 @@ class DegreePlanner(Planner[SeriesOffer]):
 
         def priced(step: float) -> SeriesOffer:
             seconds = cost.run_seconds(series, degrees, distances[-1], reach / step, self._engine, ranks)
-            tolerance = steps.tolerance_for(self._case, aim, reach / step, has_readings=False)
+            tolerance = tolerance_for(self._case, aim, reach / step, needs_tails=bool(self._case.regions))
             return SeriesOffer(
                 series, step, tolerance, self._engine, reach, seconds, cost.bytes_per_rank(series, ranks, self._engine)
             )

@@ -114,8 +114,8 @@ class ResolutionModel:
     def _ample_cells(self, found: Forecast) -> float:
         """A quick bound on `_fewest_cells`."""
         with np.errstate(all="ignore"):
-            widths, waves = found.extents()
-            widths = [w if (span := self._fixed_span(j)) is None else np.ptp(span) for j, w in enumerate(widths)]
+            reached, waves = found.extents()
+            widths = [w if (span := self._fixed_span(j)) is None else np.ptp(span) for j, w in enumerate(reached)]
             return float((_BEYOND_AN_END * np.maximum(FEWEST_CELLS, waves * widths / np.pi)).prod())
 
     def _forecast(self, end: float, poll: Poll) -> Forecast:

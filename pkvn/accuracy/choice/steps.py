@@ -1,10 +1,9 @@
-"""How many steps to take and how exactly, whatever holds psi."""
+"""How many steps to take, whatever holds psi."""
 
 import math
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from pkvn.case.schema import TIGHT_TOLERANCE, Case
 from pkvn.problem.clock import MAX_STEPS
 
 SNAPSHOTS = 5
@@ -14,9 +13,6 @@ _ROUND_COUNTS = (5, 10, 16, 20, 25, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250,
 _SMOOTH_SERIES = 100  # steps, which look like a curve; a driven field gets at least as many
 _EARLY = 0.1  # of the run; a shorter reach gets no shorter steps for that
 _SPARE_SHARE = 0.05  # of a longer run, that a smooth series may cost
-_TOLERANCE_SHARE = 0.01  # of the error that is aimed at, for all the steps together
-_LOOSEST_TOLERANCE = 1e-6  # what a step leaves in the empty corners then adds under 1e-12 to P_lost
-_AFTER_READINGS = 1e-3  # times that, as a reading magnifies the errors that lie where it points
 
 
 class _Priced(Protocol):
@@ -38,13 +34,6 @@ def with_steps(priced: Callable[[float], Priced], reach: float, end: float, long
     allowed = needed.seconds + max(spare, _SPARE_SHARE * needed.seconds)
     smoother = (with_count(count) for count in reversed(_ROUND_COUNTS) if fewest < count <= _SMOOTH_SERIES)
     return next((each for each in smoother if each.seconds < allowed), needed)
-
-
-def tolerance_for(case: Case, aim: float, steps: float, has_readings: bool) -> float:
-    """A power of ten, for a run that aims at this L2 error."""
-    error = min(aim, case.time.until_steady or aim) * (_AFTER_READINGS if has_readings else 1)
-    allowed = min(_LOOSEST_TOLERANCE, _TOLERANCE_SHARE * error / max(1.0, steps))
-    return max(TIGHT_TOLERANCE, float(f"1e{math.floor(math.log10(allowed) + 1e-9)}"))
 
 
 def longest_when_driven(reach: float, end: float) -> float:

@@ -8,63 +8,87 @@ import numpy as np
 from pkvn.grid.dmda import Grid
 from pkvn.grid.exchange.halo import Halo
 from pkvn.grid.kernels.block_sweep import Block, Part, Tables, compile_sweep
+from pkvn.grid.kernels.precision import SinglePrecision
 from pkvn.grid.kernels.tiles import plan_passes
 from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
 from pkvn.runtime.jit.buffers import aligned
 from pkvn.solver.series import Sweep
+from pkvn.solver.traffic import Traffic
 
 _Call = tuple[Callable[..., float], int, int]
 
 
 class HaloSweep(Sweep):
-    """Its methods are those of ``TransposedSweep``, in double precision only."""
-
-    def __init__(self, grid: Grid, velocity: Velocity) -> None:
+    def __init__(self, grid: Grid, velocity: Velocity, norm: float) -> None:
+        self.traffic = Traffic()
         with together(grid.comm):
-            self._halo = Halo(grid)
-            self._block = Block(grid.box, self._halo.block, grid.layout, self._halo.faces)
-            self._tables = Tables(self._block, velocity.coefficients)
-            split_axes = [grid.layout.index(mode) for mode in self._halo.faces]
-            self._passes = plan_passes(self._block.stored_shape, split_axes, grid.box.reach)
-            self._programs = self._compile(velocity.terms)
-            self._terms = aligned(grid.points, skew=21), aligned(grid.points, skew=42)
-        self._odd, self._even = map(self._halo.register, self._terms)
-        self._psi = self._x = 0
-        self.traffic = self._halo.traffic
+            self._floats = SinglePrecision(velocity, grid.box, norm, grid.comm.size)
+            self._double = self._now = _Passes(grid, velocity.terms, velocity.coefficients, Halo(grid, self.traffic))
+            self._single = None
+            if self._floats.terms:
+                halo = Halo(grid, self.traffic, in_floats_of=self._double.halo)
+                self._single = _Passes(grid, self._floats.terms, velocity.coefficients, halo)
+            self._terms = [aligned(grid.points, skew=21), aligned(grid.points, skew=42)]
+        for passes in filter(None, (self._double, self._single)):
+            for term in self._terms:
+                passes.halo.register(term.view(passes.halo.dtype))
+        self._addresses = [term.ctypes.data for term in self._terms]
+        self._psi, self._x, self._unit = 0, 0, 1.0
+
+    @property
+    def can_coarsen(self) -> bool:
+        return self._now is self._double and self._floats.serves
 
     def refresh(self) -> None:
-        self._tables.refresh()
+        for passes in filter(None, (self._double, self._single)):
+            passes.tables.refresh()
 
     def begin(self, psi: np.ndarray) -> None:
-        self._psi = self._x = self._halo.register(psi)
+        self._psi = self._x = self._double.halo.register(psi)
+        self._now, self._unit = self._double, 1.0
+
+    def coarsen(self, size: float) -> None:
+        assert self._single
+        self._now, self._unit, last = self._single, size, self._addresses.index(self._x)
+        source, target = self._terms[last], self._terms[1 - last].view(np.float32)
+        np.multiply(source, 1 / size, out=target[: len(source)], casting="same_kind")
+        self._x = self._addresses[1 - last]
 
     def next_term(self, scale: float, accumulate: bool) -> float:
-        x, y = self._x, self._even if self._x == self._odd else self._odd
-        square = 0.0
-        for communicate, calls in zip((self._halo.start, self._halo.finish), self._programs[accumulate]):
+        passes, x = self._now, self._x
+        self._x, square = self._addresses[x == self._addresses[0]], 0.0
+        scale *= self._floats.unit if passes is self._single else 1.0
+        for communicate, calls in zip((passes.halo.start, passes.halo.finish), passes.programs[accumulate]):
             communicate(x)
             for kernel, tiles, count in calls:
-                square += kernel(x, y, self._psi, scale, tiles, count)
-        self._x = y
-        return square
+                square += kernel(x, self._x, self._psi, scale, self._unit, tiles, count)
+        return square * self._unit**2
 
     def destroy(self) -> None:
-        self._halo.destroy()
+        for passes in filter(None, (self._double, self._single)):
+            passes.halo.destroy()
 
-    def _compile(self, terms: ModeTerms) -> list[tuple[list[_Call], list[_Call]]]:
-        """The calls before and after the halo arrives, for a plain sweep and for one that adds to psi."""
-        kernel = cache(partial(compile_sweep, self._block, terms, self._tables))
-        programs = []
-        for adds in (False, True):
-            program: tuple[list[_Call], list[_Call]] = [], []
-            for each in self._passes:
-                first, last = each is self._passes[0], each is self._passes[-1]
-                for calls, tiles in zip(program, (each.early, each.late)):
-                    if len(tiles):
-                        calls.append(
-                            (kernel(Part(each.axes, first, last, last and adds)), tiles.ctypes.data, len(tiles))
-                        )
-            programs.append(program)
-        return programs
+
+class _Passes:
+    """The kernels and the messages for one precision."""
+
+    def __init__(self, grid: Grid, terms: ModeTerms, coefficients: np.ndarray, halo: Halo) -> None:
+        self.halo, block = halo, Block(grid.box, halo.block, grid.layout, halo.faces)
+        self.tables = Tables(block, coefficients, "double" if halo.dtype == np.float64 else "float")
+        split_axes = [grid.layout.index(mode) for mode in halo.faces]
+        self._passes = plan_passes(block.stored_shape, split_axes, grid.box.reach)
+        kernel = cache(partial(compile_sweep, block, terms, self.tables))
+        self.programs = [self._program(kernel, adds) for adds in (False, True)]
+        """For a plain sweep, and for one that adds to psi."""
+
+    def _program(self, kernel: Callable[[Part], Callable[..., float]], adds: bool) -> tuple[list[_Call], list[_Call]]:
+        """The calls before and after the halo arrives."""
+        program: tuple[list[_Call], list[_Call]] = [], []
+        for each in self._passes:
+            first, last = each is self._passes[0], each is self._passes[-1]
+            for calls, tiles in zip(program, (each.early, each.late)):
+                if len(tiles):
+                    calls.append((kernel(Part(each.axes, first, last, last and adds)), tiles.ctypes.data, len(tiles)))
+        return program

@@ -17,7 +17,7 @@ class StencilEngine(Engine):
     def __init__(self, problem: Problem, grid: Grid, velocity: Velocity, norm: float) -> None:
         super().__init__(problem, grid, velocity, norm)
         plan = grid.partition.transposes
-        self.sweep = TransposedSweep(grid, velocity, norm, plan) if plan else HaloSweep(grid, velocity)
+        self.sweep = TransposedSweep(grid, velocity, norm, plan) if plan else HaloSweep(grid, velocity, norm)
         self._series = TaylorSeries(grid.comm, self.tolerance, velocity.is_steady)
 
     def refresh(self) -> None:

@@ -1,8 +1,4 @@
-"""Sweeps by transposing: the slow axes' part of L is done by the rank that a panel is sent to, the rest at home.
-
-A series' last terms are so small that single precision rounds them by less than double precision rounds psi.
-Those are swept in single precision, with twice the lanes and half the bytes.
-"""
+"""Sweeps by transposing: the slow axes' part of L is done by the rank that a panel is sent to, the rest at home."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,8 +9,8 @@ from pkvn.grid.dmda import Grid
 from pkvn.grid.exchange.transpose import PanelExchange
 from pkvn.grid.kernels.line_sweep import TileSweep
 from pkvn.grid.kernels.panel_passes import Panels, Tile, compile_copy, compile_fast_pass, compile_slow_pass
-from pkvn.grid.kernels.terms import FLOAT_RANGE, of_unit_size
-from pkvn.grid.transposes import Transposes, repays_single_precision
+from pkvn.grid.kernels.precision import SinglePrecision
+from pkvn.grid.transposes import Transposes
 from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
@@ -26,12 +22,9 @@ from pkvn.solver.traffic import Traffic
 class TransposedSweep(Sweep):
     def __init__(self, grid: Grid, velocity: Velocity, norm: float, plan: Transposes) -> None:
         self.traffic = Traffic()
-        self._norm, self._coefficients = norm if velocity.is_steady else 1.0, velocity.coefficients
-        self._floats_serve = velocity.is_steady
         with together(grid.comm):
-            terms, coefficients = velocity.terms, velocity.coefficients
-            repays = repays_single_precision(plan, terms, grid.box.shape)
-            scaled = of_unit_size(terms, grid.box, self._norm) if repays else None
+            self._floats = SinglePrecision(velocity, grid.box, norm, grid.comm.size)
+            terms, scaled, coefficients = velocity.terms, self._floats.terms, velocity.coefficients
             plans = [plan, replace(plan, itemsize=4)] if scaled else [plan]
             exchanges = [PanelExchange(grid, each, self.traffic) for each in plans]
             tile = aligned(plan.tile_bytes // 8), aligned(plan.tile_bytes // 8, skew=32)
@@ -45,10 +38,9 @@ class TransposedSweep(Sweep):
 
     @property
     def can_coarsen(self) -> bool:
-        return self._single is not None and self._now is self._double and self._floats_serve
+        return self._now is self._double and self._floats.serves
 
     def refresh(self) -> None:
-        self._floats_serve = 1 / FLOAT_RANGE < np.abs(self._coefficients).max(initial=0.0) < FLOAT_RANGE
         for passes in filter(None, (self._double, self._single)):
             for tile in passes.tiles:
                 tile.sweep.refresh()
@@ -69,7 +61,7 @@ class TransposedSweep(Sweep):
         passes, (x, y) = self._now, self._terms
         self._terms.reverse()
         passes.sweep_slow_axes(x, y, self._slots)
-        scale *= self._norm if passes is self._single else 1.0
+        scale *= self._floats.unit if passes is self._single else 1.0
         return passes.fast[accumulate](x.ctypes.data, y.ctypes.data, self._psi, scale, self._unit) * self._unit**2
 
     def destroy(self) -> None:

@@ -16,13 +16,13 @@ from pkvn.solver.traffic import Traffic
 _LONGEST_RUN = 2**30  # values, as MPI's counts have 32 bits
 
 
-def subarray_type(shape: Sequence[int], within: Sequence[int]) -> Any:
-    """The first corner of a C-ordered array of doubles. No count is of more than one axis or run, so none overflows."""
+def subarray_type(shape: Sequence[int], within: Sequence[int], element: Any = MPI.DOUBLE) -> Any:
+    """The first corner of a C-ordered array. No count is of more than one axis or run, so none overflows."""
     uncut = next(axis for axis in range(len(shape) + 1) if tuple(shape[axis + 1 :]) == tuple(within[axis + 1 :]))
     first = next(axis for axis in range(uncut, len(shape) + 1) if math.prod(shape[axis:]) <= _LONGEST_RUN)
-    types = [MPI.DOUBLE.Create_contiguous(math.prod(shape[first:]))]
+    types = [element.Create_contiguous(math.prod(shape[first:]))]
     for axis in reversed(range(first)):
-        types.append(types[-1].Create_hvector(shape[axis], 1, 8 * math.prod(within[axis + 1 :])))
+        types.append(types[-1].Create_hvector(shape[axis], 1, element.Get_size() * math.prod(within[axis + 1 :])))
     whole = types.pop().Commit()
     for part in types:
         part.Free()
@@ -35,20 +35,24 @@ class Halo:
     A face has the block's memory order, with its own mode cut to ``reach``. Only split modes have faces.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, traffic: Traffic, in_floats_of: "Halo | None" = None) -> None:
+        """One for single precision uses the room of the one for double."""
         assert isinstance(grid.split, BlockSplit)
         self._comm, self._split = grid.comm, grid.split
         (self.block,) = grid.blocks
         self.faces: dict[int, list[np.ndarray]] = {}
-        self.traffic = Traffic()
+        self.dtype = np.dtype(np.float32 if in_floats_of else np.float64)
+        self._traffic, element = traffic, MPI.FLOAT if in_floats_of else MPI.DOUBLE
         self._layers: dict[int, tuple[Any, Any, int]] = {}
         self._requests: dict[int, list[Any]] = {}
         reach, stored = grid.box.reach, [extents(self.block)[mode] for mode in grid.layout]
         for axis, mode in enumerate(grid.layout):
             if grid.split.ranks[mode] > 1:
                 shape, stride = (*stored[:axis], reach, *stored[axis + 1 :]), math.prod(stored[axis + 1 :])
-                self.faces[mode] = [aligned(math.prod(shape)).reshape(shape) for _ in range(2)]
-                types = subarray_type(shape, stored), subarray_type(shape, shape)
+                size = math.prod(shape)
+                rooms = in_floats_of.faces[mode] if in_floats_of else [aligned(size), aligned(size)]
+                self.faces[mode] = [room.ravel().view(self.dtype)[:size].reshape(shape) for room in rooms]
+                types = subarray_type(shape, stored, element), subarray_type(shape, shape, element)
                 self._layers[mode] = *types, (stored[axis] - reach) * stride
         self._values = sum(2 * before.size for before, _ in self.faces.values())
 
@@ -71,12 +75,12 @@ class Halo:
 
     def start(self, address: int) -> None:
         if self.faces:
-            self.traffic.count(self._values)
-            self.traffic.timed(MPI.Prequest.Startall, self._requests[address])
+            self._traffic.count(self._values, self.dtype.itemsize)
+            self._traffic.timed(MPI.Prequest.Startall, self._requests[address])
 
     def finish(self, address: int) -> None:
         if self.faces:
-            self.traffic.timed(MPI.Request.Waitall, self._requests[address])
+            self._traffic.timed(MPI.Request.Waitall, self._requests[address])
 
     def destroy(self) -> None:
         for requests in self._requests.values():

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pkvn.grid.kernels.precision import DTYPES
 from pkvn.grid.kernels.terms import by_dependence, horner, is_staged, values_along
 from pkvn.models.expression import Node
 from pkvn.models.separation import ModeTerms, Term
@@ -20,6 +21,7 @@ from pkvn.problem.windows import Window, extents, slabs
 from pkvn.runtime.jit.builder import Chunk, Kernel, Value
 
 _UNROLL = 4
+_FLOAT_LANES = 8  # sixteen would lie idle on most rows
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,18 @@ class Block:
 class Tables:
     """The factors' values on the block. One that is differenced along a mode is padded along it."""
 
-    def __init__(self, block: Block, coefficients: np.ndarray) -> None:
-        self._block, self.coefficients = block, coefficients
+    def __init__(self, block: Block, coefficients: np.ndarray, real: str) -> None:
+        self._block, self._source, self.real = block, coefficients, real
+        self.coefficients = coefficients.astype(DTYPES[real])
         self._tables: dict[tuple[object, ...], np.ndarray] = {}
         self._refills: list[Callable[[], None]] = []
 
     def refresh(self) -> None:
         """Take the staged factors' present values."""
-        for refill in self._refills:
-            refill()
+        with np.errstate(over="ignore"):  # floats are not used where they would overflow
+            self.coefficients[:] = self._source
+            for refill in self._refills:
+                refill()
 
     def get(self, factor: Node, mode: int) -> np.ndarray:
         """In memory order, with length 1 along the axes that the factor ignores."""
@@ -60,7 +65,7 @@ class Tables:
             block = self._block
             indices = [block.indices(m, block.box.reach * (m == mode)) for m in block.layout]
             axes = [block.box.nodes(m, i if m in factor.axes else i[:1]) for m, i in zip(block.layout, indices)]
-            table = self._tables[key] = np.empty([len(axis) for axis in axes])
+            table = self._tables[key] = np.empty([len(axis) for axis in axes], DTYPES[self.real])
 
             def fill() -> None:
                 for window in slabs(table.shape):
@@ -75,7 +80,7 @@ class Tables:
         key = terms, mode, distance
         if key not in self._tables:
             block = self._block
-            table = self._tables[key] = np.empty((2, extents(block.window)[mode]))
+            table = self._tables[key] = np.empty((2, extents(block.window)[mode]), DTYPES[self.real])
 
             def fill() -> None:
                 shifts = -distance, 0, distance
@@ -102,11 +107,11 @@ class Part:
     last: bool
     """Whether y is then whole, so that it returns sum(y^2)."""
     accumulates: bool
-    """Whether it also adds x + y to psi."""
+    """Whether it also adds unit * (x + y) to psi."""
 
 
 def compile_sweep(block: Block, terms: ModeTerms, tables: Tables, part: Part) -> Callable[..., float]:
-    """``sweep(x, y, psi, scale, tiles, count)`` does its part of y = scale * L x on the tiles.
+    """``sweep(x, y, psi, scale, unit, tiles, count)`` does its part of y = scale * L x on the tiles.
 
     ``block`` and ``tables`` must outlive the function.
     """
@@ -116,8 +121,10 @@ def compile_sweep(block: Block, terms: ModeTerms, tables: Tables, part: Part) ->
 class _Generator:
     def __init__(self, block: Block, terms: ModeTerms, tables: Tables, part: Part) -> None:
         self.block, self.tables, self.part = block, tables, part
-        self.k = Kernel("ptr", "ptr", "ptr", "double", "ptr", "i64")
-        self.x, self.y, self.psi, self.scale, self.tiles, self.count = self.k.parameters
+        lanes = None if tables.real == "double" else _FLOAT_LANES
+        self.k = Kernel("ptr", "ptr", "ptr", "double", "double", "ptr", "i64", lanes=lanes, real=tables.real)
+        self.x, self.y, self.psi, scale, self.unit, self.tiles, self.count = self.k.parameters
+        self.scale = self.k.convert(scale, tables.real)
         self.shape, self.reach = block.stored_shape, block.box.reach
         self.last = len(self.shape) - 1
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
@@ -130,9 +137,9 @@ class _Generator:
     def compile(self) -> Callable[..., float]:
         k = self.k
         with k.loop(0, self.count) as tile, ExitStack() as loops:
-            ranges = k.at(self.tiles, k.mul(tile, 2 * self.last))
+            ranges = k.at(self.tiles, k.mul(tile, 2 * self.last), "i64")
             for axis in range(self.last):
-                first, stop = (k.read(k.at(ranges, 2 * axis + end), "i64") for end in (0, 1))
+                first, stop = (k.entry(ranges, 2 * axis + end) for end in (0, 1))
                 self.index.append(loops.enter_context(k.loop(first, stop)))
             k.row(self.shape[-1], self.reach, _UNROLL, self.group)
         return k.compile(k.reduce(self.norm))
@@ -156,11 +163,16 @@ class _Generator:
                 y = k.add(y, k.load(self.row(self.y), chunk))
             k.store(self.row(self.y), chunk, y)
             if self.part.accumulates:
-                psi = self.row(self.psi)
-                k.store(psi, chunk, k.add(k.load(psi, chunk), k.add(k.load(self.row(self.x), chunk), y)))
+                self.add_to_psi(chunk, k.add(k.load(self.row(self.x), chunk), y))
             squares.append(k.mul(y, y))
         if self.part.last:
             k.accumulate(self.norm, k.total(squares))
+
+    def add_to_psi(self, chunk: Chunk, terms: Value) -> None:
+        k, place = self.k, self.psi
+        for offset in (self.offset(self.last), chunk.shift, chunk.start):
+            place = k.at(place, offset, "double")
+        k.add_to(place, k.mul(self.unit, k.convert(k.pick(terms, range(chunk.width)), "double")))
 
     def coefficients(self, axis: int, distance: int, chunk: Chunk) -> tuple[Value, Value]:
         """w_k (p(i) + p(i+k)) and w_k (p(i) + p(i-k)); the second costs one addition more than the first."""
@@ -191,7 +203,9 @@ class _Generator:
         k, pointer = self.k, self.k.address(table.ctypes.data)
         if axis == self.last:
             return k.load(pointer, chunk)
-        return k.read(k.at(pointer, self.index[axis]), "double" if table.dtype.kind == "f" else "i64")
+        return (
+            k.read(k.at(pointer, self.index[axis])) if table.dtype.kind == "f" else k.entry(pointer, self.index[axis])
+        )
 
     def evaluate(self, terms: Sequence[Term], axis: int, shift: int, weight: float, chunk: Chunk) -> Value:
         """``weight`` times the terms' part of p, ``shift`` nodes along an axis."""

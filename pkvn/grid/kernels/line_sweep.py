@@ -13,6 +13,7 @@ from itertools import product
 
 import numpy as np
 
+from pkvn.grid.kernels.precision import DTYPES
 from pkvn.grid.kernels.terms import by_dependence, horner, is_staged, values_along
 from pkvn.grid.transposes import tile_strides
 from pkvn.models.expression import Node
@@ -26,7 +27,6 @@ _LONGEST_UNROLLED = 24  # points of a line; a longer one is a loop, which keeps 
 _SEGMENT = 12  # points in each turn of that loop
 _WIDEST_SEGMENT = 6  # the reach of order 12; a spectral line is swept otherwise
 _CACHE_LINE = 64
-DTYPES = {"double": np.float64, "float": np.float32}
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pkvn.grid.nodes import largest_value
-from pkvn.models.expression import Node, number
+from pkvn.models.expression import Node
 from pkvn.models.separation import Term
 from pkvn.problem.box import Box
-from pkvn.problem.windows import covering
 from pkvn.runtime.jit.builder import Kernel, Value
-
-FLOAT_RANGE = 1e12
-"""Coefficients that change are swept as floats only within this factor of 1."""
-_MOST_CANCELLING = 1e3  # how far a term may exceed the sum that it is part of
 
 
 def by_dependence(terms: Sequence[Term], mode: int) -> tuple[tuple[Term, ...], ...]:
@@ -51,20 +45,3 @@ def horner(k: Kernel, terms: Sequence[Term], value: Callable[[Node], Value], nes
     scalars = [part for part in parts if not part.lanes] + ([math.fsum(constants)] if constants else [])
     vectors = [part for part in parts if part.lanes]
     return k.total([k.total(scalars), *vectors] if scalars else vectors)
-
-
-def of_unit_size(terms: Sequence[Sequence[Term]], box: Box, norm: float) -> list[list[Term]] | None:
-    """Each mode's terms over ``norm``, with no table above 1, so that floats can hold them; None if they cannot."""
-    factors = {factor for component in terms for term in component for factor in term.factors}
-    if any(factor.op == "staged" and factor.axes for factor in factors):
-        return None
-    largest = {f: largest_value(f, box, [covering(box.shape)]) for f in factors if f.op != "staged"}
-    limit = FLOAT_RANGE if len(largest) < len(factors) else _MOST_CANCELLING
-
-    def scaled(term: Term) -> Term:
-        parts = tuple(Node("/", (f, number(largest[f] or 1.0))) if f in largest else f for f in term.factors)
-        return Term(term.coefficient * math.prod(largest.get(f, 1.0) for f in term.factors) / norm, parts)
-
-    found = [list(map(scaled, component)) for component in terms] if norm else []
-    fits = all(abs(term.coefficient) < limit * h for each, h in zip(found, box.spacing) for term in each)
-    return found if found and fits else None

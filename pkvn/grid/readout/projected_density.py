@@ -77,12 +77,18 @@ class ProjectedDensity:
         axes = np.vstack([np.eye(self._box.modes)[list(self.kept)], self.directions])
         return replace(coordinates, matrix=coordinates.matrix @ axes.T)
 
-    def density(self, points: np.ndarray) -> np.ndarray:
-        """At points (k, n) of z, if no axis is kept."""
-        from scipy.ndimage import map_coordinates
-
-        places = (points - self.low[:, None]) / self.step[:, None]
-        return np.maximum(map_coordinates(self._spline, places, prefilter=False, mode="grid-constant"), 0.0)
+    def density(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """As ``Projected`` has it, if no axis is kept. The Fourier series is summed along one direction at a time."""
+        first, *second = (parts[0] - self.low[:, None]) / self.step[:, None]  # in bins
+        turns, spectrum = [turn.ravel() for turn in self._turns], self._spectrum
+        spectrum = spectrum * np.where(turns[-1] % 0.5, 2, 1) / self.bins ** len(turns)  # with its mirror image
+        used = spectrum.reshape(len(spectrum), -1).any(axis=1)
+        found, is_inside = _waves(first, turns[0][used]) @ spectrum[used], (first >= 0) & (first < self.bins)
+        if second:
+            places = np.add.outer(second[0], shifts := parts[1][1] / self.step[1])
+            found = (found * _waves(second[0], turns[1])) @ _waves(shifts, turns[1]).T
+            is_inside = is_inside[:, None] & (places >= 0) & (places < self.bins)
+        return np.where(is_inside, np.maximum(found.real, 0.0), 0.0)
 
     def span(self, tail: float = _EMPTY) -> np.ndarray:
         """(k, 2): the range of each direction that leaves out this share of the probability on each side."""
@@ -99,7 +105,7 @@ class ProjectedDensity:
         Returns their broadcastable coordinates, their spacings, and the density there.
         """
         ends = np.clip((self.span() - self.low[:, None]) / self.step[:, None], 0, self.bins).astype(int)
-        density = self._values(self._spectrum) if self._axes else self.histogram
+        density = self._values() if self._axes else self.histogram
         density = density[(..., *(slice(*pair) for pair in ends))]
         axes = [low + step * np.arange(*pair) for low, step, pair in zip(self.low, self.step, ends)]
         if not self.kept:
@@ -112,11 +118,6 @@ class ProjectedDensity:
             spacings.append((uniform.high - uniform.low) / len(places[-1]))
             root = along_axis(uniform.weights(places[-1]), root, index)
         return np.ix_(*places, *axes), np.append(spacings, self.step), root**2
-
-    @cached_property
-    def _spline(self) -> np.ndarray:
-        """The cubic spline's coefficients."""
-        return self._values(self._spectrum / math.prod((2 + np.cos(2 * np.pi * turn)) / 3 for turn in self._turns))
 
     @cached_property
     def _turns(self) -> tuple[np.ndarray, ...]:
@@ -146,7 +147,11 @@ class ProjectedDensity:
             spectrum *= np.sinc(cycles) if mode in self._mixed else np.abs(cycles) <= 0.5
         return np.asarray(spectrum)
 
-    def _values(self, spectrum: np.ndarray) -> np.ndarray:
+    def _values(self) -> np.ndarray:
         from scipy.fft import ifftn, irfft
 
-        return np.asarray(irfft(ifftn(spectrum, axes=self._axes[:-1]), self.bins))
+        return np.asarray(irfft(ifftn(self._spectrum, axes=self._axes[:-1]), self.bins))
+
+
+def _waves(places: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    return np.exp(2j * np.pi * np.outer(places, turns))

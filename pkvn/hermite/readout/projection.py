@@ -40,11 +40,12 @@ class ProjectedSeries:
         z = z.clip(-4 * self.reach, 4 * self.reach)
         return np.asarray(hermevander(z, len(self.coefficients) - 1) * np.exp(-(z**2) / 2)[..., None] / math.tau**0.5)
 
-    def density(self, points: np.ndarray) -> np.ndarray:
-        """At points (k, n), for one direction or two."""
-        first, *others = self.weighted_hermite(points)
-        found = first @ self.coefficients
-        return np.asarray(np.maximum(np.einsum("nt,nt->n", found, others[0]) if others else found, 0))
+    def density(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """As ``Projected`` has it, for one direction or two."""
+        found = self.weighted_hermite(parts[0][0]) @ self.coefficients
+        if len(parts) > 1:
+            found = np.einsum("it,ijt->ij", found, self.weighted_hermite(np.add.outer(parts[0][1], parts[1][1])))
+        return np.asarray(np.maximum(found, 0))
 
     def on_mesh(self, nodes: np.ndarray) -> np.ndarray:
         """With these nodes along every direction."""

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from pkvn.runtime.jit.machine_code import host_features, load
+from pkvn.runtime.jit.machine_code import address_of, host_features, load
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,13 @@ class Kernel:
         test = self._emit(f"<{a.lanes} x i1>" if a.lanes else "i1", comparison, a, b)
         return self._emit(then.type, f"select {test}, {then}, {otherwise}", test, then, otherwise)
 
+    def least(self, a: Value, b: Value) -> Value:
+        """``a``, if either is NaN; and likewise `most`."""
+        return self.select("<", b, a, b, a)
+
+    def most(self, a: Value, b: Value) -> Value:
+        return self.select(">", b, a, b, a)
+
     def intrinsic(self, name: str, value: Value) -> Value:
         """LLVM's own "sqrt", "fabs" or "ceil", of doubles."""
         function = f"{value.type} @llvm.{name}.{f'v{value.lanes}' if value.lanes else ''}f64"
@@ -168,9 +175,9 @@ class Kernel:
         return self._emit("ptr", f"getelementptr {element or self.real}, {pointer}, {offset}", pointer, offset)
 
     def distance(self, a: Value, b: Value) -> Value:
-        """``a - b`` in 8-byte elements."""
+        """``a - b`` in elements."""
         gap = self.sub(*(self._emit("i64", f"ptrtoint {p} to i64", p) for p in (a, b)))
-        return self._emit("i64", f"ashr {gap}, 3", gap)
+        return self._emit("i64", f"ashr {gap}, {3 if self.real == 'double' else 2}", gap)
 
     def read(self, pointer: Value, kind: str | None = None) -> Value:
         """A load that may be hoisted and shared: the kernel must not read again what it has written."""
@@ -191,9 +198,9 @@ class Kernel:
         """Start bringing a cache line from memory. Any address will do."""
         self._write(f"call void @llvm.prefetch.p0({pointer}, i32 0, i32 2, i32 1)")
 
-    def call(self, function: Callable[..., float], *arguments: Operand) -> None:
-        """Call another compiled kernel, which must outlive this one."""
-        target = self._entry_point(function)
+    def call(self, function: Callable[..., float] | Value, *arguments: Operand) -> None:
+        """Call another compiled kernel, which must outlive this one, or a pointer to one."""
+        target = function.name if isinstance(function, Value) else self._entry_point(function)
         self._write(f"{self._fresh()} = call double {target}({', '.join(map(str, map(self._value, arguments)))})")
 
     def variable(self, first: Operand) -> Value:
@@ -242,7 +249,7 @@ class Kernel:
         """A vector of consecutive (pointer, width) pieces, with zeros in the lanes left over."""
         result, filled = self.zero, 0
         for pointer, width in pieces:
-            piece = self.read(pointer, f"<{width} x double>")
+            piece = self.read(pointer, f"<{width} x {self.real}>")
             if width == self.lanes:
                 return piece
             piece = self._shuffle(piece, piece, [min(lane, width - 1) for lane in range(self.lanes)])
@@ -348,7 +355,7 @@ class Kernel:
         return load("\n".join(source), [parameter.type for parameter in self.parameters])
 
     def _entry_point(self, function: Callable[..., float]) -> str:
-        return self.address(ctypes.cast(function, ctypes.c_void_p).value or 0).name  # type: ignore[arg-type]
+        return self.address(address_of(function)).name
 
     def _arithmetic(self, operation: str, left: Operand, right: Operand) -> Value:
         a, b = self._value(left), self._value(right)

@@ -33,6 +33,10 @@ def load(source: str, parameters: Sequence[str]) -> Callable[..., float]:
     return function
 
 
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 def _target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
