@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pkvn.result import Result, load
     from pkvn.studies.compare import compare
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "Case",
     "InputError",

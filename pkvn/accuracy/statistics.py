@@ -15,7 +15,7 @@ from pkvn.accuracy import tally
 from pkvn.accuracy.paths import MOST_UNKNOWN, Paths
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame, Frame
-from pkvn.ensemble.noisy_paths import ensemble_of
+from pkvn.ensemble.kinds import ensemble_of
 from pkvn.errors import InputError
 from pkvn.models.starts import Mixture, Start
 from pkvn.problem.definition import Problem

@@ -2,6 +2,7 @@
 
 import math
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -128,7 +129,9 @@ def _list_matlab(path: Path) -> Iterator[StoredArray]:
     from scipy import io, sparse
 
     def variable(name: str) -> Any:
-        return io.loadmat(path, variable_names=[name])[name]
+        with warnings.catch_warnings():  # of which kind of sparse array SciPy will return; either serves
+            warnings.simplefilter("ignore", DeprecationWarning)
+            return io.loadmat(path, variable_names=[name])[name]
 
     def dense(value: Any) -> Any:
         return value.toarray() if sparse.issparse(value) else value

@@ -1,6 +1,8 @@
-"""What a case may contain. Rules that need the number of modes are in ``pkvn.problem.definition``."""
+"""What a case may contain. Rules that need the number of modes are in ``pkvn.problem.definition``.
 
-from collections.abc import Callable, Collection
+The text under each key is its entry in the manual, and in ``pkvn cases --keys``.
+"""
+
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -19,7 +21,25 @@ from pydantic import (
 
 from pkvn.case import distributions
 from pkvn.case.engines import ENGINES
-from pkvn.errors import RunWarning, suggest
+from pkvn.case.values import (
+    PYTHON_FUNCTION,
+    Count,
+    Function,
+    Number,
+    NumberOrText,
+    Pair,
+    Positive,
+    Vector,
+    Widths,
+    as_list,
+    as_pairs,
+    at_most,
+    not_a_lost_function,
+    not_boolean,
+    one_of,
+    stored_by_name,
+)
+from pkvn.errors import RunWarning
 
 GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
 DISTRIBUTIONS = ("auto", "halo", "transpose")
@@ -30,13 +50,11 @@ TIGHT_TOLERANCE = 1e-14
 HERMITE = "hermite"
 ITO = "ito"
 MOST_DEGREE = 32  # beyond it, the sums that give a marginal lose all their digits
-MOST_COUNT = 10**15
 MOST_MODES = 500
 MOST_QUESTIONS = 500  # regions, and observables
 MOST_PARAMETERS = 10_000
 MOST_MEASUREMENTS = 100_000
 COMPRESSED_ORDERS = ("opinf", "matlab")
-PYTHON_FUNCTION = "<Python function>"
 _LEAST_SPAN = 1e-10  # of time.start, which leaves a run six digits of time
 
 INPUT_PARTS = ("input_matrix", "bilinear")
@@ -63,35 +81,6 @@ def kind_of(model: dict[str, Any]) -> str | None:
     return next((kind for key, kind in _KIND_OF_KEY.items() if model.get(key) is not None), None)
 
 
-def _at_most(limit: int, what: str) -> BeforeValidator:
-    def check(value: Any) -> Any:
-        if isinstance(value, list | dict) and len(value) > limit:
-            raise ValueError(f"there are {len(value):,} {what}, and the limit is {limit:,}; use fewer")
-        return value
-
-    return BeforeValidator(check)
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"needs a number, not {str(value).lower()}")
-    return value
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-def _one_of(words: Collection[str]) -> BeforeValidator:
-    def check(value: Any) -> str:
-        word = str(value).strip().lower().replace("_", "-").replace("ô", "o").replace("ō", "o")
-        if word not in words:
-            raise ValueError(f"'{value}' is not known; {suggest(word, words)}")
-        return word
-
-    return BeforeValidator(check)
-
-
 def _known_order(order: Any) -> Any:
     if str(order).strip().lower() == SPECTRAL:
         return SPECTRAL
@@ -107,7 +96,7 @@ def _marginals(value: Any) -> Any:
         if word not in words:
             raise ValueError(f'\'{value}\' is not known; use {", ".join(words)}, or a list such as [["x", "y"], "z"]')
         return word
-    return [_as_list(names) for names in _as_list(value)]
+    return [as_list(names) for names in as_list(value)]
 
 
 def _lines(value: Any) -> Any:
@@ -121,45 +110,14 @@ def _bounds(value: Any) -> Any:
         if value.strip().lower() not in ("cube", "fit"):
             raise ValueError(f'\'{value}\' is not known; use "cube", "fit" or a [low, high] pair per axis')
         return value.strip().lower()
-    return _pairs(value)
-
-
-def _pairs(value: Any) -> Any:
-    if isinstance(value, dict):
-        return value
-    pairs = _as_list(value)
-    return pairs if pairs and isinstance(pairs[0], list) else [pairs]
-
-
-def _not_a_lost_function(value: Any) -> Any:
-    if isinstance(value, str) and value == PYTHON_FUNCTION:
-        raise ValueError("this run used a Python function, which is not stored; write it as text, or pass it again")
-    return value
-
-
-def _function(value: Any) -> Any:
-    if not callable(_not_a_lost_function(value)):
-        raise ValueError("must be a function, so it can only be given from Python")
-    return value
-
-
-_stored_by_name = PlainSerializer(lambda v: PYTHON_FUNCTION if callable(v) else v, when_used="json")
-
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Positive = Annotated[Number, Field(gt=0)]
-Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0, le=MOST_COUNT)]
-Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
-Vector = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
-NumberOrText = Annotated[Number | str, Field(union_mode="left_to_right")]
-Widths = Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(_as_list), Field(min_length=1)]
-Function = Annotated[Callable[..., Any], BeforeValidator(_function)]
+    return as_pairs(value)
 
 
 _COUNTS = TypeAdapter(Annotated[list[Count], Field(min_length=1)])
 
 
 def _layer(value: Any) -> Any:
-    counts = _COUNTS.validate_python(_as_list(value))
+    counts = _COUNTS.validate_python(as_list(value))
     return counts if isinstance(value, list) else counts[0]
 
 
@@ -169,9 +127,9 @@ _BY_NAME, _BY_MODE = (
 
 
 def _noise(value: Any) -> Any:
-    if callable(_not_a_lost_function(value)):
+    if callable(not_a_lost_function(value)):
         return value
-    return _BY_NAME.validate_python(value) if isinstance(value, dict) else _BY_MODE.validate_python(_as_list(value))
+    return _BY_NAME.validate_python(value) if isinstance(value, dict) else _BY_MODE.validate_python(as_list(value))
 
 
 class Section(BaseModel):
@@ -183,7 +141,7 @@ class Samples(Section):
 
     time: Annotated[list[Number], Field(min_length=2)]
     value: list[Number]
-    interpolation: Annotated[str, _one_of(("linear", "previous"))] = "linear"
+    interpolation: Annotated[str, one_of(("linear", "previous"))] = "linear"
 
     @model_validator(mode="after")
     def _in_order(self) -> "Samples":
@@ -199,28 +157,43 @@ def _input(value: Any) -> Any:
 
 
 class Model(Section):
-    kind: Annotated[str, _one_of(_KEYS_OF_KIND)]
-    wavevectors: Annotated[list[Pair], _at_most(MOST_MODES, "modes"), Field(min_length=1)] | None = None
+    kind: Annotated[str, one_of(_KEYS_OF_KIND)]
+    """`equations`, `quadratic`, `function`, `navier-stokes`, `euler` or `hasegawa-mima`. The last three need it."""
+    wavevectors: Annotated[list[Pair], at_most(MOST_MODES, "modes"), Field(min_length=1)] | None = None
+    """One `[kx, ky]` for each mode of those three; k and -k are one mode."""
     damping: Annotated[Number, Field(ge=0)] | None = None
-    forcing: Annotated[list[NumberOrText], BeforeValidator(_as_list), Field(min_length=1)] | None = None
+    """Their viscosity; 0 if it is left out. Euler has none."""
+    forcing: Annotated[list[NumberOrText], BeforeValidator(as_list), Field(min_length=1)] | None = None
+    """One number, or expression in `t`, for each of their modes."""
     equations: Annotated[list[str], BeforeValidator(_lines), Field(min_length=1)] | None = None
-    parameters: Annotated[dict[str, NumberOrText], _at_most(MOST_PARAMETERS, "parameters")] = {}
+    """A list of lines, or one string of several."""
+    parameters: Annotated[dict[str, NumberOrText], at_most(MOST_PARAMETERS, "parameters")] = {}
+    """Constants for every expression in the case. One may be an expression in the others, such as `"8/3"`."""
     constant: Vector | None = None
-    linear: Annotated[list[list[Number]], _at_most(MOST_MODES, "modes")] | None = None
+    """The constant part of a `quadratic` model. Each part may instead name an array of a `file`."""
+    linear: Annotated[list[list[Number]], at_most(MOST_MODES, "modes")] | None = None
+    """Its matrix."""
     quadratic: list[list[list[Number]]] | None = None
+    """Its tensor of second degree."""
     cubic: list[list[list[list[Number]]]] | None = None
+    """Its tensor of third degree."""
     mass: list[list[Number]] | None = None
+    """A matrix that multiplies da/dt."""
     input_matrix: list[list[Number]] | None = None
+    """The matrix that multiplies the `inputs`."""
     bilinear: list[list[Number]] | None = None
+    """The matrix that multiplies each input times each variable."""
     inputs: Annotated[dict[str, Annotated[Samples | str, BeforeValidator(_input)]], Field(min_length=1)] | None = None
-    """Functions of t by name: measured, or as expressions."""
-    doubts: list[str] | None = None
-    """What the reader has to say about the files that the arrays came from."""
-    field: Annotated[Function | None, _stored_by_name] = None
+    """Functions of `t` by name: from a CSV file, a table of times and values, or an expression."""
+    doubts: list[str] | None = None  # the reader's, about the files that the arrays came from
+    field: Annotated[Function | None, stored_by_name] = None
+    """A Python function."""
     variables: Annotated[list[str], Field(min_length=1)] | None = None
-    noise: Annotated[Any, BeforeValidator(_noise), _stored_by_name] = None
-    """Amplitudes by name or by mode, each of a Wiener process of its own; or a function."""
-    calculus: Annotated[str, _one_of((ITO, "stratonovich"))] = ITO
+    """The names of the variables, if no equations give them; `a1`, `a2`, ... otherwise."""
+    noise: Annotated[Any, BeforeValidator(_noise), stored_by_name] = None
+    """Amplitudes, by name or in order, each of a Wiener process of its own; or a Python function."""
+    calculus: Annotated[str, one_of((ITO, "stratonovich"))] = ITO
+    """Or `"stratonovich"`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -262,7 +235,7 @@ class Bump(Section):
 
 
 def _distribution(value: Any) -> Any:
-    return distributions.checked(_not_a_lost_function(value))
+    return distributions.checked(not_a_lost_function(value))
 
 
 _only_if_a_table = PlainSerializer(lambda v: v if isinstance(v, dict) else PYTHON_FUNCTION, when_used="json")
@@ -271,13 +244,21 @@ Distribution = Annotated[Any, BeforeValidator(_distribution), _only_if_a_table]
 
 class Initial(Section):
     mean: Vector | None = None
+    """Of a Gaussian."""
     sigma: Widths | None = None
+    """Its standard deviations: one value, or one for each variable. Only sampling takes 0."""
     covariance: list[list[Number]] | None = None
+    """In place of `sigma`."""
     mixture: Annotated[list[Bump], Field(min_length=1)] | None = None
-    density: Annotated[str | Function | None, BeforeValidator(_not_a_lost_function), _stored_by_name] = None
-    bounds: Annotated[list[Pair], BeforeValidator(_pairs)] | None = None
-    uniform: Annotated[list[Pair] | dict[str, Pair], BeforeValidator(_pairs), Field(min_length=1)] | None = None
+    """Tables of `weight`, `mean`, and `sigma` or `covariance`."""
+    density: Annotated[str | Function | None, BeforeValidator(not_a_lost_function), stored_by_name] = None
+    """Any expression that is not negative, or a Python function. It need not be normalised."""
+    bounds: Annotated[list[Pair], BeforeValidator(as_pairs)] | None = None
+    """A box that holds `density`; not needed if `grid.bounds` gives numbers."""
+    uniform: Annotated[list[Pair] | dict[str, Pair], BeforeValidator(as_pairs), Field(min_length=1)] | None = None
+    """One `[low, high]` for each variable, or a table of those by name."""
     distributions: Annotated[dict[str, Distribution], Field(min_length=1)] | None = None
+    """A table by name, such as `{ k = { kind = "lognormal", median = 0.5, sigma = 0.25 } }`."""
 
     @model_validator(mode="after")
     def _one_form(self) -> "Initial":
@@ -294,16 +275,26 @@ class Initial(Section):
 
 
 class Grid(Section):
-    points: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = [40]
+    points: Annotated[list[Count], BeforeValidator(as_list), Field(min_length=1)] = [40]
+    """One count, or one for each axis; more than a finite `order`, and more than twice the `layer`."""
     order: Annotated[int | Literal["spectral"], BeforeValidator(_known_order)] = 4
+    """Of the derivative: 2, 4, 6, 8, 10, 12 or `"spectral"`."""
     margin: Positive = 6.0
+    """Standard deviations that `"cube"` and `"fit"` cover."""
     layer: Annotated[int | list[int], BeforeValidator(_layer)] = 3
-    periodic: Annotated[list[str], BeforeValidator(_as_list)] | None = None
+    """Cells that absorb at each bound: one count, or one for each axis. In a moving frame, 1 to 3 by default."""
+    periodic: Annotated[list[str], BeforeValidator(as_list)] | None = None
+    """The variables that are angles."""
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
-    frame: Annotated[str, _one_of(("fixed", "moving"))] = "fixed"
-    basis: Annotated[str, _one_of(("grid", HERMITE))] = "grid"
-    degree: Annotated[int, BeforeValidator(_not_boolean), Field(ge=1, le=MOST_DEGREE)] | None = None
+    """Or `"fit"`, which is a moving frame's default; or one `[low, high]`, or one for each axis."""
+    frame: Annotated[str, one_of(("fixed", "moving"))] = "fixed"
+    """Or `"moving"`, for a grid that follows the density."""
+    basis: Annotated[str, one_of(("grid", HERMITE))] = "grid"
+    """Or `"hermite"`, which implies the moving frame and uses no points, order, bounds or layer."""
+    degree: Annotated[int, BeforeValidator(not_boolean), Field(ge=1, le=MOST_DEGREE)] | None = None
+    """The highest total degree of the Hermite functions, from 1 to 32. It implies that basis."""
     tail: Annotated[Positive, Field(lt=1)] | None = None
+    """If set, the degree begins low, and rises whenever more than this norm would be cut off."""
 
     @model_validator(mode="after")
     def _implied_by_a_series(self) -> "Grid":
@@ -330,9 +321,13 @@ class Time(Section):
     """The solver counts the time that has *elapsed* since the start. Formulas, files and messages have the true t."""
 
     step: Positive = 0.02
+    """Also how often the layer acts."""
     start: Annotated[Number | None, AfterValidator(lambda time: time or None)] = None
+    """The time of the initial density, if not 0."""
     end: Number
+    """If it is no multiple of the step, the last step is shorter."""
     until_steady: Annotated[Positive, Field(lt=1)] | None = None
+    """End early, once psi can no longer change by this L2 distance."""
 
     @model_validator(mode="after")
     def _forwards(self) -> "Time":
@@ -369,30 +364,46 @@ class Time(Section):
 
 
 class Solver(Section):
-    engine: Annotated[str, _one_of(ENGINES)] = "mfn"
+    engine: Annotated[str, one_of(ENGINES)] = "mfn"
+    """Or `"stencil"`, which stores no matrix."""
     tolerance: Annotated[Positive, Field(lt=1)] = TIGHT_TOLERANCE
-    distribution: Annotated[str, _one_of(DISTRIBUTIONS)] = "auto"
+    """The relative error allowed in a step. If it is left out, an accuracy sets it."""
+    distribution: Annotated[str, one_of(DISTRIBUTIONS)] = "auto"
+    """How ranks share a sweep: `"halo"` or `"transpose"`."""
     accuracy: Annotated[Number, Field(ge=1e-6, le=0.5)] | None = None
+    """The L2 error of psi to stay within, from 1e-6 to 0.5. Keys that are left out are chosen for it."""
     loss_is_error: bool | None = None
+    """Whether absorbed probability counts as error. By default it does, unless you bounded a fixed box."""
 
 
 class Output(Section):
     every: Count = 0
+    """Keep the marginals every so many steps, besides the first and the last."""
     state: bool = False
+    """Save the final psi."""
     marginals: Annotated[list[list[str]] | str, BeforeValidator(_marginals)] = "auto"
+    """Or `"all"`, `"singles"`, `"none"`, or a list such as `[["x", "y"], "z"]`. `"auto"` keeps them all, but only
+    the first pair where pairs are costly: on a large moving grid, or in a large series or one of over twelve modes."""
 
 
 class Checkpoint(Section):
     every: Count = 0
+    """Write one every so many steps."""
     seconds: Annotated[Number, Field(ge=0)] = 0.0
+    """Write one every so many seconds."""
 
 
 class Measurement(Section):
     time: Number
+    """When the reading was taken."""
     of: str | None = None
+    """An expression for what was measured."""
     value: Number | None = None
+    """What was found."""
     sigma: Positive | None = None
+    """The standard deviation of its Gaussian error."""
     likelihood: str | None = None
+    """In place of those three, any expression that is not negative."""
 
     @model_validator(mode="after")
     def _one_form(self) -> "Measurement":
@@ -439,6 +450,7 @@ class Case(Section):
     """
 
     name: str = "case"
+    """Of the run's default folder. The file's name stands in for it."""
     model: Model
     initial: Initial
     grid: Grid = Grid()
@@ -446,10 +458,12 @@ class Case(Section):
     solver: Solver = Solver()
     output: Output = Output()
     checkpoint: Checkpoint = Checkpoint()
-    regions: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "regions")] = {}
-    observables: Annotated[dict[str, str], _at_most(MOST_QUESTIONS, "observables")] = {}
+    regions: Annotated[dict[str, str], at_most(MOST_QUESTIONS, "regions")] = {}
+    """A table of conditions by name, whose probabilities are wanted."""
+    observables: Annotated[dict[str, str], at_most(MOST_QUESTIONS, "observables")] = {}
+    """A table of expressions by name, whose expectations are wanted."""
 
-    measurements: Annotated[list[Measurement], _at_most(MOST_MEASUREMENTS, "measurements")] = []
+    measurements: Annotated[list[Measurement], at_most(MOST_MEASUREMENTS, "measurements")] = []
 
     _provenance: Provenance = Provenance()
 

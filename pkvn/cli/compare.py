@@ -43,7 +43,7 @@ def _report(result: Result, found: dict[str, Any], as_json: bool) -> None:
         print(files.as_json(found))
         return
     print(f"at t = {found['time'][-1]:g}, against {found['samples']:,} trajectories\n")
-    header = ("", "grid", "ensemble", "standard error", "difference in errors")
+    header = ("", result.method, "ensemble", "standard error", "difference in errors")
     rows = (_row(shown(label), **row) for label, row in found["final"].items() if is_shown(label, result))
     print(text.table([header, *rows]))
     print(f"\nverdict: {found['verdict']}")

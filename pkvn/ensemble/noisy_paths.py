@@ -25,20 +25,6 @@ _SPREAD_PROBES = 256
 _SERVED_SHARE = 0.9  # of the probes; the others may have met a jump or a pole
 
 
-def ensemble_of(
-    field: Field,
-    points: np.ndarray,
-    norm: ErrorNorm,
-    weights: np.ndarray | None = None,
-    poll: Poll = no_poll,
-    seed: tuple[int, ...] = (),
-) -> Ensemble:
-    """One that goes forwards from t = 0, with whatever noise the field has."""
-    if field.noise:
-        return NoisyEnsemble(field, points, norm, weights, poll, seed)
-    return Ensemble(field, points, norm, weights, poll)
-
-
 class NoisyEnsemble(Ensemble):
     """Its paths depend on the seed, and on which points it has."""
 

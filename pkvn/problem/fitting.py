@@ -8,7 +8,7 @@ from pkvn.case.schema import SPECTRAL
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame, Frame
 from pkvn.ensemble.integrator import Poll, no_poll
-from pkvn.ensemble.noisy_paths import ensemble_of
+from pkvn.ensemble.kinds import ensemble_of
 from pkvn.errors import BeyondReach
 from pkvn.models.field import Field
 from pkvn.models.readings import Readings

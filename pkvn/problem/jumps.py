@@ -9,7 +9,7 @@ import numpy as np
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
-from pkvn.ensemble.noisy_paths import ensemble_of
+from pkvn.ensemble.kinds import ensemble_of
 from pkvn.ensemble.sampling import importance_sample
 from pkvn.errors import InputError
 from pkvn.models.expression import Node

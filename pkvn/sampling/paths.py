@@ -12,8 +12,8 @@ import numpy as np
 from pkvn.accuracy.paths import survival
 from pkvn.case.settings import is_set
 from pkvn.ensemble.error_norm import ErrorNorm
-from pkvn.ensemble.noisy_paths import MOST_SUBSTEPS, NoisyEnsemble, ensemble_of
-from pkvn.ensemble.root_noise import EulerEnsemble
+from pkvn.ensemble.kinds import ensemble_of
+from pkvn.ensemble.noisy_paths import MOST_SUBSTEPS, NoisyEnsemble
 from pkvn.ensemble.switching import Methods, SwitchingStepper, Turn
 from pkvn.ensemble.trajectories import Ensemble
 from pkvn.errors import InputError
@@ -87,8 +87,7 @@ def series_times(problem: Problem) -> np.ndarray:
 def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *seed: int) -> Iterator[State]:
     """A ``size`` that is a power of two keeps the Sobol points balanced."""
     points, weights = _first_points(problem, size, np.random.default_rng([3, *seed]))
-    kind = EulerEnsemble if problem.field.is_ito else ensemble_of
-    ensemble = kind(problem.field, points, ErrorNorm.in_widths(problem.frame, problem.start, 0.0), seed=seed)
+    ensemble = ensemble_of(problem.field, points, ErrorNorm.in_widths(problem.frame, problem.start, 0.0), seed=seed)
     ensemble.stepper = stepper = SwitchingStepper(methods, schedule.tolerance, schedule.turns)
     ensemble.remove(weights == 0)
     if isinstance(ensemble, NoisyEnsemble):

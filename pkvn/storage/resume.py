@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import PYTHON_FUNCTION, Time
+from pkvn.case.schema import Time
+from pkvn.case.values import PYTHON_FUNCTION
 from pkvn.ensemble.affine import AffineMap
 from pkvn.errors import InputError, RunError
 from pkvn.problem.definition import TRAJECTORIES, Problem

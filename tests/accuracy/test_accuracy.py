@@ -19,6 +19,7 @@ from pkvn.accuracy.choice.constraints import Resources
 from pkvn.accuracy.choice.correction import Miss, correct
 from pkvn.case.settings import as_toml
 from pkvn.job import lifecycle
+from pkvn.problem.definition import model_of
 from pkvn.runtime import memory as system
 
 VAN_DER_POL = {
@@ -54,10 +55,8 @@ def true_error(result):
 
 
 def first_choice(case, overrides=(), ranks=1, room=10**10, seconds=None):
-    found = planner.GridPlanner(
-        pkvn.read_case(case, {"solver.accuracy": 0.02, **dict(overrides)}),
-        Resources(ranks, room, 2**31, lambda: seconds),
-    )
+    case = pkvn.read_case(case, {"solver.accuracy": 0.02, **dict(overrides)})
+    found = planner.GridPlanner(case, *model_of(case), Resources(ranks, room, 2**31, lambda: seconds))
     return found.best(), found
 
 

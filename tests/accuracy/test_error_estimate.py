@@ -43,7 +43,9 @@ def test_an_angle_wraps_without_error_but_another_variable_does_not():
 
 
 def test_where_no_estimate_can_be_had_it_is_null_with_the_reason(monkeypatch):
-    monkeypatch.setattr(trajectories, "DormandPrince", partial(trajectories.DormandPrince, most_attempts=3))
+    monkeypatch.setattr(
+        trajectories, "CompiledDormandPrince", partial(trajectories.CompiledDormandPrince, most_attempts=3)
+    )
     summary = pkvn.run(equations_case(["x' = 40 y", "y' = -40 x"], 16, end=0.05))
     assert summary["l2_error"] is None
     assert "no-error-estimate" in summary["warning_codes"]

@@ -73,7 +73,7 @@ def test_the_design_order_is_reached_on_an_exact_linear_flow(order):
 
 @both_engines
 def test_the_residual_rises_when_the_step_is_inexact(engine):
-    case = equations_case(TRIAD, 12, step=0.25, end=0.5, solver={"engine": engine})
+    case = equations_case(TRIAD, 13, step=0.25, end=0.5, solver={"engine": engine})
     exact, sloppy = (pkvn.run(pkvn.read_case(case, {"solver.tolerance": tolerance})) for tolerance in (1e-14, 0.1))
     assert exact["residual"] < 1e-14
     assert sloppy["residual"] > 1e-9
@@ -98,7 +98,7 @@ def test_a_field_of_zero_moves_nothing(engine):
 
 
 def test_a_step_that_does_not_converge_is_an_error_and_no_result(tmp_path):
-    done = cli("run", *SMALL, "-mfn_max_it", "2", "--out", "out", "--json", ranks=2)
+    done = cli("run", *SMALL, "-mfn_ncv", "2", "-mfn_max_it", "2", "--out", "out", "--json", ranks=2)
     assert (done.returncode, done.stdout, done.stderr.count("did not converge")) == (1, "", 1)
     assert not (tmp_path / "out" / "summary.json").exists()
 

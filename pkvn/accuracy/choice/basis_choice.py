@@ -1,7 +1,8 @@
 """Which basis to run for an accuracy: the one that the case asks for, or else the one that gets further for less."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from pkvn.accuracy.choice.constraints import Resources
@@ -25,30 +26,36 @@ _SECONDS_PER_VALUE = 1e-7  # for each point and mode, in the shortest run on a g
 
 
 def planner_for(case: Case, resources: Resources) -> Planner[Any]:
-    if case.grid.basis == HERMITE:
-        return DegreePlanner(case, *model_of(case), resources)
-    if not is_basis_open(case):
-        return GridPlanner(case, resources)
     field, start = model_of(case)
-    if len(field.names) < _FEWEST_MODES:
-        return GridPlanner(case, resources)
+    if case.grid.basis == HERMITE:
+        return DegreePlanner(case, field, start, resources)
+    grid_planner = partial(GridPlanner, case, field, start, resources)
+    if not is_basis_open(case) or len(field.names) < _FEWEST_MODES:
+        return grid_planner()
     try:
         series = DegreePlanner(case, field, start, resources)
         check_supported(build_problem(settled(case, series.best().choices)))
     except InputError as refusal:
         if len(field.names) <= MOST_GRID_MODES:
-            return GridPlanner(case, resources)
+            return grid_planner()
         reason = str(refusal).replace(', or set grid.basis = "grid"', "").replace('set grid.basis = "grid"', _SAMPLE)
         raise BeyondReach(f"no grid of {len(field.names)} modes can be run, and {reason}") from None
-    return _EitherBasis(series, case, len(field.names), resources)
+    return _EitherBasis(series, grid_planner, case, len(field.names), resources)
 
 
 class _EitherBasis(Planner[Offer]):
     """A grid is forecast only if it might do better."""
 
-    def __init__(self, series: DegreePlanner, case: Case, modes: int, resources: Resources) -> None:
+    def __init__(
+        self,
+        series: DegreePlanner,
+        grid_planner: Callable[[], GridPlanner],
+        case: Case,
+        modes: int,
+        resources: Resources,
+    ) -> None:
         self._series, self._case, self._modes, self._resources = series, case, modes, resources
-        self._has_changed = False
+        self._grid_planner, self._has_changed = grid_planner, False
         self._last: Planner[Any] = series
 
     def best(self) -> Offer:
@@ -83,5 +90,5 @@ class _EitherBasis(Planner[Offer]):
     @cached_property
     def _grid(self) -> GridPlanner | None:
         with suppress(InputError):  # no grid holds even the start
-            return GridPlanner(self._case, self._resources) if self._modes <= MOST_GRID_MODES else None
+            return self._grid_planner() if self._modes <= MOST_GRID_MODES else None
         return None

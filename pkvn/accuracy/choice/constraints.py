@@ -11,15 +11,15 @@ from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import BeyondReach
-from pkvn.models.field import still_and_flat
+from pkvn.models.field import Field, still_and_flat
 from pkvn.models.initial import bounds_of, per_axis
 from pkvn.models.readings import readings_of
-from pkvn.models.starts import Mixture
+from pkvn.models.starts import Mixture, Start
 from pkvn.models.symbols import symbols
 from pkvn.problem import placing
 from pkvn.problem.box import Box
 from pkvn.problem.clock import Clock
-from pkvn.problem.definition import Problem, model_of, questions_of
+from pkvn.problem.definition import Problem, questions_of
 
 _PROVISIONAL_POINTS = 40  # the default grid's, for fitting a margin before the points are known
 
@@ -37,10 +37,10 @@ class Resources:
 class Constraints:
     """Each setting is None where it is open."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, field: Field, start: Start) -> None:
         self.case, self.end, self.accuracy = case, case.time.span, case.solver.accuracy or 0.0
         self._open = open_keys(case)
-        self.field, self.start = model_of(case)
+        self.field, self.start = field, start
         names = self.field.names
         self.regions, self._observables = questions_of(case, symbols(names, case.model, case.time), [])
         self.modes, self.readings = len(names), readings_of(case, names)

@@ -12,6 +12,8 @@ from pkvn.accuracy.choice.resolution import ResolutionModel, resolution_models
 from pkvn.accuracy.diagnosis.advice import SMOOTH_THE_JUMP
 from pkvn.case.schema import SPECTRAL, Case
 from pkvn.errors import BeyondReach
+from pkvn.models.field import Field
+from pkvn.models.starts import Start
 
 _TARGET_SHARE = 0.5  # of the accuracy, which leaves room for the forecast's own error
 _TIGHT_SHARE = 0.7  # if that is out of reach
@@ -30,8 +32,8 @@ _FINITE_ORDERS = (12, 8, 4)  # the highest that the axes allow
 
 
 class GridPlanner(Planner[GridCandidate]):
-    def __init__(self, case: Case, resources: Resources) -> None:
-        self._given, self._resources = Constraints(case), resources
+    def __init__(self, case: Case, field: Field, start: Start, resources: Resources) -> None:
+        self._given, self._resources = Constraints(case, field, start), resources
         self._attempts, self._is_cut_off, self._has_met_jump = 0, False, False
         models = resolution_models(self._given, Budget(resources).forecast_limit)
         self._models = [model for model in models if model.times]

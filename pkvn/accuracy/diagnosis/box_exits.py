@@ -7,7 +7,7 @@ import numpy as np
 from pkvn.accuracy.paths import Paths, norm_in_cells
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.integrator import Poll
-from pkvn.ensemble.noisy_paths import ensemble_of
+from pkvn.ensemble.kinds import ensemble_of
 from pkvn.ensemble.sampling import importance_sample
 from pkvn.problem.definition import Problem
 from pkvn.problem.outcome import Outcome
