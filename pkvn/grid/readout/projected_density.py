@@ -31,6 +31,8 @@ _CHEAP_POINTS = 2**21  # of a refined grid, which take a tenth of a second
 _LONGEST_LINES = 2**18  # points that one rank must hold to refine them
 _THINNEST_CELLS = 16  # to a uniform parameter's cell; they cost a tail 0.1%
 _EMPTY = 1e-13
+_EDGE_BINS = 3  # over which a value is shared
+_ROWS_AT_ONCE = 32  # whose whole spectra stay in the cache
 
 
 def refinement_for(box: Box, directions: np.ndarray, fineness: float = 1.0, kept: Sequence[int] = ()) -> dict[int, int]:
@@ -51,7 +53,7 @@ class ProjectedDensity:
     def __init__(self, box: Box, directions: np.ndarray, kept: Sequence[int] = (), fineness: float = 1.0) -> None:
         """``directions`` (k, N) are orthonormal, and z = directions @ u. ``kept`` are uniform axes outside them.
 
-        Fill ``histogram``, whose leading axes are those, before asking for anything.
+        Fill ``histogram``, whose leading axes are those, and call `finish`, before asking for anything.
         """
         self.directions, self.kept, self._box, count = directions, tuple(kept), box, len(directions)
         self.refined = refinement_for(box, directions, fineness, kept)
@@ -71,6 +73,13 @@ class ProjectedDensity:
         self.low, self.step = directions @ middle - reach, 2 * reach / self.bins
         self.histogram = np.zeros((*slices, *[self.bins] * count))
         self._axes, self._fineness = tuple(range(len(kept), len(kept) + count)), fineness
+
+    def finish(self, volume: float) -> None:
+        """With the volume that each value stood for. The outermost bins have all that lies beyond, and are emptied."""
+        along = [np.moveaxis(self.histogram, axis, 0) for axis in self._axes]
+        self._volume, self._profiles = volume, [each.sum(axis=tuple(range(1, each.ndim))) for each in along]
+        for each in along:
+            each[:_EDGE_BINS] = each[-_EDGE_BINS:] = 0
 
     def to_model(self, coordinates: AffineMap) -> AffineMap:
         """From the kept axes and z, for variables that depend on nothing else."""
@@ -93,8 +102,7 @@ class ProjectedDensity:
     def span(self, tail: float = _EMPTY) -> np.ndarray:
         """(k, 2): the range of each direction that leaves out this share of the probability on each side."""
         spans = []
-        for axis, low, step in zip(self._axes, self.low, self.step):
-            held = np.cumsum(np.moveaxis(self.histogram, axis, 0).reshape(self.bins, -1).sum(axis=1))
+        for held, low, step in zip(map(np.cumsum, self._profiles), self.low, self.step):
             first, last = np.searchsorted(held, held[-1] * np.array([tail, 1 - tail])) if held[-1] else (0, self.bins)
             spans.append(low + step * np.array([first - 1, last + 1]))
         return np.reshape(spans, (-1, 2)) + self._box.spacing.max() / 2 * np.array([-1, 1])
@@ -105,7 +113,7 @@ class ProjectedDensity:
         Returns their broadcastable coordinates, their spacings, and the density there.
         """
         ends = np.clip((self.span() - self.low[:, None]) / self.step[:, None], 0, self.bins).astype(int)
-        density = self._values() if self._axes else self.histogram
+        density = self._values() if self._axes else self._volume * self.histogram
         density = density[(..., *(slice(*pair) for pair in ends))]
         axes = [low + step * np.arange(*pair) for low, step, pair in zip(self.low, self.step, ends)]
         if not self.kept:
@@ -132,10 +140,13 @@ class ProjectedDensity:
     def _spectrum(self) -> np.ndarray:
         from scipy.fft import fftn, rfft
 
-        inner = np.zeros_like(self.histogram)  # the outermost bins have all that lies beyond
-        inside = (..., *[slice(3, -3)] * len(self._axes))
-        inner[inside] = self.histogram[inside]
-        spectrum = fftn(rfft(inner)[..., : self._turns[-1].size], axes=self._axes[:-1]) / self.step.prod()
+        rows, used = self.histogram.reshape(-1, self.bins), self._turns[-1].size
+        along = np.zeros((len(rows), used), complex)
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            if (some := rows[first : first + _ROWS_AT_ONCE]).any():
+                along[first : first + _ROWS_AT_ONCE] = rfft(some)[:, :used]
+        spectrum = fftn(along.reshape(*self.histogram.shape[:-1], used), axes=self._axes[:-1])
+        spectrum *= self._volume / self.step.prod()
         for turn in self._turns:  # undo the sharing among bins; an end that is still sharp rings less if that fades
             kept = np.exp(-((turn / _HIGHEST_TURN) ** 12)) if self._mixed else np.abs(turn) <= _HIGHEST_TURN
             spectrum *= kept / np.sinc(turn) ** 3

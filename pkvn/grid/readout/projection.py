@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from pkvn.ensemble.affine import AffineMap
 from pkvn.grid.dmda import Grid
@@ -68,7 +69,7 @@ def project(
 ) -> ProjectedDensity:
     """Its histogram is whole on rank 0."""
     box, projected = grid.box, ProjectedDensity(grid.box, directions, kept, fineness)
-    mine, others = np.zeros_like(projected.histogram), [j for j in range(box.modes) if j not in kept]
+    mine, others = projected.histogram, [j for j in range(box.modes) if j not in kept]
     for window, nodes, values in refined_pieces(grid, psi, projected.refined):
         places = [np.outer(nodes[j], directions[:, j] / projected.step) for j in others]
         slices, shape = values.transpose(*kept, *others), [values.shape[j] for j in others]
@@ -85,8 +86,8 @@ def project(
             compile_deposit(len(directions))(
                 *addresses, len(outer), len(inner), histogram, projected.bins, projected.bins - 2.5
             )
-    grid.comm.Reduce(mine, projected.histogram)
-    projected.histogram *= refined_spacing(box, projected.refined)[others].prod()
+    grid.comm.Reduce(*((mine, None) if grid.comm.rank else (MPI.IN_PLACE, mine)))
+    projected.finish(refined_spacing(box, projected.refined)[others].prod())
     return projected
 
 

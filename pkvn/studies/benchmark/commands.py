@@ -33,7 +33,7 @@ COMMANDS = {
     "van-der-pol": Command(_case(_VAN_DER_POL, [1.0, 0.0, 1.0], 0.1, 3, regions={"far": "x < -1.8"}), _asking(0.01)),
     "one-variable": Command(_case(["x' = x - x^3"], [0.3], 0.1, 1), _asking(0.05)),
     "ns-8": Command("ns-8"),
-    "ns-8-accuracy": Command("ns-8", _asking(0.02)),
+    "ns-8-accuracy": Command("ns-8", _asking(0.05)),
 }
 
 

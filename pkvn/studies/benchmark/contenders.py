@@ -47,6 +47,11 @@ def with_a_matrix(case: Case, comm: Any, peers: bool) -> Iterator[Contender]:
         "assembly", comm.size, comm, lambda: Generator(_grid(run).grid, _grid(run).flow.velocity).matrix.destroy()
     )
     yield Contender("MatMult", comm.size, comm, lambda: matrix.mult(start, psi))
+    start.copy(psi)
+    before = run.basis.sweeps
+    run.basis.propagate(_DT)
+    products = range(run.basis.sweeps - before)
+    yield Contender("a step's MatMults", comm.size, comm, lambda: [matrix.mult(start, psi) for _ in products])
     yield from _stencil(case, comm)
     if peers:
         yield from _peers(matrix, start.array_r, comm)

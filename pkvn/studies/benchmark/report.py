@@ -19,14 +19,15 @@ _GROWTH = Size(24, 4), Size(43, 4)
 _RATIOS = (
     ("untuned MFN / mfn", "untuned MFN", "mfn", ">= 6"),
     ("SciPy / mfn", "SciPy", "mfn", ">= 2"),
-    ("QuSpin / mfn", "QuSpin", "mfn", ""),
-    ("QuSpin / stencil", "QuSpin", "stencil", ">= 4"),
+    ("QuSpin / mfn", "QuSpin", "mfn", ">= 1"),
+    ("mfn / its MatMults", "mfn", "a step's MatMults", "<= 1.15"),
+    ("QuSpin / stencil", "QuSpin", "stencil", ">= 12"),
     ("assembly / mfn step", "assembly", "mfn", "<= 5"),
     ("layer and moments / mfn step", "layer and moments", "mfn", "<= 0.15"),
     ("layer and moments / sweep", "layer and moments", "sweep", ""),
     ("stencil by halos / stencil", "stencil by halos", "stencil", ""),
-    ("sweep in a frame / sweep", "sweep in a frame", "sweep", "<= 2"),
-    ("sweep / stream", "sweep", "stream", ""),
+    ("sweep in a frame / sweep", "sweep in a frame", "sweep", "<= 1.25"),
+    ("sweep / stream", "sweep", "stream", "<= 2.5"),
 )
 
 
