@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Make a Python environment that can run pkvn, if there is none yet, and print its folder.
 #
-#   scripts/setup.sh [--source] [--extras test,quantum,benchmark] [FOLDER]
+#   scripts/setup.sh [--source] [--extras test,quantum,benchmark,docs] [FOLDER]
 #
 # PETSc and SLEPc come from the first of: the active Python, Debian's packages, a source build with pip.
 # --source goes straight to the last, which honours PETSC_CONFIGURE_OPTIONS. FOLDER defaults to

@@ -85,7 +85,7 @@ def main(words: Sequence[str]) -> None:
         "pkvn benchmark",
         "Time one step of both engines beside untuned MFN, SciPy and (if installed) QuSpin: on the same matrix,\n"
         "taking turns, with the answers checked to be equal. Start it without mpiexec, on an idle machine.",
-        "The defaults take about half an hour and 18 GB. Giving any of the lists leaves the others out.\n"
+        "The defaults take about an hour and 18 GB. Giving any of the lists leaves the others out.\n"
         "A quick look:\n  pkvn benchmark --sizes 40^3 --steps-only",
     )
     add_list(parser, "--sizes", _size, "grids, as POINTS^MODES", _SIZES)

@@ -20,6 +20,7 @@ _LARGEST_TRIANGLE = 5  # variables, up to which it is drawn however few pairs ar
 _GALLERY_COLUMNS = 6
 _MOST_PANELS = 6
 _MOST_ANIMATED = 120
+_FAINTEST_PEAK = 0.2  # of the highest, that a shared colour scale still shows
 _SMALLEST_VIEW = 0.15  # of the range that all snapshots cover
 _HIDDEN_TAIL = 2e-4
 
@@ -177,7 +178,7 @@ def _evenly_chosen(result: StoredResult, most: int) -> list[int]:
 def _through_time(
     result: StoredResult, names: tuple[str, ...], snapshots: list[int]
 ) -> tuple[list[Any], list[Any], list[float]]:
-    """Each snapshot's axes, density and peak. They are shared, unless the density would then be too small to see."""
+    """Each snapshot's axes, density and peak. They are shared, unless the density would then be too small or faint."""
     shared = [_limits(result, name, snapshots) for name in names]
     own = [[_limits(result, name, [snapshot]) for name in names] for snapshot in snapshots]
     follows = (result.frame_centre is not None or result.method == TRAJECTORIES) and (
@@ -187,7 +188,8 @@ def _through_time(
         *(_smooth(result, names, f, mine if follows else shared) for f, mine in zip(snapshots, own))
     )
     peaks = [density.max() for density in densities]
-    return list(meshes), list(densities), peaks if follows else [max(peaks)] * len(peaks)
+    is_faint = len(names) > 1 and np.median(peaks) < _FAINTEST_PEAK * max(peaks)
+    return list(meshes), list(densities), peaks if follows or is_faint else [max(peaks)] * len(peaks)
 
 
 def _density_label(names: tuple[str, ...]) -> str:
@@ -198,6 +200,7 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
     snapshots, marks = _evenly_chosen(result, _MOST_PANELS), Overlays(result)
     meshes, densities, peaks = _through_time(result, names, snapshots)
     shared = all(np.array_equal(mesh, meshes[0]) for mesh in meshes)
+    one_scale = len(set(peaks)) == 1
     times = [f"$t$ = {result.snapshot_time[snapshot]:.4g}" for snapshot in snapshots]
     if len(names) == 1 and shared:
         with style.panels(None, 1, 1, (5.0, 3.4)) as (ax,):
@@ -220,7 +223,7 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
                 ax.xaxis.set_major_locator(MaxNLocator(3))
             else:
                 image = _image(
-                    ax, fine, density if shared else density / (peaks[index] or 1), peaks[0] if shared else 1
+                    ax, fine, density if one_scale else density / (peaks[index] or 1), peaks[0] if one_scale else 1
                 )
             ax.set_title(time)
             marks.mark(ax, names, fine, snapshots[index])
@@ -230,9 +233,9 @@ def draw_evolution(result: StoredResult, names: tuple[str, ...]) -> Any:
             if index % columns == 0:
                 ax.set_ylabel(style.symbol(names[1]) if len(names) > 1 else "density")
         if len(names) > 1:
-            label = _density_label(names) + ("" if shared else ", over each panel's peak")
+            label = _density_label(names) + ("" if one_scale else ", over each panel's peak")
             bar = axes[0].figure.colorbar(image, ax=axes, label=label, aspect=30, pad=0.02)
-            bar.ax.axhline(0.01 * (peaks[0] if shared else 1), color="0.35", linewidth=0.8)
+            bar.ax.axhline(0.01 * (peaks[0] if one_scale else 1), color="0.35", linewidth=0.8)
         style.legend_below(axes[0].figure, marks.keys)
     return axes[0].figure
 

@@ -1,4 +1,4 @@
-"""How long a step with noise may be. docs/noise.md has the rules."""
+"""How long a step with noise may be."""
 
 import math
 

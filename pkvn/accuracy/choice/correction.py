@@ -1,4 +1,4 @@
-"""What a run that missed its accuracy teaches the resolution model. docs/accuracy.md has the rules."""
+"""What a run that missed its accuracy teaches the resolution model."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Which series of Hermite functions to run for an accuracy. docs/hermite.md has the rules."""
+"""Which series of Hermite functions to run for an accuracy."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Which grid to run for an accuracy. docs/accuracy.md has the rules. Seconds are those of ``grid.cost``."""
+"""Which grid to run for an accuracy. Seconds are those of ``grid.cost``."""
 
 import math
 from collections.abc import Iterable, Iterator
