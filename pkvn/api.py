@@ -65,8 +65,8 @@ def run(
     """
     comm = startup.start(comm=comm)
     exit_guard.check_all_present(comm)
+    from pkvn.job.destination import Destination
     from pkvn.job.lifecycle import run_job
-    from pkvn.job.setup import Destination
 
     if (resume and out is None) or (resume and overwrite):
         raise InputError("resume needs the out of the run to go on with, and excludes overwrite.")
@@ -119,7 +119,7 @@ def sample(
     """
     comm = startup.start(comm=comm)
     exit_guard.check_all_present(comm)
-    from pkvn.job.setup import Destination
+    from pkvn.job.destination import Destination
     from pkvn.sampling.batches import Request
     from pkvn.sampling.lifecycle import sample_job
 
@@ -149,7 +149,7 @@ def _as_a_job(
 
 
 class Simulation:
-    """A run to step by hand. It writes no files.
+    """A run to step by hand. It writes no files, and an accuracy does not loosen its ``solver.tolerance``.
 
     Args:
         case: Anything that `read_case` takes.
@@ -181,6 +181,7 @@ class Simulation:
 
         with together(comm):
             case = read_case(case)
+            case = read_case(case, {"solver.tolerance": case.solver.tolerance})  # as any reading may come later
         refuse_the_impossible(case)
         if open_keys(case):
             case, until = choose_settings(case, comm)
@@ -195,7 +196,6 @@ class Simulation:
             self._run = start_run(problem, placement, self._owner)
             on_failure.pop_all()
         exit_guard.check_all_present(self._run.comm)
-        self._generator: Any = None
         self.case, self._reference = problem.case, reference_of(self._run, self._owner)
         self._check_readings(0)
 
@@ -335,26 +335,8 @@ class Simulation:
             ...     simulation.generator().getSize()
             (64000, 64000)
         """
-        from pkvn.grid.engines.assembly import Generator
-        from pkvn.grid.velocity import Velocity
-
-        run = self._open()
-        if run.problem.expansion:
-            matrix = run.basis.generator(self._collective().frame.follow(run.times[-1:])[0])
-            self._owner.add(matrix.destroy)
-            return self._owner.lend(matrix)
-        if hasattr(run.basis.engine, "matrix") and run.problem.is_steady:
-            return self._owner.lend(run.basis.engine.matrix)
-        if self._generator is None:
-            self._velocity = Velocity(self._collective().problem)
-        if not run.problem.is_steady:
-            self._velocity.set_stage([(1.0, self._collective().frame.follow(run.times[-1:])[0])])
-            if self._generator:
-                self._generator.fill()
-        if self._generator is None:
-            self._generator = Generator(run.basis.grid, self._velocity)
-            self._owner.add(self._generator.matrix.destroy)
-        return self._owner.lend(self._generator.matrix)
+        run = self._open() if self._run.problem.is_steady else self._collective()
+        return self._owner.lend(run.basis.generator(run.frame.follow(run.times[-1:])[0]))
 
     def block(self) -> tuple[tuple[slice, ...], np.ndarray]:
         """This rank's part of psi, where that is one block. It is not collective.
@@ -387,9 +369,7 @@ class Simulation:
             ...     sum(values.size for place, values in simulation.blocks())
             64000
         """
-        basis = self._open().basis
-        parts = filter(None, basis.gather(False)) if basis.problem.expansion else basis.grid.views(self.psi.array_r)
-        return [(place, values.copy()) for place, values in parts]
+        return [(place, values.copy()) for place, values in self._open().basis.blocks()]
 
     def marginal(self, *variables: str) -> np.ndarray:
         """The density of one or two variables now. It integrates to p_ret.

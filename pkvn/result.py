@@ -59,7 +59,7 @@ class Result(StoredResult):
             axes: The one or two variables of the evolving marginal; by default, the first stored pair.
 
         Returns:
-            matplotlib figures by name: "series", "ledger", and with stored marginals "corner" and "evolution".
+            matplotlib figures under the names "series", "ledger", and with stored marginals "corner" and "evolution".
 
         Raises:
             InputError: The runs have different variables, or that marginal was not stored.

@@ -50,7 +50,9 @@ def records(rows: Sequence[dict[str, object]], digits: int = 6) -> str:
 
 
 def traffic(has_matrix: bool, distribution: str, values: float, imbalance: float) -> str:
-    how = "by PETSc" if has_matrix else f"by {distribution}s"
+    if not values:
+        return "none between ranks"
+    how = "by PETSc" if has_matrix else f"by {distribution.removesuffix('s')}s"
     return f"{values:.3g} values a point and sweep, {how}; the largest share is {imbalance - 1:.1%} over the mean"
 
 

@@ -59,7 +59,7 @@ def generator(velocity, modes, degree):
 
 def ends_of_trajectories(case, nodes):
     """From a Gauss-Hermite rule on each component, by SciPy: the points (N, n) and their weights."""
-    from pkvn.problem.definition import model_of
+    from pkvn.problem.building import model_of
 
     case = pkvn.read_case(case)
     (field, start), (z, w) = model_of(case), hermegauss(nodes)

@@ -80,7 +80,7 @@ def stepped_amplitude(
         ensemble.remove(live & (kept == 0))
         _undo_moves(ensemble, frame, step.stop)
         for stage, time in zip(step.stages[::-1], (step.start + step.dt / 2, step.start)):
-            ensemble.advance(time, partial(_blended, rates, stage))
+            ensemble.advance_by(partial(_blended, rates, stage), time)
         poll(1 - (index - 1) / (len(times) - 1))
     kept *= first_weights(problem, frame.at(0.0).to_model(ensemble.points), frame, outcomes)
     _undo_moves(ensemble, frame, 0.0)

@@ -29,12 +29,12 @@ def l2_error(reference: Reference, sample: Sample, exact: np.ndarray) -> float:
     """Relative to the norm of psi; NaN if it cannot be had. It includes what the reference cannot see."""
     run, start = reference.run, reference.run.basis.start_error
     unseen = start.between_nodes @ ~sample.is_between[:, 0] if reference.is_exact else 0.0
-    unseen += start.cut + max(doubts(run, sample.record.time), default=0.0)
+    unseen += start.cut + max(lost_posterior_shares(run, sample.record.time), default=0.0)
     error = math.hypot(_size(run, sample, sample.psi - exact), math.sqrt(unseen))
     return error if math.isfinite(error) else math.nan
 
 
-def doubts(run: Evolution, time: float = math.inf) -> list[float]:
+def lost_posterior_shares(run: Evolution, time: float = math.inf) -> list[float]:
     """For each reading up to a time, the share of the posterior that may have been lost beforehand."""
     cut, losses = run.basis.start_error.cut, run.ledger.box_losses
     return [each.doubt(cut + losses[run.step_at(each.time)]) for each in run.outcomes if each.time <= time]

@@ -12,16 +12,13 @@ from contextlib import suppress
 import numpy as np
 
 from pkvn.accuracy.diagnosis.of_readings import about_readings
-from pkvn.accuracy.error_estimate import doubts, error_now, l2_error, take_sample
+from pkvn.accuracy.error_estimate import error_now, l2_error, lost_posterior_shares, take_sample
 from pkvn.accuracy.reference import Reference
 from pkvn.errors import RunWarning
-from pkvn.problem.record import LARGE_LOSS, TOO_LARGE, Record
+from pkvn.problem.record import LARGE_LOSS, Record, tolerated_error
 from pkvn.runtime.cancellation import Cancelled
 from pkvn.runtime.time_limit import Stop, TimeLimit
 from pkvn.solver.basis import Sample
-
-TOLERATED_SHARE = 0.85
-"""Of an accuracy. The rest allows for the sampling noise of the estimates."""
 
 _SAMPLE_SIZE = 512  # points, which give the error to about 10%
 _SAMPLE_STEPS = 500  # up to which it is taken whole
@@ -50,7 +47,7 @@ class ErrorMonitor:
         self.errors = [(0.0, max(run.basis.start_error.l2, error_now(reference) or 0 if is_measured else 0))]
         """With their times."""
         self._accuracy = run.problem.case.solver.accuracy
-        self.tolerated = TOLERATED_SHARE * self._accuracy if self._accuracy else TOO_LARGE
+        self.tolerated = tolerated_error(self._accuracy)
         self.abandoned: str | None = None
         """Why."""
         self.worst: tuple[float, Sample, np.ndarray] | None = None
@@ -152,7 +149,7 @@ class ErrorMonitor:
         return self._run.ledger.box_losses[self._run.step_at(time)]
 
     def doubt_by(self, time: float) -> float:
-        return max(doubts(self._run, time), default=0.0)
+        return max(lost_posterior_shares(self._run, time), default=0.0)
 
     def _is_sample_due(self) -> bool:
         """At times that grow geometrically; at a reading; when the density is squeezed; before an early evaluation."""
@@ -210,8 +207,10 @@ def warnings_now(reference: Reference, done: int) -> list[RunWarning]:
     """For a run that has no monitor, about the readings after the first ``done``, which have just acted."""
     run = reference.run
     if not (
-        readings := list(zip(run.problem.readings.due(done, run.times[-1]), run.outcomes[done:], doubts(run)[done:]))
+        readings := list(
+            zip(run.problem.readings.due(done, run.times[-1]), run.outcomes[done:], lost_posterior_shares(run)[done:])
+        )
     ):
         return []
     errors = [(run.times[-1], error_now(reference, _SAMPLE_SIZE) or 0.0)]
-    return list(about_readings(readings, errors, run.problem.case.solver.accuracy or TOO_LARGE))
+    return list(about_readings(readings, errors, tolerated_error(run.problem.case.solver.accuracy)))

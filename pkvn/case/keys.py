@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from itertools import pairwise
 
-from pkvn.case.schema import Case, Measurement, Section
+from pkvn.case.schema import KEYS_OF_FILES, Case, Measurement, Model, Section
 
 
 def described_keys(section: type[Section] = Case, prefix: str = "") -> Iterator[tuple[str, str, str]]:
@@ -24,3 +24,5 @@ def described_keys(section: type[Section] = Case, prefix: str = "") -> Iterator[
             yield prefix + name, default, meanings[name]
         elif type(kind) is type(Section):
             yield from described_keys(kind, f"{name}.")  # type: ignore[arg-type]
+    more = {Model: KEYS_OF_FILES, Measurement: {"file": "A CSV file of readings."}}.get(section, {})
+    yield from ((prefix + name, "", meaning) for name, meaning in more.items())

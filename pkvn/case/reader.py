@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from pkvn.case.decoding import read_text
 from pkvn.case.input_files import inline_inputs
 from pkvn.case.measurement_files import inline_measurements
-from pkvn.case.operators import inline_arrays
+from pkvn.case.model_parts import inline_arrays
 from pkvn.case.schema import Case, Provenance, kind_of
 from pkvn.case.validation_errors import describe_failure
 from pkvn.errors import InputError, RunWarning, suggest
@@ -75,7 +75,7 @@ def read_case(source: CaseSource = DEFAULT_CASE, overrides: Mapping[str, Any] | 
     return case
 
 
-def reading_warnings(case: Case) -> tuple[RunWarning, ...]:
+def file_warnings(case: Case) -> tuple[RunWarning, ...]:
     return case._provenance.warnings
 
 

@@ -37,12 +37,12 @@ from pkvn.case.values import (
     not_a_lost_function,
     not_boolean,
     one_of,
-    stored_by_name,
+    stored_as_placeholder,
 )
 from pkvn.errors import RunWarning
 
 GALERKIN_KINDS = ("navier-stokes", "euler", "hasegawa-mima")
-DISTRIBUTIONS = ("auto", "halo", "transpose")
+_WAYS_TO_SHARE = ("auto", "halo", "transpose")
 ORDERS = (2, 4, 6, 8, 10, 12)
 SPECTRAL = "spectral"
 TIGHT_TOLERANCE = 1e-14
@@ -57,6 +57,13 @@ MOST_MEASUREMENTS = 100_000
 COMPRESSED_ORDERS = ("opinf", "matlab")
 _LEAST_SPAN = 1e-10  # of time.start, which leaves a run six digits of time
 
+KEYS_OF_FILES = {
+    "file": "A .npz, .npy, .mat or HDF5 file, from which every part with a usual name is taken.",
+    "transpose": "Whether that file's axes are reversed, as in plain HDF5 from Julia or MATLAB.",
+    "compressed_order": 'That of a compressed tensor\'s columns: `"matlab"` or `"opinf"`.',
+    "unused": "The arrays of the file that are meant to be left out.",
+}
+"""Those of [model] that the reader replaces by the arrays themselves."""
 INPUT_PARTS = ("input_matrix", "bilinear")
 
 _KEYS_OF_KIND = {
@@ -158,7 +165,7 @@ def _input(value: Any) -> Any:
 
 class Model(Section):
     kind: Annotated[str, one_of(_KEYS_OF_KIND)]
-    """`equations`, `quadratic`, `function`, `navier-stokes`, `euler` or `hasegawa-mima`. The last three need it."""
+    """`equations`, `quadratic`, `function`, `navier-stokes`, `euler` or `hasegawa-mima`. Needed for the last three."""
     wavevectors: Annotated[list[Pair], at_most(MOST_MODES, "modes"), Field(min_length=1)] | None = None
     """One `[kx, ky]` for each mode of those three; k and -k are one mode."""
     damping: Annotated[Number, Field(ge=0)] | None = None
@@ -186,11 +193,11 @@ class Model(Section):
     inputs: Annotated[dict[str, Annotated[Samples | str, BeforeValidator(_input)]], Field(min_length=1)] | None = None
     """Functions of `t` by name: from a CSV file, a table of times and values, or an expression."""
     doubts: list[str] | None = None  # the reader's, about the files that the arrays came from
-    field: Annotated[Function | None, stored_by_name] = None
+    field: Annotated[Function | None, stored_as_placeholder] = None
     """A Python function."""
     variables: Annotated[list[str], Field(min_length=1)] | None = None
     """The names of the variables, if no equations give them; `a1`, `a2`, ... otherwise."""
-    noise: Annotated[Any, BeforeValidator(_noise), stored_by_name] = None
+    noise: Annotated[Any, BeforeValidator(_noise), stored_as_placeholder] = None
     """Amplitudes, by name or in order, each of a Wiener process of its own; or a Python function."""
     calculus: Annotated[str, one_of((ITO, "stratonovich"))] = ITO
     """Or `"stratonovich"`."""
@@ -251,7 +258,7 @@ class Initial(Section):
     """In place of `sigma`."""
     mixture: Annotated[list[Bump], Field(min_length=1)] | None = None
     """Tables of `weight`, `mean`, and `sigma` or `covariance`."""
-    density: Annotated[str | Function | None, BeforeValidator(not_a_lost_function), stored_by_name] = None
+    density: Annotated[str | Function | None, BeforeValidator(not_a_lost_function), stored_as_placeholder] = None
     """Any expression that is not negative, or a Python function. It need not be normalised."""
     bounds: Annotated[list[Pair], BeforeValidator(as_pairs)] | None = None
     """A box that holds `density`; not needed if `grid.bounds` gives numbers."""
@@ -280,11 +287,11 @@ class Grid(Section):
     order: Annotated[int | Literal["spectral"], BeforeValidator(_known_order)] = 4
     """Of the derivative: 2, 4, 6, 8, 10, 12 or `"spectral"`."""
     margin: Positive = 6.0
-    """Standard deviations that `"cube"` and `"fit"` cover."""
+    """Standard deviations that `"cube"` and `"fit"` cover, in a fixed box."""
     layer: Annotated[int | list[int], BeforeValidator(_layer)] = 3
-    """Cells that absorb at each bound: one count, or one for each axis. In a moving frame, 1 to 3 by default."""
+    """Cells that absorb at each bound, for all axes or each. With 0, it wraps. In a moving frame, 1 to 3."""
     periodic: Annotated[list[str], BeforeValidator(as_list)] | None = None
-    """The variables that are angles."""
+    """The variables that are angles, in a fixed box."""
     bounds: Annotated[list[Pair] | Literal["cube", "fit"], BeforeValidator(_bounds)] = "cube"
     """Or `"fit"`, which is a moving frame's default; or one `[low, high]`, or one for each axis."""
     frame: Annotated[str, one_of(("fixed", "moving"))] = "fixed"
@@ -294,7 +301,7 @@ class Grid(Section):
     degree: Annotated[int, BeforeValidator(not_boolean), Field(ge=1, le=MOST_DEGREE)] | None = None
     """The highest total degree of the Hermite functions, from 1 to 32. It implies that basis."""
     tail: Annotated[Positive, Field(lt=1)] | None = None
-    """If set, the degree begins low, and rises whenever more than this norm would be cut off."""
+    """If set, the degree begins low, and rises to `degree` whenever more than this norm would be cut off."""
 
     @model_validator(mode="after")
     def _implied_by_a_series(self) -> "Grid":
@@ -321,13 +328,13 @@ class Time(Section):
     """The solver counts the time that has *elapsed* since the start. Formulas, files and messages have the true t."""
 
     step: Positive = 0.02
-    """Also how often the layer acts."""
+    """The length of a step, after each of which the layer acts."""
     start: Annotated[Number | None, AfterValidator(lambda time: time or None)] = None
     """The time of the initial density, if not 0."""
     end: Number
     """If it is no multiple of the step, the last step is shorter."""
     until_steady: Annotated[Positive, Field(lt=1)] | None = None
-    """End early, once psi can no longer change by this L2 distance."""
+    """End early, once psi can no longer change by this L2 distance before the end."""
 
     @model_validator(mode="after")
     def _forwards(self) -> "Time":
@@ -368,12 +375,12 @@ class Solver(Section):
     """Or `"stencil"`, which stores no matrix."""
     tolerance: Annotated[Positive, Field(lt=1)] = TIGHT_TOLERANCE
     """The relative error allowed in a step. If it is left out, an accuracy sets it."""
-    distribution: Annotated[str, one_of(DISTRIBUTIONS)] = "auto"
+    distribution: Annotated[str, one_of(_WAYS_TO_SHARE)] = "auto"
     """How ranks share a sweep: `"halo"` or `"transpose"`."""
     accuracy: Annotated[Number, Field(ge=1e-6, le=0.5)] | None = None
     """The L2 error of psi to stay within, from 1e-6 to 0.5. Keys that are left out are chosen for it."""
     loss_is_error: bool | None = None
-    """Whether absorbed probability counts as error. By default it does, unless you bounded a fixed box."""
+    """Whether absorbed probability counts as error. By default, in a moving frame or an accuracy's box."""
 
 
 class Output(Section):
@@ -450,7 +457,7 @@ class Case(Section):
     """
 
     name: str = "case"
-    """Of the run's default folder. The file's name stands in for it."""
+    """Names the run's default folder. That of a case file is its name."""
     model: Model
     initial: Initial
     grid: Grid = Grid()

@@ -14,6 +14,7 @@ _DELIMITERS = "\t;,| "  # the first that gives a header with a time and one more
 _MOST_TITLE_LINES = 50
 _UNIT = re.compile(r"(?<=\S)\s+[(\[][^\d()\[\]+][^()\[\]+]*[)\]]$")  # as in "x (m/s)"
 _TIME = re.compile(r"(?:t|times?)(?:_[a-z]{1,3}|\s*[(\[].*[)\]])?", re.IGNORECASE)
+_TEMPERATURE = re.compile(r"T(?![iI])")  # as in T or T_in, which is the time only if no other column is
 _IGNORED = re.compile(r"|index|id|notes?|comments?|remarks?", re.IGNORECASE)
 _COMMENT = re.compile(r" #(?!N/A|[A-Z][A-Z/0]+[!?])")  # but not a spreadsheet's error, such as #DIV/0!
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
@@ -117,7 +118,9 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 def _names(cells: list[str]) -> list[str]:
     names = ["" if cell.startswith("Unnamed: ") else _UNIT.sub("", cell.strip("'")) for cell in cells]
-    return ["time" if _TIME.fullmatch(name) else name for name in names]
+    times = [name for name in names if _TIME.fullmatch(name)]
+    times = [name for name in times if not _TEMPERATURE.match(name)] or times
+    return ["time" if name in times else name for name in names]
 
 
 def _tidied(cell: str) -> str:

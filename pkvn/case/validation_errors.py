@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from pkvn.case.schema import Bump, Case, Measurement, Samples
+from pkvn.case.schema import KEYS_OF_FILES, Bump, Case, Measurement, Samples
 from pkvn.errors import suggest
 
 _SECTIONS: dict[str, type[BaseModel]] = {
@@ -12,7 +12,6 @@ _SECTIONS: dict[str, type[BaseModel]] = {
     for name, info in Case.model_fields.items()
     if isinstance(info.annotation, type) and "model_fields" in dir(info.annotation)
 }
-_KEYS_OF_FILES = ("file", "transpose", "compressed_order", "unused")
 _NEEDS = {
     "finite_number": "must be a finite number",
     "float_parsing": "must be a number",
@@ -63,7 +62,7 @@ def _unknown_key(location: tuple[Any, ...]) -> str:
     homes.sort(key=lambda name: name != "grid")  # bounds are usually the grid's
     if homes:
         return f"unknown key {_key(location)}; did you mean '{homes[0]}.{word}'?"
-    known = [*section.model_fields, *(_KEYS_OF_FILES if parents == ["model"] else ())]
-    if word in _KEYS_OF_FILES and word in known:
+    known = [*section.model_fields, *(KEYS_OF_FILES if parents == ["model"] else ())]
+    if word in KEYS_OF_FILES and word in known:
         return f"model.{word} belongs to a model that is given as arrays; remove it."
     return f"unknown key {_key(location)}; {suggest(str(word), [key for key in known if key != 'doubts'])}"

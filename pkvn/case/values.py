@@ -59,7 +59,7 @@ def _function(value: Any) -> Any:
     return value
 
 
-stored_by_name = PlainSerializer(lambda v: PYTHON_FUNCTION if callable(v) else v, when_used="json")
+stored_as_placeholder = PlainSerializer(lambda v: PYTHON_FUNCTION if callable(v) else v, when_used="json")
 
 Number = Annotated[float, BeforeValidator(not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]

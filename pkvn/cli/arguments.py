@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any, NoReturn
 
 from pkvn.errors import InputError, suggest
-from pkvn.runtime import launcher
+from pkvn.runtime import launcher, subjobs
 
 if TYPE_CHECKING:
     from pkvn.case.schema import Case
@@ -67,7 +67,7 @@ class Parser(argparse.ArgumentParser):
     def add_launcher(self) -> None:
         self.add_argument(
             "--launcher",
-            default=launcher.DEFAULT_LAUNCHER,
+            default=subjobs.DEFAULT_LAUNCHER,
             metavar="COMMAND",
             help="how to start ranks, such as 'srun -n {ranks}' (default: '%(default)s')",
         )

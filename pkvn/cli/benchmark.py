@@ -96,7 +96,9 @@ def main(words: Sequence[str]) -> None:
         parser, "--noise", _noisy_size, "numbers of variables, to solve with noise beside py-pde and fplanck", _NOISY
     )
     add_list(parser, "--sampling", _one_of(MODELS), "models whose trajectories to time beside SciPy's", _SAMPLED)
-    parser.add_argument("--peer-python", metavar="PATH", help="the Python that has those two (default: this one)")
+    parser.add_argument(
+        "--peer-python", metavar="PATH", help="the Python that has py-pde and fplanck (default: this one)"
+    )
     add_list(parser, "--commands", _one_of(COMMANDS), "whole runs, on one core", _COMMANDS)
     parser.add_argument("--against", type=_checkout, metavar="FOLDER", help="another release, to run those in turn")
     parser.add_argument("--cores", type=count, default=2, help="ranks or threads to set beside one core (default: 2)")

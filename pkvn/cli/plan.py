@@ -12,7 +12,7 @@ from pkvn.case.settings import open_keys
 from pkvn.cli.arguments import Parser, case_from, count, duration
 from pkvn.grid import plan as grid_plan
 from pkvn.hermite import plan as hermite_plan
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 from pkvn.runtime.messages import logger
 from pkvn.storage.files import as_json
 

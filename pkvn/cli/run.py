@@ -51,9 +51,9 @@ def main(words: Sequence[str]) -> int:
         stdout = _reserve_stdout() if args.json and petsc_may_print else sys.stdout
         comm = startup.start_command(petsc_options)
         from pkvn.cli.closing import closing_table
+        from pkvn.job.destination import Destination
         from pkvn.job.lifecycle import run_job
         from pkvn.job.log import JobLog
-        from pkvn.job.setup import Destination
         from pkvn.storage.files import as_json
 
         case = on_root(comm, lambda: case_from(args, _stored_case(args)))

@@ -39,8 +39,8 @@ def main(words: Sequence[str]) -> int:
         args = parser.parse_args(words)
         stop.walltime, comm = args.walltime, startup.start_command()
         from pkvn.cli.closing import sampled_table
+        from pkvn.job.destination import Destination
         from pkvn.job.log import JobLog
-        from pkvn.job.setup import Destination
         from pkvn.sampling.batches import Request
         from pkvn.sampling.lifecycle import sample_job
         from pkvn.storage.files import as_json

@@ -11,8 +11,8 @@ from pkvn.case.schema import HERMITE, SPECTRAL
 from pkvn.cli.arguments import Parser, add_list, case_from, choose_subcommand, count, positive
 from pkvn.errors import InputError, RunError
 from pkvn.hermite.plan import ENGINE_NAMES
-from pkvn.problem.definition import build_problem
-from pkvn.runtime import launcher, startup
+from pkvn.problem.building import build_problem
+from pkvn.runtime import startup, subjobs
 from pkvn.runtime.failures import on_root
 from pkvn.storage import files
 from pkvn.storage.folder import study_folder
@@ -64,7 +64,9 @@ def _refinement(name: str, parser: Parser, words: Sequence[str]) -> None:
     if (is_series := case.grid.basis == HERMITE) and (name == "domain" or args.points or args.orders):
         raise InputError("Hermite functions have no box, points or order; use 'pkvn study convergence' with --degrees.")
     refinement.choose_quantity(build_problem(case), args.quantity)
-    case = read_case(case, {"solver.accuracy": None, "solver.loss_is_error": None})  # coarse grids are the point
+    # Coarse grids are the point, and a tolerance that an accuracy chose would put a floor under the errors.
+    chosen = {"solver.tolerance": None} if case.solver.accuracy else {}
+    case = read_case(case, {"solver.accuracy": None, "solver.loss_is_error": None, **chosen})
     folder = on_root(comm, lambda: study_folder(args.out, f"{case.name}-{name}", args.overwrite))
     if is_series:
         study = refinement.convergence_in_degree(case, args.degrees, args.quantity, comm)
@@ -110,30 +112,28 @@ def _scaling(name: str, parser: Parser, words: Sequence[str]) -> None:
     parser.add_argument("--collect", nargs="+", metavar="DIR", help="run nothing; use the runs under these folders")
     args, petsc_options = parser.parse_with_petsc(words)
     if args.collect:
-        rows = scaling.tabulate(scaling.find_runs(args.collect))
+        rows = scaling.tabulate(runs := scaling.find_runs(args.collect))
         folder = study_folder(args.out, name, args.overwrite)
     else:
         case = case_from(args)
         engines = [case.solver.engine] if args.engine else list(ENGINE_NAMES if case.grid.basis == HERMITE else ENGINES)
         modes = scaling.MODES if args.mode == "both" else [args.mode]
         trials = scaling.trials(build_problem(case), args.ranks, args.base_ranks or min(args.ranks), engines, modes)
-        launcher.launch_of(args.launcher, 1)
+        subjobs.launch_of(args.launcher, 1)
         folder = study_folder(args.out, f"{case.name}-{name}", args.overwrite)
         run_words = [
             *filter(None, [args.case]),
             *(f"--set={setting}" for setting in args.set),
             *petsc_options,
         ]
-        rows = scaling.tabulate(scaling.launch(trials, run_words, args.launcher, folder))
+        rows = scaling.tabulate(runs := scaling.launch(trials, run_words, args.launcher, folder))
     from pkvn.studies.figures import draw_scaling
 
     draw_scaling(rows, folder / f"{name}.{args.format}")
     with_units = [{f"{key} (s)" if key in scaling.PARTS else key: value for key, value in row.items()} for row in rows]
     publish(name, {"rows": rows}, folder, text.records(with_units, digits=3), args.json)
-    if (worst := max(row["difference"] or 0.0 for row in rows)) > scaling.AGREEMENT:
-        raise RunError(
-            f"runs of the same grid differ by {worst:.1e}, more than {scaling.AGREEMENT:g}; run 'pkvn doctor'."
-        )
+    if (worst := max(row["difference"] or 0.0 for row in rows)) > (allowed := scaling.agreement(runs)):
+        raise RunError(f"runs of the same grid differ by {worst:.1e}, more than {allowed:g}; run 'pkvn doctor'.")
 
 
 def _paper(name: str, parser: Parser, words: Sequence[str]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from pkvn.ensemble import error_norm, integrator
 from pkvn.ensemble.error_norm import LocalNorm
 from pkvn.ensemble.integrator import ERROR, NODES, TABLEAU, ErrorSize, Integrator
+from pkvn.ensemble.step_control import GONE, has_passed, step_factor, step_taken
 from pkvn.models.compiled import CompiledRates
 from pkvn.runtime.jit.buffers import aligned
 from pkvn.runtime.jit.builder import Kernel, Operand, Value
@@ -19,7 +20,7 @@ from pkvn.runtime.jit.builder import Kernel, Operand, Value
 _LANES = 8  # two vectors; more hide little more latency, and take longer to compile
 _TRIAL, _ERROR, _TIMES = range(len(NODES), len(NODES) + 3)  # places in the scratch, after the stages
 _ATTEMPTS_BETWEEN_POLLS = 64
-_GONE = -1.0  # in place of the time that is left
+_FIFTH = 3, 4, 6  # as 1/8 + 1/16 + 1/64
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class CompiledDormandPrince(Integrator):
                 break
         found, lefts = rows[: len(state), :count], rows[-1, :count]
         if lefts.any():
-            found[:, lefts > 0], found[:, lefts == _GONE] = np.nan, np.inf
+            found[:, lefts > 0], found[:, lefts == GONE] = np.nan, np.inf
         state[:, active], steps[active] = found, rows[-3, :count]
 
 
@@ -60,10 +61,10 @@ def _tables(norm: LocalNorm, carried: int) -> np.ndarray:
 
 @cache
 def _kernel() -> Callable[..., float]:
-    return _Generator().compile()
+    return _KernelWriter().compile()
 
 
-class _Generator:
+class _KernelWriter:
     """The function returns the most attempts that any point took."""
 
     def __init__(self) -> None:
@@ -90,21 +91,21 @@ class _Generator:
 
     def attempt(self, left: Value) -> Value:
         """As one turn of ``EmbeddedPair._integrate``. Returns the time that is then left."""
-        k, one, steps = self.k, self.one, self.row(self.height)
+        k, steps = self.k, self.row(self.height)
         step, first_step = k.fetch(steps), k.fetch(self.row(k.add(self.height, 1)))
-        taken = k.div(left, k.most(one, k.intrinsic("ceil", k.div(left, k.least(step, self.longest)))))
+        taken = step_taken(k, left, step, self.longest)
         self.take_stages(k.sub(self.stop, k.mul(self.sense, left)), k.mul(self.sense, taken))
         excess = self.excess()
-        passed = k.select(">", left, k.zero, k.select("<=", excess, one, one, k.zero), k.zero)
+        passed = has_passed(k, left, excess)
         with k.loop(0, self.height) as row:  # the last stage is the next step's first
             for kept, new in ((self.row(row), _TRIAL), (self.place(0, row), len(NODES) - 1)):
                 k.write(kept, k.select(">", passed, k.zero, k.fetch(self.place(new, row)), k.fetch(kept)))
-        following = k.mul(taken, self.factor(excess))
+        following = k.mul(taken, step_factor(k, excess, _FIFTH))
         k.write(steps, k.select(">", left, k.zero, following, step))
-        after, gone = k.sub(left, k.mul(passed, taken)), k.splat(_GONE)
-        has_begun = k.select("<", left, self.span, gone, k.select("<", first_step, self.infinite, gone, after))
-        is_short = k.select("<", taken, k.mul(integrator.RUNAWAY_STEP, self.span), has_begun, after)
-        after = k.select("==", excess, self.infinite, is_short, after)
+        after, gone = k.sub(left, k.mul(passed, taken)), k.splat(GONE)
+        if_begun = k.select("<", left, self.span, gone, k.select("<", first_step, self.infinite, gone, after))
+        if_far = k.select("<", taken, k.mul(integrator.RUNAWAY_STEP, self.span), if_begun, after)
+        after = k.select("==", excess, self.infinite, if_far, after)
         return k.select(">", left, k.zero, k.select("<", following, k.least(self.shortest, taken), gone, after), left)
 
     def take_stages(self, time: Value, step: Value) -> None:
@@ -154,14 +155,6 @@ class _Generator:
         outside = self.largest(modes, lambda j: k.mul(offset(middles)(j), k.read(k.at(scales, j))))
         excess = k.div(excess, k.most(one, k.mul(error_norm.LOOSER, k.sub(outside, error_norm.NEAR))))
         return k.select(">", outside, k.splat(error_norm.RUNAWAY), self.infinite, excess)
-
-    def factor(self, excess: Value) -> Value:
-        """The fifth root is taken as the power 1/8 + 1/16 + 1/64, since pow() would cost more than the stages."""
-        k, roots = self.k, [self.k.add(excess, 1e-30)]
-        for _ in range(6):
-            roots.append(k.intrinsic("sqrt", roots[-1]))
-        wanted = k.div(integrator.SAFETY, k.mul(roots[3], k.mul(roots[4], roots[6])))
-        return k.least(k.most(k.splat(integrator.LEAST_FACTOR), wanted), k.splat(integrator.MOST_FACTOR))
 
     def largest(self, count: Value, entry: Callable[[Value], Value]) -> Value:
         k, found = self.k, self.k.variable(self.k.zero)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pkvn.ensemble.integrator import LEAST_FACTOR, MOST_FACTOR, SAFETY, ErrorSize, Integrator
+from pkvn.ensemble.integrator import ErrorSize, Integrator
+from pkvn.ensemble.step_control import GONE, has_passed, step_factor, step_taken
 from pkvn.models.compiled import emitted
 from pkvn.models.expression import Node
 from pkvn.runtime.jit.buffers import aligned
@@ -70,7 +71,9 @@ class CompiledIntegrator(Integrator):
             attempt(half)
             if self.is_implicit and half >= _STALL_ATTEMPTS:
                 has_stayed = size(rows[:modes] - before[:modes], rows[:modes]) < _STALL_ERRORS
-                rows[-1, has_stayed & (before[-1] - rows[-1] < _STALL_SHARE * (span - rows[-1])) & (rows[-1] > 0)] = -1
+                rows[-1, has_stayed & (before[-1] - rows[-1] < _STALL_SHARE * (span - rows[-1])) & (rows[-1] > 0)] = (
+                    GONE
+                )
         state[...], steps[...], left = rows[:modes, :count], rows[modes, :count], rows[-1, :count]
         if left.any():
             state[:, left > 0], state[:, left < 0] = np.nan, np.inf
@@ -124,7 +127,6 @@ def compile_steps(
     *absolute, stop, earliest, latest, longest, shortest, relative = (
         k.splat(k.read(k.at(settings, index))) for index in range(modes + 6)
     )
-    one = k.splat(1.0)
 
     def share(error: Value, bound: Value, value: Value) -> Value:
         return k.div(k.intrinsic("fabs", error), k.add(bound, k.mul(relative, k.intrinsic("fabs", value))))
@@ -133,26 +135,20 @@ def compile_steps(
         *points, steps, lefts = (k.at(rows, k.add(k.mul(count, row), first)) for row in range(modes + 2))
         with k.loop(0, attempts, wanted=(going := k.variable(1.0))):
             left, step = k.fetch(lefts), k.fetch(steps)
-            taken = k.div(left, k.most(one, k.intrinsic("ceil", k.div(left, k.least(step, longest)))))
+            taken = step_taken(k, left, step, longest)
             stages = Stages(k, list(map(k.fetch, points)), k.sub(stop, left), taken, scratch, (earliest, latest))
             stages.keep([k.zero] * modes, 0)  # the first stage takes none of this, which must still be a number
             trial, errors = attempt(stages)
             shares = list(map(share, errors, absolute, trial))
             overflow = k.mul(k.zero, k.total([*shares, *trial]))
             excess = k.add(reduce(k.most, shares), overflow)
-            passed = k.select(">", left, k.zero, k.select("<=", excess, one, one, k.zero), k.zero)
+            passed = has_passed(k, left, excess)
+            factor = step_factor(k, excess, (order.bit_length() - 1,))
             for point, before, value in zip(points, stages.point, trial):
                 k.write(point, k.select(">", passed, k.zero, value, before))
-            k.write(steps, step := k.select(">", left, k.zero, k.mul(taken, _factor(k, excess, order)), step))
+            k.write(steps, step := k.select(">", left, k.zero, k.mul(taken, factor), step))
             left = k.sub(left, k.mul(passed, taken))
-            left = k.select(">", left, k.zero, k.select("<", step, k.least(shortest, taken), k.splat(-1.0), left), left)
+            left = k.select(">", left, k.zero, k.select("<", step, k.least(shortest, taken), k.splat(GONE), left), left)
             k.write(lefts, left)
             k.write(going, k.across(k.most(k.zero, left)))
     return StepKernel(k.compile(), lanes)
-
-
-def _factor(k: Kernel, excess: Value, order: int) -> Value:
-    """For the next step. pow() would cost more than the stages do."""
-    root = reduce(lambda value, _: k.intrinsic("sqrt", value), range(order.bit_length() - 1), k.add(excess, 1e-30))
-    wanted = k.div(SAFETY, root)
-    return k.least(k.most(k.splat(LEAST_FACTOR), wanted), k.splat(MOST_FACTOR))

@@ -53,7 +53,8 @@ def no_poll(share: float | None = None) -> None:
 
 
 class TooMuchWork(Exception):
-    pass
+    def __str__(self) -> str:
+        return "its trajectories take too many steps to follow"
 
 
 @dataclass

@@ -13,7 +13,6 @@ from pkvn.ensemble.error_norm import ErrorNorm, LocalNorm
 from pkvn.ensemble.integrator import Poll, no_poll
 from pkvn.ensemble.trajectories import Ensemble
 from pkvn.ensemble.widening import time_to_widen
-from pkvn.models.compiled import Rates
 from pkvn.models.field import Field
 
 _LEAST_TOLERANCE = 1e-4  # of the drift's steps, as the splitting is no more exact than that
@@ -28,9 +27,6 @@ _SERVED_SHARE = 0.9  # of the probes; the others may have met a jump or a pole
 class NoisyEnsemble(Ensemble):
     """Its paths depend on the seed, and on which points it has."""
 
-    substep_share = 0.15
-    """Of the shortest time scale. A linear model's deviation is then 0.4% off."""
-
     def __init__(
         self,
         field: Field,
@@ -44,7 +40,7 @@ class NoisyEnsemble(Ensemble):
         self._substep_at: tuple[float, float] | None = None
         self.random = np.random.default_rng([2, *seed])
 
-    def advance(self, time: float, rates: Rates | None = None) -> None:
+    def advance(self, time: float) -> None:
         norm, shortest = self._norm.at(time), (time - self.time) / MOST_SUBSTEPS
         while time > self.time:
             self._substep(self.next_stop(time, shortest), norm)

@@ -14,7 +14,7 @@ from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.frame import FixedFrame, FrameEnded
 from pkvn.ensemble.integrator import Poll
-from pkvn.ensemble.noisy_paths import NoisyEnsemble
+from pkvn.ensemble.noisy_paths import MOST_SUBSTEPS, NoisyEnsemble
 from pkvn.ensemble.sampling import matched_sample
 from pkvn.ensemble.steering import Steering
 from pkvn.models.field import Field
@@ -22,7 +22,6 @@ from pkvn.models.starts import Start
 
 _ENSEMBLE_SIZE = 2048  # gives the covariance to about 3%
 _MOST_LOST = 0.01  # of the paths
-_MOST_SUBSTEPS = 2000  # between two times that are asked for
 
 
 class _MatchedEnsemble(NoisyEnsemble):
@@ -53,7 +52,7 @@ class NoisySteering(Steering):
     def advance(self, time: float) -> AffineMap:
         from scipy.linalg import expm
 
-        ensemble, shortest = self._ensemble, (time - self._now.time) / _MOST_SUBSTEPS
+        ensemble, shortest = self._ensemble, (time - self._now.time) / MOST_SUBSTEPS
         with np.errstate(all="ignore"):
             now = self._with_rates(self._now)
             while now.time < time:  # in substeps, so that how it turns does not depend on the times

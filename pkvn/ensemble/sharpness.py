@@ -14,7 +14,7 @@ from pkvn.ensemble.frame import FixedFrame
 from pkvn.ensemble.integrator import Poll
 from pkvn.ensemble.noisy_paths import NoisyEnsemble
 from pkvn.ensemble.sampling import importance_sample
-from pkvn.models.field import Field, still_and_flat
+from pkvn.models.field import Field, uniform_parameters
 from pkvn.models.readings import Reading
 from pkvn.models.starts import Mixture, Start
 
@@ -64,7 +64,7 @@ class SharpnessEnsemble(NoisyEnsemble):
         if weights.sum() ** 2 > self._size / 32 * (weights @ weights):  # which keeps its tails
             self.weights = weights / weights.sum()
         else:
-            ranges = {mode: self._start.bounds[mode] for mode in still_and_flat(self._field, self._start)}
+            ranges = {mode: self._start.bounds[mode] for mode in uniform_parameters(self._field, self._start)}
             particles = Particles(self.points, self.weights, ranges, self.random)
             for _ in particles.conditioned(reading):
                 self._poll()
@@ -134,7 +134,7 @@ class SharpnessEnsemble(NoisyEnsemble):
 def _first_roots(field: Field, start: Start, points: np.ndarray) -> np.ndarray:
     if not isinstance(start, Mixture):
         return np.repeat(np.diag(1 / start.widths)[:, :, None], points.shape[1], axis=2)
-    owners = np.argmax([weight * part.density(points) for weight, part in zip(start.weights, start.parts)], axis=0)
+    owners = start.owners(points)
     roots = np.stack([np.linalg.inv(part.root).T for part in start.parts], axis=2)[:, :, owners]
-    roots[still_and_flat(field, start)] = 0
+    roots[uniform_parameters(field, start)] = 0
     return np.ascontiguousarray(roots)

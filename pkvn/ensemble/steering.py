@@ -8,7 +8,7 @@ import numpy as np
 from pkvn.ensemble.affine import AffineMap
 from pkvn.ensemble.conditioning import Particles
 from pkvn.ensemble.frame import FrameEnded, Move
-from pkvn.models.field import Field, still_and_flat
+from pkvn.models.field import Field, uniform_parameters
 from pkvn.models.readings import Reading
 from pkvn.models.starts import Start
 
@@ -19,7 +19,7 @@ class Steering(ABC):
     """Its methods raise ``FrameEnded``, with the reason. The field is never asked about a later time."""
 
     def __init__(self, field: Field, start: Start, first: AffineMap) -> None:
-        self._start, self._first, self._fixed_rows = start, first, still_and_flat(field, start)
+        self._start, self._first, self._fixed_rows = start, first, uniform_parameters(field, start)
         self._random = np.random.default_rng(0)
 
     @abstractmethod

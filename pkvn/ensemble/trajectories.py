@@ -1,5 +1,6 @@
 """An ensemble of trajectories: what every forecast, fit, error estimate and comparison follows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,9 @@ class Ensemble:
     No point's path depends on another's, so ranks may share an ensemble in any way. A point that has run away or been
     removed is inf, and one that was too stiff to follow is NaN.
     """
+
+    substep_share = 0.15
+    """Of the shortest time scale, that a substep of noise may take. A linear model's deviation is then 0.4% off."""
 
     def __init__(
         self,
@@ -58,9 +62,17 @@ class Ensemble:
         self._state, self._rates = np.vstack([self.points, waves]), self._field.with_waves(widths)
         self._has_waves = True
 
-    def advance(self, time: float, rates: Rates | None = None) -> None:
-        """To a time that the norm's frame has reached. ``rates`` stand in for the field's, on this stretch."""
-        self._integrate(time, None, rates or self._rates)
+    def advance(self, time: float) -> None:
+        """To a time that the norm's frame has reached."""
+        self._integrate(time, None, self._rates)
+
+    def advance_by(self, rates: Rates, time: float) -> None:
+        """With these in place of the field and any noise."""
+        self._integrate(time, None, rates)
+
+    def longest_substep(self) -> float:
+        """That its noise allows."""
+        return math.inf
 
     def next_stop(self, time: float, shortest: float = 0.0) -> float:
         """Where a stretch towards this time should end. Noise needs short ones."""

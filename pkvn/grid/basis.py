@@ -1,7 +1,7 @@
 """psi as its values at the nodes of a periodic box, on a DMDA. ``Basis`` documents the methods."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from pkvn.models.readings import Reading
 from pkvn.problem.definition import Problem
 from pkvn.problem.outcome import Weighing
 from pkvn.problem.record import Record
+from pkvn.problem.windows import Window
 from pkvn.runtime.failures import on_root, together
 from pkvn.runtime.ownership import Owner
 from pkvn.solver.basis import Basis, Communication, MarginalPiece, Sample, Slabs
@@ -104,6 +105,12 @@ class GridBasis(Basis):
                 losses.append(((1 - weights) * values**2).sum())
                 values *= np.sqrt(weights)
         return math.fsum(losses) * box.cell_volume
+
+    def generator(self, coordinates: AffineMap) -> Any:
+        return self.flow.matrix_at(coordinates)
+
+    def blocks(self) -> Iterable[tuple[Window, np.ndarray]]:
+        return self.grid.views(self.psi.array_r)
 
     def moments(self, coordinates: AffineMap) -> np.ndarray:
         if self._moments and self._moments[0] == self.psi.stateGet():

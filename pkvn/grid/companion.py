@@ -15,9 +15,9 @@ from pkvn.grid.partition import Partition
 from pkvn.grid.partitioner import choose_partition
 from pkvn.problem.definition import Problem
 from pkvn.problem.placing import around_flat
+from pkvn.problem.tolerance import checking_tolerance
 
 _HIGHER_ORDER = 4  # as a finite order's phase error would otherwise be nearly the same in both
-_TOLERANCE_SHARE = 1e-5  # of the errors that are of interest, for one step
 
 
 def companion_of(problem: Problem, ranks: int) -> tuple[Problem, Partition]:
@@ -37,12 +37,10 @@ def companion_of(problem: Problem, ranks: int) -> tuple[Problem, Partition]:
 
 
 def twin_of(problem: Problem, ranks: int) -> tuple[Problem, Partition]:
-    """On the run's own grid."""
+    """On this problem's own grid."""
     return _plain(problem), choose_partition(problem.box, ranks, "stencil", in_frame=problem.frame.moves)
 
 
 def _plain(problem: Problem) -> Problem:
-    solver = problem.case.solver
-    tolerance = max(solver.tolerance, _TOLERANCE_SHARE * min(solver.accuracy or 1e-3, 0.01))
-    solver = solver.model_copy(update={"engine": "stencil", "tolerance": tolerance})
+    solver = problem.case.solver.model_copy(update={"engine": "stencil", "tolerance": checking_tolerance(problem.case)})
     return replace(problem, case=problem.case.model_copy(update={"solver": solver}), regions={}, observables={})

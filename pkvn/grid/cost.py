@@ -42,10 +42,10 @@ _KERNEL_CALL = 2.5e-5  # for each sweep
 _MATRIX_CALL = 6e-5
 
 _SWEEPS_PER_COURANT = 1.2  # Taylor's series, for a smooth psi
-_SWEEPS_PER_STAGE = 8  # to reach rounding, however short the stage
+_SWEEPS_PER_STAGE = 8  # to reach rounding, however short the stage; a looser tolerance is left as a margin
 _KRYLOV = 2.0  # times as many sweeps, counting the orthogonalisation
 _KICK_COURANT = 10.0  # |L| s, typically, where the noise grows towards the edges
-_LOOSER_TOLERANCE = 0.7  # of the companion's sweeps
+_LOOSER_TOLERANCE = 0.7  # of the sweeps, that the companion takes, as it never goes to rounding
 MORE_POINTS = 1.06
 """That the companion has along each axis: enough to move most nodes by a good part of a cell."""
 # Times a kernel's time in a moving frame, whose velocity has every monomial

@@ -9,9 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from pkvn.case.engines import ENGINES
+from pkvn.ensemble.affine import AffineMap
 from pkvn.grid import nodes
 from pkvn.grid.dmda import Grid
-from pkvn.grid.engines.base import Engine
+from pkvn.grid.engines.assembly import Generator
+from pkvn.grid.engines.base import Engine, MatrixEngine
 from pkvn.grid.norm_bound import check_stiffness, norm_bound
 from pkvn.grid.velocity import Velocity
 from pkvn.problem.definition import Problem
@@ -27,6 +29,7 @@ class Flow:
     def __init__(self, problem: Problem, grid: Grid, subject: str = "the field's {}'") -> None:
         """``subject`` names a component in an error."""
         self.problem, self._grid, self.velocity = problem, grid, Velocity(problem)
+        self._on_request: tuple[Velocity, Generator] | None = None
         self._largest = cache(partial(nodes.largest_value, box=problem.box, blocks=grid.blocks))
         self.norm = 0.0 if problem.frame.moves else self._first_norm(subject)
 
@@ -44,7 +47,21 @@ class Flow:
     def advance(self, psi: Any, dt: float) -> None:
         self.engine.advance(psi, dt)
 
+    def matrix_at(self, coordinates: AffineMap) -> Any:
+        """The engine's own, if that never changes; or else one that is assembled now, and refilled at each call."""
+        if isinstance(self.engine, MatrixEngine) and self.problem.is_steady:
+            return self.engine.matrix
+        velocity, generator = self._on_request or (Velocity(self.problem), None)
+        if not self.problem.is_steady:
+            velocity.set_stage([(1.0, coordinates)])
+            if generator:
+                generator.fill()
+        self._on_request = velocity, generator or Generator(self._grid, velocity)
+        return self._on_request[1].matrix
+
     def destroy(self) -> None:
+        if self._on_request:
+            self._on_request[1].matrix.destroy()
         if engine := vars(self).pop("engine", None):
             engine.destroy()
 

@@ -28,6 +28,7 @@ def choose_partition(
     distribution: str = "auto",
     fixed: Sequence[int] = (),
     stepped_by_hand: bool = False,
+    *,
     in_frame: bool = False,
 ) -> Partition:
     """The cheapest. ``fixed`` prescribes the ranks along the DMDA's x, y, z; 0 leaves one free.
@@ -59,7 +60,7 @@ def partitions_by_engine(
     for engine in ENGINES:
         with nullcontext() if engine == solver.engine else suppress(InputError):
             found[engine] = choose_partition(
-                problem.box, ranks, engine, solver.distribution, fixed, stepped_by_hand, problem.frame.moves
+                problem.box, ranks, engine, solver.distribution, fixed, stepped_by_hand, in_frame=problem.frame.moves
             )
     return found
 

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from pkvn import text
-from pkvn.errors import InputError, RunWarning, as_plain_data
+from pkvn.errors import InputError, RunWarning
 from pkvn.grid.memory import bytes_per_rank, largest_index, needs_64_bits
 from pkvn.grid.partitioner import choose_partition, most_ranks, nearest_counts, partitions_by_engine
 from pkvn.models.confinement import analyse
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
-from pkvn.runtime.memory import beyond_process_limit
-from pkvn.solver.footprint import Footprint
+from pkvn.solver.footprint import Footprint, plan_of
 
 _SUPPORT_SIGMAS = 6
 
@@ -60,36 +59,25 @@ def make_plan(problem: Problem, ranks: int, warnings: list[RunWarning]) -> dict[
     partitions = partitions_by_engine(problem, usable)
     chosen, wide = partitions[solver.engine], {engine: needs_64_bits(box, each) for engine, each in partitions.items()}
     memory = {engine: bytes_per_rank(problem, each) for engine, each in partitions.items()}
-    if beyond := beyond_process_limit(memory[solver.engine], "grid.points"):
-        warnings = [*warnings, RunWarning(f"under this shell's limits, the run {beyond}.", code="memory-limit")]
-    return {
-        "case": problem.case.name,
-        "variables": problem.field.names,
-        **problem.reading,
+    own = {
         "basis": "grid",
         "degree": None,
         "functions": None,
         "shape": box.shape,
         "points": box.points,
         "bounds": box.bounds,
-        "frame": problem.case.grid.frame,
-        "steps": problem.clock.count(),
-        "ranks": ranks,
         "usable_ranks": usable,
         "most_ranks": most_ranks(box, solver.distribution),
-        "engine": solver.engine,
         "distribution": chosen.distribution,
         "split": chosen.split.ranks,
         "block": chosen.split.block,
         "shares": chosen.describe_shares(),
         "traffic": chosen.traffic,
-        "halo_share": chosen.traffic,
         "imbalance": chosen.imbalance,
-        "memory_bytes_per_rank": memory,
         "needs_64_bit_indices": wide,
         "confinement": _confinement(problem),
-        **as_plain_data(warnings),
     }
+    return plan_of(problem, ranks, memory, "grid.points", warnings, own)
 
 
 def _confinement(problem: Problem) -> dict[str, Any] | None:

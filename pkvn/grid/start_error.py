@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pkvn.ensemble.sampling import importance_sample, upper_quantile
-from pkvn.models.field import still_and_flat
+from pkvn.models.field import uniform_parameters
 from pkvn.models.starts import Mixture
 from pkvn.problem.definition import Problem
 from pkvn.solver.basis import StartError
@@ -31,7 +31,7 @@ def start_error(problem: Problem) -> StartError:
     if not len(chosen):
         return StartError(np.zeros(box.modes), np.zeros(box.modes, bool), 0.0, 0.0, box.bounds)
     chosen = np.random.default_rng(0).permutation(chosen)[: _LINES if box.modes > 1 else 1]
-    lines, still = (points[:, chosen], weights[chosen]), still_and_flat(problem.field, problem.start)
+    lines, still = (points[:, chosen], weights[chosen]), uniform_parameters(problem.field, problem.start)
     between = [(0.0, False) if j in still else _between_nodes(problem, j, *lines) for j in range(box.modes)]
     if isinstance(problem.start, Mixture) or problem.case.initial.bounds:
         tails = [(along[~inside], weights[~inside]) for along in points]

@@ -4,7 +4,7 @@ A rank's part of the vector has the shape (components, its functions). A compone
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,16 @@ from pkvn.hermite import plan, slabs
 from pkvn.hermite.components import Components, within
 from pkvn.hermite.coupling import Coupling, NormalOrdering
 from pkvn.hermite.engines import ENGINES, Engine, Product
+from pkvn.hermite.readout.component import Component, Tables
 from pkvn.hermite.readout.integrals import Integrals
 from pkvn.hermite.readout.marginals import marginals
-from pkvn.hermite.readout.reading import Reading, Tables
 from pkvn.hermite.readout.sampling import error_sample
 from pkvn.hermite.shares import Shares
 from pkvn.hermite.truncation import degree_for
 from pkvn.models.expression import Node
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import Record
+from pkvn.problem.windows import Window
 from pkvn.runtime.failures import together
 from pkvn.runtime.ownership import Owner
 from pkvn.solver.basis import Basis, Communication, MarginalPiece, Sample, Slabs, StartError
@@ -41,9 +42,9 @@ class HermiteBasis(Basis):
         self.start_error = StartError(np.zeros(modes), np.zeros(modes, bool), 0.0, 0.0, problem.box.bounds)
         self.engine: Engine | None = None
         self._traffic, self._products, self._earlier_reductions = Traffic(), 0, 0.0
-        self._reading: tuple[tuple[int, float], list[Reading]] | None = None  # with the state and time of its psi
+        self._last_read: tuple[tuple[int, float], list[Component]] | None = None  # with the state and time of its psi
         self._integrals, self._couplings = Integrals(problem, self.comm), list[Coupling]()
-        self.psi = PETSc.Vec()
+        self.psi, self._generators = PETSc.Vec(), list[Any]()
         owner.add(self.destroy)
         ground = np.sqrt(self._components.weights)[:, None]
         self._set_degree(
@@ -53,6 +54,10 @@ class HermiteBasis(Basis):
     @property
     def shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return self.expansion.components, self.shares.total
+
+    @property
+    def degree(self) -> int:
+        return self.shares.degree
 
     def build_generator(self) -> None:
         self._ordering = NormalOrdering(self.expansion.modes, self.expansion.depth)
@@ -88,7 +93,7 @@ class HermiteBasis(Basis):
         raise NotImplementedError("plan.check_supported refuses every sink")
 
     def generator(self, coordinates: AffineMap) -> Any:
-        """L at this instant and this degree, as a PETSc matrix that has only its product. The caller frees it."""
+        """L at this instant and this degree, as a PETSc matrix that has only its product."""
         self.follow([coordinates.time])
         couplings, size = self._couplings_of([(1.0, coordinates)]), self.shares.total
 
@@ -98,13 +103,17 @@ class HermiteBasis(Basis):
             for coupling, *vectors in zip(couplings, *(each.reshape(len(couplings), -1) for each in (x, y))):
                 self.engine.lowering.multiply(coupling, *vectors)
 
-        return Product(multiply).as_matrix(self.psi.getSizes(), self.comm)
+        self._generators.append(Product(multiply).as_matrix(self.psi.getSizes(), self.comm))
+        return self._generators[-1]
+
+    def blocks(self) -> Iterable[tuple[Window, np.ndarray]]:
+        return filter(None, self.gather(False))
 
     def moments(self, coordinates: AffineMap) -> np.ndarray:
         total = np.zeros((self.expansion.modes + 1,) * 2)
-        for reading in self._read(coordinates):
-            change = within(reading.coordinates, coordinates).homogeneous
-            total += change @ reading.moments @ change.T
+        for component in self._read(coordinates):
+            change = within(component.coordinates, coordinates).homogeneous
+            total += change @ component.moments @ change.T
         return total
 
     def integrals(self, coordinates: AffineMap, with_costly: bool) -> list[float]:
@@ -173,7 +182,8 @@ class HermiteBasis(Basis):
 
     def destroy(self) -> None:
         self._drop_engine()
-        self.psi.destroy()
+        for each in (*self._generators, self.psi):
+            each.destroy()
 
     def _values(self) -> np.ndarray:
         return np.asarray(self.psi.array_r.reshape(self.expansion.components, -1))
@@ -201,7 +211,7 @@ class HermiteBasis(Basis):
         self._tables: Tables | None = Tables(self.engine.lowering)
 
     def _drop_engine(self) -> bool:
-        engine, self.engine, self._tables, self._reading = self.engine, None, None, None
+        engine, self.engine, self._tables, self._last_read = self.engine, None, None, None
         if engine:
             self._earlier_reductions += engine.reduction_seconds
             engine.destroy()
@@ -215,11 +225,11 @@ class HermiteBasis(Basis):
         sizes = self.expansion.modes, self.shares.degree, self.expansion.depth
         self.generator_norm = self.comm.allreduce(max(each.norm_bound(*sizes) for each in self._couplings), op=max)
 
-    def _read(self, coordinates: AffineMap) -> list[Reading]:
+    def _read(self, coordinates: AffineMap) -> list[Component]:
         """Each component's, which keeps what it has worked out until psi changes."""
         assert self._tables
-        if not self._reading or self._reading[0] != (self.psi.stateGet(), coordinates.time):
+        if not self._last_read or self._last_read[0] != (self.psi.stateGet(), coordinates.time):
             maps = self._components.at(coordinates)
-            readings = [Reading(self._tables, values, each) for values, each in zip(self._values(), maps)]
-            self._reading = (self.psi.stateGet(), coordinates.time), readings
-        return self._reading[1]
+            components = [Component(self._tables, values, each) for values, each in zip(self._values(), maps)]
+            self._last_read = (self.psi.stateGet(), coordinates.time), components
+        return self._last_read[1]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pkvn.case.engines import ENGINES
 from pkvn.hermite.indexing import count
 from pkvn.hermite.ladder import bands
-from pkvn.problem.expansion import CHEAP_PAIRS, Expansion
+from pkvn.problem.expansion import CHEAP_SERIES_PAIRS, Expansion
 from pkvn.runtime.memory import PROCESS_BYTES
 
 ROUND_VALUES = 2**21
@@ -52,7 +52,7 @@ def run_seconds(
     each = [product_seconds(expansion.modes, degree, expansion.depth, engine) / ranks for degree in degrees]
     products = _PRODUCTS_PER_STEP[ENGINES[engine].has_matrix] * steps + _BENDING * distance * degrees[-1] ** 1.5
     stepping = products * (sum(each) / len(each) + _SECONDS_PER_PRODUCT) + _SECONDS_PER_STEP * steps
-    marginals = _SECONDS_PER_PAIR * min(expansion.functions * math.comb(expansion.modes, 2), CHEAP_PAIRS) / ranks
+    marginals = _SECONDS_PER_PAIR * min(expansion.functions * math.comb(expansion.modes, 2), CHEAP_SERIES_PAIRS) / ranks
     return expansion.components * (stepping + _READING * expansion.components**0.5 * each[-1] + marginals)
 
 

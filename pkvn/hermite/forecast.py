@@ -44,10 +44,8 @@ class DistanceForecast:
                 self.distances.append(max(self.distances[-1], found * (1 + _SHORTFALL * found)))
                 if self.distances[-1] > _HOPELESS:
                     break
-        except FrameEnded as reason:
+        except (FrameEnded, TooMuchWork) as reason:
             self.ending = str(reason)
-        except TooMuchWork:
-            self.ending = "its trajectories take too many steps to follow"
 
 
 class _Component:

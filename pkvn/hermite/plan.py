@@ -3,13 +3,12 @@
 import math
 from typing import Any
 
-from pkvn.errors import InputError, RunWarning, as_plain_data
+from pkvn.errors import RunWarning
 from pkvn.hermite import cost
 from pkvn.hermite.indexing import count
 from pkvn.problem.definition import Problem
-from pkvn.problem.expansion import Expansion
-from pkvn.runtime.memory import beyond_process_limit
-from pkvn.solver.footprint import Footprint
+from pkvn.problem.expansion import Expansion, NoSeries
+from pkvn.solver.footprint import Footprint, plan_of
 from pkvn.solver.operators import operators_of
 
 ENGINE_NAMES = ("mfn", "stencil")
@@ -21,7 +20,7 @@ def check_supported(problem: Problem) -> Expansion:
     added = [f"the operator {each.name}" for each in operators_of(problem) if each.is_sink]
     added += [f"the engine {name}" for name in [problem.case.solver.engine] if name not in ENGINE_NAMES]
     if added:
-        raise InputError(f'{added[0]} acts on the nodes of a grid, and a series has none; set grid.basis = "grid".')
+        raise NoSeries.because(f"{added[0]} acts on the nodes of a grid, and a series has none")
     assert problem.expansion
     return problem.expansion
 
@@ -63,31 +62,20 @@ def describe(modes: int, degree: int, ranks: int) -> dict[str, Any]:
 
 def make_plan(problem: Problem, ranks: int, warnings: list[RunWarning]) -> dict[str, Any]:
     """With the keys of a grid's plan. A point is a coefficient."""
-    expansion, found, engine = check_supported(problem), footprint(problem, ranks), problem.case.solver.engine
-    if beyond := beyond_process_limit(found.bytes_per_rank[engine], found.size_key):
-        warnings = [*warnings, RunWarning(f"under this shell's limits, the run {beyond}.", code="memory-limit")]
+    expansion, found = check_supported(problem), footprint(problem, ranks)
     modes, functions = expansion.modes, expansion.functions
     block = sum(-(-(count(modes, d) - count(modes, d - 1)) // ranks) for d in range(expansion.degree + 1))
     traffic = 2 * cost.ghosts(expansion, ranks) * (ranks - 1) / functions
-    return {
-        "case": problem.case.name,
-        "variables": problem.field.names,
-        **problem.reading,
+    own = {
         **describe(modes, expansion.degree, ranks),
         "points": found.largest_index,
-        "frame": problem.case.grid.frame,
-        "steps": problem.clock.count(),
-        "ranks": ranks,
         "usable_ranks": ranks,
         "most_ranks": max(ranks, functions),
-        "engine": engine,
         "block": [block],
         "shares": _SHARES,
         "traffic": traffic,
-        "halo_share": traffic,
         "imbalance": block * ranks / functions,
-        "memory_bytes_per_rank": found.bytes_per_rank,
         "needs_64_bit_indices": dict.fromkeys(ENGINE_NAMES, found.largest_index >= 2**31),
         "confinement": None,
-        **as_plain_data(warnings),
     }
+    return plan_of(problem, ranks, found.bytes_per_rank, found.size_key, warnings, own)

@@ -9,11 +9,12 @@ from pkvn.case.reader import read_case
 from pkvn.case.schema import Case
 from pkvn.case.settings import choices_in, is_basis_open, open_keys, settled
 from pkvn.job.capacity import refuse_the_impossible
+from pkvn.job.destination import NO_FOLDER, ClaimedFolder, Destination, claim
 from pkvn.job.finishing import finish
 from pkvn.job.log import JobLog
 from pkvn.job.review import Review, estimate_errors
 from pkvn.job.search import Search
-from pkvn.job.setup import NO_FOLDER, ClaimedFolder, Destination, Job, claim, set_up
+from pkvn.job.setup import Job, set_up
 from pkvn.job.stepping import StepCallback, advance
 from pkvn.models.initial import modes_of
 from pkvn.runtime.failures import together
@@ -37,7 +38,8 @@ def run_job(
     with Owner(comm) as owner, ExitStack() as cleanup:
         comm = owner.comm
         claimed = claim(destination, case.name, comm, cleanup)
-        if open_keys(case) and (earlier := claimed.found.earlier):
+        kept_choice = bool((earlier := claimed.found.earlier) and open_keys(case))
+        if open_keys(case) and earlier:
             with together(comm):
                 case = settled(case, choices_in(earlier.case))
         elif open_keys(case):
@@ -45,7 +47,7 @@ def run_job(
             search = Search(case, comm, stop)
         while not (ended := _attempt(case, search, owner, claimed, stop, log, cleanup, callback)):
             log.warnings.clear()
-        return finish(*ended, search)
+        return finish(*ended, search, kept_choice)
 
 
 def choose_settings(case: Case, comm: Any) -> tuple[Case, float]:

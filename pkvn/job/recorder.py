@@ -4,11 +4,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from pkvn.accuracy.reference import Reference
 from pkvn.job.singles import Singles
-from pkvn.problem.record import Record
 from pkvn.storage import files
 from pkvn.storage.folder import RunFolder
 from pkvn.storage.layout import marginal_name, nodes_name
@@ -16,7 +13,6 @@ from pkvn.storage.resume import StoredRun
 from pkvn.storage.writer import Marginals, Writer
 
 _SLOW_DISK_BYTES_PER_SECOND = 100e6
-_MOST_KEPT_VALUES = 2**20  # of marginals; longer ones only pass through
 
 
 class Recorder:
@@ -29,7 +25,6 @@ class Recorder:
         self._outcomes_kept = 0
         self.singles: Singles | None = None
         """Of the last marginals that were computed."""
-        self._kept_marginals: tuple[Record, list[tuple[str, np.ndarray]]] | None = None
         self._saved_step: int | None = None
         self.history_is_long = False
         self.snapshot_seconds = 0.0
@@ -94,19 +89,6 @@ class Recorder:
         self._errors_kept = len(self._errors)
 
     def _marginals(self) -> Marginals:
-        """A snapshot and the result often want the same ones."""
-        if self._kept_marginals and self._kept_marginals[0] is self._run.record:
-            yield from self._kept_marginals[1]
-            return
-        kept, values, self._kept_marginals = [], 0, None
-        for name, piece in self._computed_marginals():
-            if (values := values + piece.size) <= _MOST_KEPT_VALUES:
-                kept.append((name, piece.copy()))
-            yield name, piece
-        if self._run.comm.allreduce(values, op=max) <= _MOST_KEPT_VALUES:
-            self._kept_marginals = self._run.record, kept
-
-    def _computed_marginals(self) -> Marginals:
         run, began = self._run, perf_counter()
         self.singles = Singles(run)
         for modes, axis, density in self.singles.noting(run.basis.marginals(run.coordinates, run.problem.marginals)):

@@ -87,7 +87,7 @@ def diagnose(job: Job, review: Review) -> None:
         step_error=review.step_error,
         trusted_until=monitor.trusted_until,
         region_errors=review.region_parts,
-        degree=run.basis.describe()["degree"],
+        degree=run.basis.degree,
     )
     size, limit = error_estimate.affordable(run, _AUDIT_GROUP, _AUDIT_STEPS), job.time_limit(decides=False)
     try:

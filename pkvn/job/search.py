@@ -94,5 +94,5 @@ def _miss(job: Job, review: Review) -> Miss:
         trusted_until=job.monitor.trusted_until,
         reached=job.run.times[-1],
         frame_ending=job.frame_ending,
-        degree=basis.describe()["degree"],
+        degree=basis.degree,
     )

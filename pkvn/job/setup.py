@@ -4,23 +4,24 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 from pkvn.accuracy.diagnosis.before_run import warnings_before
 from pkvn.accuracy.monitor import ErrorMonitor
 from pkvn.case.schema import Case
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 from pkvn.grid.basis import GridBasis
 from pkvn.hermite.basis import HermiteBasis
 from pkvn.job import resuming
 from pkvn.job.capacity import Placement, place
 from pkvn.job.companion import reference_of
+from pkvn.job.destination import ClaimedFolder
+from pkvn.job.header import header
 from pkvn.job.log import JobLog
-from pkvn.job.progress import header
 from pkvn.job.recorder import Recorder
-from pkvn.problem.definition import Problem, build_problem, is_fitted
+from pkvn.problem.building import build_problem, is_fitted
+from pkvn.problem.definition import Problem
 from pkvn.runtime.failures import on_root, together
 from pkvn.runtime.ownership import Owner
 from pkvn.runtime.stopping import StopRequest
@@ -29,36 +30,12 @@ from pkvn.runtime.time_limit import Stop, TimeLimit
 from pkvn.solver.basis import Basis
 from pkvn.solver.evolution import Evolution
 from pkvn.storage import resume
-from pkvn.storage.folder import Place, RunFolder
 from pkvn.storage.layout import dimensions
 
 TIME_MARGIN = 1.5
 """Times what something took before, that is kept for it within a time limit."""
 _LEAST_CHECK_SECONDS = 20.0  # that a check may take, however short the run
 _LEAVING_SECONDS = 0.5  # for the summary, and for MPI to end
-
-
-@dataclass(frozen=True)
-class Destination:
-    out: Place | None
-    """None for a new folder under runs/."""
-    overwrite: bool = False
-    resume: bool = False
-    can_resume: bool = True
-
-
-class ClaimedFolder(NamedTuple):
-    folder: RunFolder | None
-    """On rank 0."""
-    out: Path | None
-    """As it was given."""
-    path: Path | None
-    """In full, as the ranks' working folders can differ."""
-    resumes: bool
-    found: resume.FolderSurvey
-
-
-NO_FOLDER = ClaimedFolder(None, None, None, False, resume.FolderSurvey([], {}, None))
 
 
 @dataclass
@@ -153,16 +130,3 @@ def set_up(
         recorder.begin(checkpoint)
     run.watch.seconds["setup"] = perf_counter() - stop.began - run.watch.seconds["output"]
     return Job(run, placement, recorder, claimed, run.steps, stop, log, monitor)
-
-
-def claim(wanted: Destination | None, name: str, comm: Any, cleanup: ExitStack) -> ClaimedFolder:
-    if wanted is None:
-        return NO_FOLDER
-    folder = None
-    with together(comm):
-        if comm.rank == 0:
-            folder = RunFolder(wanted.out, name, wanted.overwrite or wanted.resume, wanted.can_resume)
-            cleanup.callback(folder.release)
-    given, full = comm.bcast(folder and (folder.path, folder.path.absolute()))
-    found = on_root(comm, lambda: resume.survey(full)) if wanted.resume else NO_FOLDER.found
-    return ClaimedFolder(folder, given, full, wanted.resume, found)

@@ -23,7 +23,7 @@ def summarise(job: Job, review: Review, search_seconds: float) -> dict[str, Any]
         "method": problem.method,
         "case": problem.case.name,
         "variables": problem.field.names,
-        **problem.reading,
+        **problem.as_understood,
         "steps": run.steps,
         **vars(dated(run.record, problem)),
         **last_quantiles(run, job.recorder.singles if job.recorder else None),

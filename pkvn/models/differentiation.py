@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from pkvn.models.expression import RECIPROCALS, Node, combine, number
+from pkvn.models.expression import RECIPROCALS, Node, combine, number, squared
 
 _ZERO, _ONE = number(0), number(1)
 
@@ -39,12 +39,12 @@ def _partial(node: Node, index: int) -> Node:
         lowered = number(last.value - 1) if last.op == "number" else Node("+", (last, number(-1)))
         return Node("chain", (Node("^", (first, lowered)), last))
     if op == "atan2":
-        return _over(_minus(first) if index else last, Node("+", (_square(first), _square(last))))
+        return _over(_minus(first) if index else last, Node("+", (squared(first), squared(last))))
     if op in ("min", "max"):
         is_first = Node("<" if op == "min" else ">", (first, last))
         return Node("not", (is_first,)) if index else is_first
     if op in RECIPROCALS:
-        return _minus(Node("*", (_square(node), _OF_FUNCTIONS[RECIPROCALS[op]](first))))
+        return _minus(Node("*", (squared(node), _OF_FUNCTIONS[RECIPROCALS[op]](first))))
     return _OF_FUNCTIONS[op](first)
 
 
@@ -54,10 +54,6 @@ def _minus(x: Node) -> Node:
 
 def _over(x: Node, y: Node) -> Node:
     return Node("/", (x, y))
-
-
-def _square(x: Node) -> Node:
-    return Node("^", (x, number(2)))
 
 
 def _one_plus(x: Node) -> Node:
@@ -71,21 +67,21 @@ def _inverse_root(x: Node) -> Node:
 _OF_FUNCTIONS: dict[str, Callable[[Node], Node]] = {
     "sin": lambda x: Node("cos", (x,)),
     "cos": lambda x: _minus(Node("sin", (x,))),
-    "tan": lambda x: _square(Node("sec", (x,))),
+    "tan": lambda x: squared(Node("sec", (x,))),
     "sinh": lambda x: Node("cosh", (x,)),
     "cosh": lambda x: Node("sinh", (x,)),
-    "tanh": lambda x: _square(Node("sech", (x,))),
-    "asin": lambda x: _inverse_root(_one_plus(_minus(_square(x)))),
-    "acos": lambda x: _minus(_inverse_root(_one_plus(_minus(_square(x))))),
-    "atan": lambda x: _over(_ONE, _one_plus(_square(x))),
-    "asinh": lambda x: _inverse_root(_one_plus(_square(x))),
-    "acosh": lambda x: _inverse_root(Node("+", (_square(x), number(-1)))),
-    "atanh": lambda x: _over(_ONE, _one_plus(_minus(_square(x)))),
+    "tanh": lambda x: squared(Node("sech", (x,))),
+    "asin": lambda x: _inverse_root(_one_plus(_minus(squared(x)))),
+    "acos": lambda x: _minus(_inverse_root(_one_plus(_minus(squared(x))))),
+    "atan": lambda x: _over(_ONE, _one_plus(squared(x))),
+    "asinh": lambda x: _inverse_root(_one_plus(squared(x))),
+    "acosh": lambda x: _inverse_root(Node("+", (squared(x), number(-1)))),
+    "atanh": lambda x: _over(_ONE, _one_plus(_minus(squared(x)))),
     "exp": lambda x: Node("exp", (x,)),
     "log": lambda x: _over(_ONE, x),
     "ln": lambda x: _over(_ONE, x),
     "log10": lambda x: _over(number(1 / math.log(10)), x),
     "sqrt": lambda x: _over(number(0.5), Node("sqrt", (x,))),
     "abs": lambda x: Node("sign", (x,)),
-    "erf": lambda x: Node("*", (number(2 / math.sqrt(math.pi)), Node("exp", (_minus(_square(x)),)))),
+    "erf": lambda x: Node("*", (number(2 / math.sqrt(math.pi)), Node("exp", (_minus(squared(x)),)))),
 }

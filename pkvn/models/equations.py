@@ -190,4 +190,5 @@ def _equations(key: str, text: str, remainders: tuple[str, ...]) -> tuple[list[E
 
 def _no_rate(key: str, text: str) -> InputError:
     hint = " The start goes under [initial]." * bool(re.match(rf"\s*{NAME}\s*\(\s*0\s*\)", text))
+    hint += " Divide through by any factor of the rate." * bool(re.match(rf"\s*[\w.]+[ *]+{NAME}'+\s*=", text))
     return InputError(f'{key} must begin like x\' = or dx/dt =, not "{text.strip()[:40]}".{hint}')

@@ -155,6 +155,10 @@ def number(value: float) -> Node:
     return Node("number", value=float(value))
 
 
+def squared(node: Node) -> Node:
+    return Node("^", (node, number(2)))
+
+
 def axis(index: int) -> Node:
     return Node("axis", value=index)
 

@@ -17,7 +17,6 @@ from pkvn.models.differentials import DRIFT, coefficients
 from pkvn.models.differentiation import derivative
 from pkvn.models.equations import check_comments, read_equations
 from pkvn.models.expression import (
-    TIME,
     Node,
     axis,
     combine,
@@ -32,7 +31,7 @@ from pkvn.models.starts import Mixture, Start
 from pkvn.models.switches import Jump, smoothed
 from pkvn.models.symbols import FROM_ZERO, symbols
 from pkvn.models.tokens import NAME, normal
-from pkvn.models.user_functions import PROBES, UserFunction, time_parameter
+from pkvn.models.user_functions import PROBES, UserFunction, order_doubts, time_parameter
 
 _POINTWISE_THINNING = 8  # which keeps a run to about a minute, and its error estimate to 20%
 _DIFFERENCE = 1e-4  # of a width, which balances a central difference's rounding against its truncation
@@ -189,7 +188,7 @@ class Field:
         return self if self.function else evaluator(self.components)
 
 
-def still_and_flat(field: Field, start: Start) -> list[int]:
+def uniform_parameters(field: Field, start: Start) -> list[int]:
     """The uncertain parameters that are uniform. Nothing moves along them, so their nodes are only a quadrature."""
     return [mode for mode in start.parts[0].flat if field.is_still(mode)] if isinstance(start, Mixture) else []
 
@@ -213,9 +212,10 @@ def build_field(model: Model, modes_of_start: int | None, time: Time = FROM_ZERO
         if modes is None:
             raise InputError("model.variables is missing; name the modes, so that their number is known.")
         function = UserFunction(model.field, "model.field", modes, time.absolute)
-        arguments = (*map(axis, range(modes)), number(0) if time_parameter(model.field) is None else TIME)
-        components = tuple(Node("python", arguments, j, function) for j in range(modes))
-        return Field(_names(model, modes), components, function=function)
+        components = function.nodes(modes, has_time=time_parameter(model.field) is not None)
+        return Field(
+            _names(model, modes), components, function=function, doubts=order_doubts(model.field, function.key, modes)
+        )
     weights = None
     if model.kind in GALERKIN_KINDS:
         polynomials, weights = galerkin.truncation(model)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from pkvn.models.expression import FUNCTIONS, RECIPROCALS, Node, number
+from pkvn.models.expression import FUNCTIONS, RECIPROCALS, Node, number, squared
 
 Builder = Callable[..., Node]
 MANY = -1
@@ -15,10 +15,6 @@ def _times(*factors: Node) -> Node:
 
 def _plus(value: float, node: Node) -> Node:
     return Node("+", (number(value), node))
-
-
-def _square(node: Node) -> Node:
-    return Node("^", (node, number(2)))
 
 
 def _inverse(node: Node) -> Node:
@@ -53,9 +49,9 @@ _BUILDERS: dict[str, dict[int, Builder]] = {
     "sign": {1: _sign, 2: lambda a, b: _times(_abs(a), _sign(_plus(0.5, _sign(b))))},
     **{name: {1: lambda x: x} for name in ("dble", "real", "float")},
     "pow": {2: _power},
-    "abs2": {1: _square},
+    "abs2": {1: squared},
     "inv": {1: _inverse},
-    "hypot": {2: lambda a, b: Node("sqrt", (Node("+", (_square(a), _square(b))),))},
+    "hypot": {2: lambda a, b: Node("sqrt", (Node("+", (squared(a), squared(b))),))},
     "cbrt": {1: lambda x: _times(_sign(x), _power(_abs(x), number(1 / 3)))},
     "log2": {1: lambda x: _times(number(1 / math.log(2)), Node("log", (x,)))},
     "erfc": {1: lambda x: _plus(1, _times(number(-1), Node("erf", (x,))))},

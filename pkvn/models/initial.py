@@ -8,7 +8,7 @@ import numpy as np
 from pkvn.case.schema import Bump, Initial
 from pkvn.errors import InputError
 from pkvn.models.distributions import Distribution
-from pkvn.models.expression import Node, axis, number
+from pkvn.models.expression import Node
 from pkvn.models.parser import parse
 from pkvn.models.starts import Density, Gaussian, Mixture
 from pkvn.models.tokens import mode_of
@@ -56,9 +56,9 @@ def build_density(
         if (formula := parse(density, names, "initial.density", conditions=True, doubts=doubts)).has_time:
             raise InputError("initial.density is the density at the start, and cannot depend on t; remove it.")
         return Density(formula, bounds)
-    function, arguments = UserFunction(density, "initial.density", None), (*map(axis, range(len(bounds))), number(0))
+    function = UserFunction(density, "initial.density", None)
     function.calibrate(np.random.default_rng(0).uniform(bounds[:, :1], bounds[:, 1:], (len(bounds), PROBES)), 0.0)
-    return Density(Node("python", arguments, 0, function), bounds)
+    return Density(function.nodes(len(bounds), has_time=False)[0], bounds)
 
 
 def _with_named(initial: Initial, names: Sequence[str]) -> Gaussian:

@@ -9,14 +9,14 @@ import numpy as np
 from pkvn.case.schema import ITO, Model, Time
 from pkvn.errors import InputError
 from pkvn.models.differentiation import derivative
-from pkvn.models.expression import TIME, Node, axis, combine, degree, number
+from pkvn.models.expression import Node, combine, degree, number
 from pkvn.models.field import Field, calibrated
 from pkvn.models.initial import per_axis
 from pkvn.models.parser import parse
 from pkvn.models.starts import Start
 from pkvn.models.symbols import symbols
 from pkvn.models.tokens import mode_of
-from pkvn.models.user_functions import PROBES, UserFunction, time_parameter
+from pkvn.models.user_functions import PROBES, UserFunction, call_with_time, time_parameter
 
 MOST_PROCESSES = 500
 _ZERO = number(0)
@@ -51,11 +51,9 @@ def _of_entries(model: Model, names: tuple[str, ...], time: Time, doubts: list[s
 def _of_function(given: Callable[..., Any], names: tuple[str, ...], start: Start, times: Time) -> Iterator[Field]:
     """It gives an amplitude for each variable, or a matrix with a column for each process."""
     modes, place = len(names), time_parameter(given)
-    arguments = (*map(axis, range(modes)), _ZERO if place is None else TIME)
 
     def call(points: np.ndarray, elapsed: float) -> Any:
-        time = times.absolute(elapsed)
-        return given(points) if place is None else given(points, time) if place else given(time, points)
+        return call_with_time(given, place, points, times.absolute(elapsed))
 
     def column(k: int) -> Callable[[np.ndarray, float], Any]:
         if processes:
@@ -65,7 +63,9 @@ def _of_function(given: Callable[..., Any], names: tuple[str, ...], start: Start
     processes = _count_columns(call, start.sample(np.random.default_rng(0), PROBES)[0])
     for k in range(processes or modes):
         function = UserFunction(column(k), "model.noise", modes)
-        components = [Node("python", arguments, j, function) if processes or j == k else _ZERO for j in range(modes)]
+        components = [
+            b if processes or j == k else _ZERO for j, b in enumerate(function.nodes(modes, place is not None))
+        ]
         yield calibrated(Field(names, tuple(components), function=function), start, times.span)
 
 
@@ -125,6 +125,5 @@ def _from_ito(field: Field, varying: list[Field], start: Start) -> Field:
 
     function, has_time = UserFunction(drift, "model.noise", len(modes)), any(f.has_time for f in (field, *varying))
     function.pointwise = next((f.function.pointwise for f in (field, *varying) if f.function and f.is_pointwise), None)
-    arguments = (*map(axis, modes), TIME if has_time else _ZERO)
-    components = tuple(_ZERO if field.is_still(i) else Node("python", arguments, i, function) for i in modes)
+    components = tuple(_ZERO if field.is_still(i) else f for i, f in enumerate(function.nodes(len(modes), has_time)))
     return replace(field, components=components, written=written, function=function)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from pkvn.case.values import PYTHON_FUNCTION
 from pkvn.models.expression import Node
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
@@ -23,7 +24,7 @@ def _text(node: Node, names: Sequence[str]) -> tuple[str, int]:
     if node.op in ("axis", "time"):
         return names[int(node.value)] if node.op == "axis" else "t", _ATOM
     if node.op == "python":
-        return "<Python function>", _ATOM
+        return PYTHON_FUNCTION, _ATOM
     if node.signal:
         return f"{node.signal.name}(t)", _ATOM
     if node.op == "not":

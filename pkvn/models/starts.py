@@ -109,6 +109,10 @@ class Mixture:
 
     cut_density = density
 
+    def owners(self, points: np.ndarray) -> np.ndarray:
+        """The part that is densest at each point."""
+        return np.argmax([weight * part.density(points) for weight, part in zip(self.weights, self.parts)], axis=0)
+
     @property
     def mean(self) -> np.ndarray:
         return np.asarray(self.weights @ [part.mean for part in self.parts])

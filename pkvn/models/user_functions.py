@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pkvn.errors import InputError
+from pkvn.models.expression import TIME, Node, axis, number
 
 PROBES = 37
 """Points to calibrate on. No model has that many modes, so no array of its own broadcasts with them by chance."""
@@ -24,13 +25,34 @@ _Way = Callable[[np.ndarray, float], np.ndarray]
 
 
 def time_parameter(function: Callable[..., Any]) -> int | None:
-    """Where a user's function takes the time: it needs two arguments, and it is the second unless the first is t."""
+    """Where a user's function takes the time, if it needs two arguments: by their names, or else second."""
+    names = _needed(function)
+    return None if len(names) != 2 else int(_named_time(names) != 0)
+
+
+def order_doubts(function: Callable[..., Any], key: str, modes: int) -> tuple[str, ...]:
+    """With more variables than one, a time in place of the state fails at once."""
+    if modes > 1 or len(names := _needed(function)) != 2 or _named_time(names) is not None:
+        return ()
+    return (f"{key} is given the state as '{names[0]}' and the time as '{names[1]}'; call the time t, to be sure.",)
+
+
+def call_with_time(function: Callable[..., Any], place: int | None, state: np.ndarray, time: float) -> Any:
+    return function(state) if place is None else function(state, time) if place else function(time, state)
+
+
+def _needed(function: Callable[..., Any]) -> list[str]:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return None
-    needed = [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return None if len(needed) != 2 else 0 if needed[0] in ("t", "time") else 1
+        return []
+    return [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
+
+
+def _named_time(names: list[str]) -> int | None:
+    """A bare underscore marks an argument that is not used, which is the time unless the other is."""
+    bare = [name.strip("_") for name in names]
+    return next((bare.index(name) for name in ("t", "time", "") if name in bare), None)
 
 
 class UserFunction:
@@ -63,6 +85,11 @@ class UserFunction:
             )
         return values
 
+    def nodes(self, modes: int, has_time: bool) -> tuple[Node, ...]:
+        """Each of its rows, as an expression."""
+        arguments = (*map(axis, range(modes)), TIME if has_time else number(0))
+        return tuple(Node("python", arguments, row, self) for row in range(self._rows or 1))
+
     def calibrate(self, points: np.ndarray, time: float) -> None:
         """Find the quickest way of calling it that gives each point its own value."""
         together = _attempt(self._in_columns, points, time)
@@ -92,10 +119,7 @@ class UserFunction:
         return bool(self._rows) or np.size(self._call(points.copy(), 0.0)) > 1
 
     def _call(self, argument: np.ndarray, time: float) -> Any:
-        if self._time_place is None:
-            return self._function(argument)
-        time = self._true_time(time)
-        return self._function(argument, time) if self._time_place else self._function(time, argument)
+        return call_with_time(self._function, self._time_place, argument, self._true_time(time))
 
     def _in_columns(self, points: np.ndarray, time: float) -> np.ndarray:
         return self._shaped(self._call(points.copy(), time), points)  # it may work in place

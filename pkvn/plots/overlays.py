@@ -9,7 +9,7 @@ from pkvn.models.parser import parse
 from pkvn.models.symbols import stored_symbols
 from pkvn.plots import style
 from pkvn.problem.box import Box
-from pkvn.storage.reader import StoredResult, elapsed, frame_of
+from pkvn.storage.reader import StoredResult, elapsed, frame_of, period_of
 
 
 class Overlays:
@@ -19,7 +19,7 @@ class Overlays:
         self._regions = {name: parse(text, names, name, conditions=True) for name, text in case["regions"].items()}
         self._box = None
         if result.method == "grid":
-            layers = np.where(np.isin(result.variables, grid.get("periodic") or []), 0, grid["layer"])
+            layers = np.where([bool(period_of(result, name)) for name in result.variables], 0, grid["layer"])
             self._box = Box(tuple(grid["points"]), np.array(grid["bounds"]), grid["order"], tuple(layers.tolist()))
         self.keys: dict[str, Any] = {}
         """For a legend: what has been drawn so far."""

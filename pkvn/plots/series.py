@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from pkvn.plots import bands, readings, style
-from pkvn.problem.record import quantities
+from pkvn.problem.record import quantities, tolerated_error
 from pkvn.storage.reader import StoredResult, is_shown, period_of
 
 Comparison = dict[str, Any] | None
 Runs = Sequence[StoredResult]
 _MOST_POINTS = 11
-_MOST_NAMED = 10  # variables; of more, those beyond the first colours are drawn in grey
 _LEAST_RANGE = 0.05  # of a quantity's size, so that what is conserved looks so
 _SMALL = 0.02  # a probability that stays below it gets a log axis
 _WIDE_RANGE = 100.0  # and so do deviations that change by this factor
@@ -22,7 +21,7 @@ _DEEPEST = 1e-8  # of a log axis's top, below which is only noise
 def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 0, legend: str | None = None) -> None:
     colour = style.COLOURS[index % len(style.COLOURS)]
     for number, result in enumerate(runs):
-        values = quantities(vars(result)).get(label, result.time * np.nan)
+        values = _with_trusted(result, label)
         known = np.isfinite(values)  # a moving frame's regions may be taken at the stored frames only
         is_sparse = known.sum() == 1 or not known[: np.flatnonzero(known).max(initial=0)].all()
         look: dict[str, Any] = (
@@ -34,6 +33,7 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
             seams = np.flatnonzero(np.abs(np.diff(values)) > period / 2) + 1
             times, values = np.insert(times, seams, times[seams]), np.insert(values, seams, np.nan)
         _line(ax, result, number, times, values, color=colour, label=legend, **look)
+        ax.update_datalim(np.column_stack([result.time[[0, -1]], [1, 1]]), updatey=False)
     ax.set_xlabel("$t$")
     if comparison and label in comparison["series"]:
         time = np.array(comparison["time"])
@@ -44,9 +44,18 @@ def curve(ax: Any, runs: Runs, comparison: Comparison, label: str, index: int = 
         ax.errorbar(time[shown], mean, error, fmt=marker, color=colour, elinewidth=0.7, **style.HOLLOW)
 
 
+def _with_trusted(result: StoredResult, label: str) -> np.ndarray:
+    """A costly quantity's series lacks the value at the last trusted time, which the summary has."""
+    values, (kind, _, name) = quantities(vars(result)).get(label, result.time * np.nan), label.partition(" ")
+    trusted = (result.summary or {}).get("trusted") or {}
+    if kind in ("region", "observable") and (value := trusted.get(f"{kind}s", {}).get(name)) is not None:
+        return np.where((result.time == trusted["time"]) & np.isnan(values), value, values)
+    return np.asarray(values)
+
+
 def per_mode(ax: Any, runs: Runs, comparison: Comparison, statistic: str, label: str) -> None:
     variables = runs[0].variables
-    if len(variables) > _MOST_NAMED:
+    if len(variables) > len(style.COLOURS):  # the rest are grey
         variables, others = variables[: len(style.COLOURS)], variables[len(style.COLOURS) :]
         for number, result in enumerate(runs):
             values = getattr(result, statistic)[:, len(variables) :]
@@ -151,7 +160,7 @@ def _errors(ax: Any, runs: Runs) -> None:
     for number, run in enumerate(runs):
         look = {"color": style.COLOURS[0], "linestyle": style.LINES[number % len(style.LINES)]}
         ax.plot(run.error_time, style.positive(run.l2_error), marker=".", **look)
-    tolerated = runs[0].case["solver"].get("accuracy") or 0.05
+    tolerated = tolerated_error(runs[0].case["solver"].get("accuracy"))
     ax.axhline(tolerated, linestyle="--", label=f"tolerated: {tolerated:g}", **style.GUIDE)
     ax.set(xlabel="$t$", ylabel=r"$L^2$ error of $\psi$", yscale="log")
     ax.set_ylim(max(ax.get_ylim()[0], _DEEPEST * tolerated), None)

@@ -14,7 +14,7 @@ from pkvn.models.starts import Mixture, Start
 from pkvn.problem.box import Box
 
 HIGHEST_FIELD_DEGREE = 3
-CHEAP_PAIRS = 2**22
+CHEAP_SERIES_PAIRS = 2**22
 """Functions times pairs of modes, up to which every pair's marginal is stored unasked."""
 _PROBED_LINES = 8
 _POINTS_ON_A_LINE = 9
@@ -48,14 +48,29 @@ class Expansion:
         return f"{self.functions:,} Hermite functions of degree up to {self.degree}{each}"
 
 
+class NoSeries(InputError):
+    """A case that a grid can hold, and Hermite functions cannot."""
+
+    cause = remedy = ""
+
+    @classmethod
+    def because(cls, cause: str, remedy: str = "") -> "NoSeries":
+        error = cls()
+        error.cause, error.remedy = cause, remedy and f"{remedy}, or "
+        error.args = (error.advising('set grid.basis = "grid"'),)
+        return error
+
+    def advising(self, instead: str) -> str:
+        return f"{self.cause}; {self.remedy}{instead}."
+
+
 def expansion_of(case: Case, field: Field, start: Start, highest: int) -> Expansion:
     """Raises ``InputError`` if the case can have none."""
-    instead = 'set grid.basis = "grid"'
     if field.noise or case.measurements:
         what = "noise acts" if field.noise else "measurements act"
-        raise InputError(f"{what} on psi's values at the nodes of a grid, and Hermite functions have none; {instead}.")
+        raise NoSeries.because(f"{what} on psi's values at the nodes of a grid, and Hermite functions have none")
     if case.grid.periodic:
-        raise InputError(f"Hermite functions do not wrap round an angle; remove grid.periodic, or {instead}.")
+        raise NoSeries.because("Hermite functions do not wrap round an angle", "remove grid.periodic")
     if not isinstance(start, Mixture) or not start.parts[0].is_normal:
         raise no_gaussian("uniform" if case.initial.uniform else "density" if case.initial.density else "distributions")
     degrees = (
@@ -64,17 +79,16 @@ def expansion_of(case: Case, field: Field, start: Start, highest: int) -> Expans
     for name, found in zip(field.names, degrees):
         if found is None or found > HIGHEST_FIELD_DEGREE:
             what = f"has degree {found}" if found else "is no such polynomial"
-            raise InputError(
+            raise NoSeries.because(
                 f"the Hermite basis needs a field that is a polynomial of degree {HIGHEST_FIELD_DEGREE} or less in the "
-                f"variables, and {name}' {what}; {instead}."
+                f"variables, and {name}' {what}"
             )
     return Expansion(len(degrees), highest, max([2, *filter(None, degrees)]), len(start.parts), case.grid.tail)
 
 
 def no_gaussian(key: str) -> InputError:
-    return InputError(
-        f"the Hermite basis begins from Gaussians, and initial.{key} is none; give initial.mean or initial.mixture, "
-        'or set grid.basis = "grid".'
+    return NoSeries.because(
+        f"the Hermite basis begins from Gaussians, and initial.{key} is none", "give initial.mean or initial.mixture"
     )
 
 

@@ -36,7 +36,7 @@ _SLOPE_SPACING = 0.05  # widths, for the slope of a formula's logarithm
 _STEPS_PER_TURN = 1.5  # for each radian that a frame turns, or each e-fold that it stretches
 FEWEST_CELLS = 3.0
 _MOST_POINTS = 2**24  # along an axis
-_LOW, _HIGH, WAVE = range(3)
+LOW, HIGH, WAVE = range(3)
 
 
 class Forecast:
@@ -62,10 +62,8 @@ class Forecast:
                 self._advance(time)
                 if is_hopeless(self):
                     break
-        except FrameEnded as reason:
+        except (FrameEnded, TooMuchWork) as reason:
             self.ending = str(reason)
-        except TooMuchWork:
-            self.ending = "its trajectories take too many steps to follow"
         return self
 
     def longest_step(self, upto: int, accuracy: float, target: float) -> float:
@@ -93,13 +91,13 @@ class Forecast:
     def span(self, axis: int, upto: int, tail: Any) -> np.ndarray:
         """[low, high], beyond each of which no more than this probability has been. ``tail`` may be an array."""
         low, high = (
-            upper_quantile(self._extremes[upto][side, axis], self._weights(side, upto), tail) for side in (_LOW, _HIGH)
+            upper_quantile(self._extremes[upto][side, axis], self._weights(side, upto), tail) for side in (LOW, HIGH)
         )
         return np.array([-low, high])
 
     def outside(self, axis: int, upto: int, low: Any, high: Any) -> np.ndarray:
         """The probability that has been beyond some bounds."""
-        return self._beyond(_LOW, axis, upto, -low) + self._beyond(_HIGH, axis, upto, high)
+        return self._beyond(LOW, axis, upto, -low) + self._beyond(HIGH, axis, upto, high)
 
     def aliased(self, axis: int, upto: int, spacing: Any) -> np.ndarray:
         """The squared error from waves too short for the cells: they are missed where they are, and show elsewhere."""
@@ -192,7 +190,7 @@ def first_waves(field: Field, start: Start, points: np.ndarray) -> tuple[np.ndar
             ratios = [start.density(points + shift) / start.density(points - shift) for shift in shifts]
             slopes = np.nan_to_num(np.log(ratios), posinf=0, neginf=0) / (4 * spacings[:, None])
         return np.sign(normal[0]) * slopes, np.ones(size)
-    owners = np.argmax([weight * part.density(points) for weight, part in zip(start.weights, start.parts)], axis=0)
+    owners = start.owners(points)
     waves = np.zeros_like(points)
     for index, part in enumerate(start.parts):
         waves[:, owners == index] = np.linalg.solve(part.root.T, normal[:, owners == index]) / 2

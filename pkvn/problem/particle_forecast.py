@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from pkvn.ensemble.affine import AffineMap
-from pkvn.ensemble.frame import Frame
+from pkvn.ensemble.frame import Frame, FrameEnded
 from pkvn.ensemble.frame_integrator import JUMP_WIDTH
-from pkvn.ensemble.integrator import Poll, TooMuchWork, no_poll
+from pkvn.ensemble.integrator import Poll, no_poll
 from pkvn.ensemble.sampling import upper_quantile
 from pkvn.ensemble.sharpness import SharpnessEnsemble
 from pkvn.ensemble.widening import spreading_rate
@@ -21,7 +21,7 @@ from pkvn.models.field import Field
 from pkvn.models.readings import Readings
 from pkvn.models.starts import Start
 from pkvn.problem.derivative import Derivative
-from pkvn.problem.forecast import TIMES, WAVE, Forecast, dispersion_of, first_waves
+from pkvn.problem.forecast import HIGH, LOW, TIMES, WAVE, Forecast, dispersion_of, first_waves
 from pkvn.problem.noise_steps import longest_split_step, widening_share
 
 _PARTICLES = 3072
@@ -139,10 +139,10 @@ class ParticleForecast(Forecast):
     def _note(self, coordinates: AffineMap) -> None:
         rays = self.rays
         place = np.where(np.isfinite(rays.points[0]), coordinates.to_frame(rays.points), np.nan)
-        sharpness = np.sqrt((np.einsum("ij,ikn->jkn", coordinates.matrix, rays.roots) ** 2).sum(axis=1)) / 2
+        sharpness = _sharpness(coordinates, rays.roots)
         weights = rays.weights * np.isfinite(rays.points[0])
-        self._note_quantiles(0, -place, weights)
-        self._note_quantiles(1, place, weights)
+        self._note_quantiles(LOW, -place, weights)
+        self._note_quantiles(HIGH, place, weights)
         normal, factors = _wide_normal(self._random, len(weights))
         self._note_quantiles(WAVE, sharpness * normal, weights * factors)
         if (gone := rays.weights @ ~np.isfinite(rays.points[0])) and np.all(self._limits == np.inf):
@@ -161,9 +161,9 @@ class ParticleForecast(Forecast):
         rays, coordinates = self.rays, self.frame.at(time)
         live = np.flatnonzero(np.isfinite(rays.points[0]) & (rays.weights > 0))
         if not len(live):
-            raise TooMuchWork
+            raise FrameEnded("no trajectories are left in the box")
         points, weights = rays.points[:, live], rays.weights[live]
-        sharpness = np.sqrt((np.einsum("ij,ikn->jkn", coordinates.matrix, rays.roots[:, :, live]) ** 2).sum(axis=1)) / 2
+        sharpness = _sharpness(coordinates, rays.roots[:, :, live])
         normal, factors = _wide_normal(self._random, len(live))
         velocity = coordinates.velocity(self._field, coordinates.to_frame(points))
         self._motions.append(np.array(np.broadcast_arrays(velocity, sharpness * normal, weights * factors), np.float32))
@@ -184,6 +184,11 @@ class ParticleForecast(Forecast):
         chosen = self._random.choice(live, _RATE_PROBES, p=self.rays.weights[live] / self.rays.weights[live].sum())
         turning = self._field.turning_rates(self.rays.points[:, chosen], self.rays.time, std + 1e-100)
         return math.sqrt(np.mean(turning**2))
+
+
+def _sharpness(coordinates: AffineMap, roots: np.ndarray) -> np.ndarray:
+    """The deviation of psi's wavenumber along each axis of the frame, at each particle."""
+    return np.sqrt((np.einsum("ij,ikn->jkn", coordinates.matrix, roots) ** 2).sum(axis=1)) / 2
 
 
 def _wide_normal(random: np.random.Generator, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from pkvn.case.schema import Case
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.errors import BeyondReach, InputError
-from pkvn.models.field import Field, still_and_flat
+from pkvn.models.field import Field, uniform_parameters
 from pkvn.models.initial import per_axis
 from pkvn.models.readings import readings_of
 from pkvn.models.starts import Mixture, Start
@@ -36,7 +36,7 @@ def declared_angles(case: Case, names: tuple[str, ...]) -> np.ndarray:
 def layers_of(case: Case, field: Field, start: Start, periodic: np.ndarray) -> np.ndarray:
     layer, modes = case.grid.layer, len(periodic)
     if isinstance(layer, int):
-        return np.where(periodic | np.isin(np.arange(modes), still_and_flat(field, start)), 0, layer)
+        return np.where(periodic | np.isin(np.arange(modes), uniform_parameters(field, start)), 0, layer)
     layers = np.array(per_axis(layer, modes, "grid.layer"))
     for mode in np.flatnonzero(periodic & (layers > 0)):
         raise InputError(f"{field.names[mode]} is in grid.periodic, and so has no layer; make its grid.layer 0.")
@@ -87,7 +87,7 @@ def chosen_bounds(
         bounds = np.array([[-half, half]] * len(shape))
     else:
         bounds = fit_fixed_box(field, start, Clock.of(case.time), shape, grid.margin, layers)
-    for mode in still_and_flat(field, start):
+    for mode in uniform_parameters(field, start):
         bounds[mode] = around_flat(flat_span(start, frame, mode), shape[mode], layers[mode])
     bounds[periodic] = -np.pi, np.pi
     return bounds

@@ -12,10 +12,15 @@ from pkvn.problem.definition import Problem
 
 LARGE_LOSS = 0.01
 """The loss at the edges of the box beyond which the moments need a warning."""
-TOO_LARGE = 0.05
-"""The L2 error beyond which a run is not trusted, unless it has an accuracy of its own."""
+_TOO_LARGE = 0.05
+_TOLERATED_SHARE = 0.85  # of an accuracy; the rest allows for the sampling noise of the estimates
 NOTHING_LEFT = 1e-200
 """Below this P_ret there is no density to describe or to move."""
+
+
+def tolerated_error(accuracy: float | None) -> float:
+    """The L2 error beyond which a run is not trusted."""
+    return _TOLERATED_SHARE * accuracy if accuracy else _TOO_LARGE
 
 
 @dataclass(frozen=True)

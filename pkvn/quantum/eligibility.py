@@ -7,7 +7,8 @@ from pkvn.case.schema import Case
 from pkvn.errors import InputError
 from pkvn.models.expression import Polynomial, to_polynomial
 from pkvn.models.starts import Gaussian, Mixture
-from pkvn.problem.definition import Problem, build_problem, model_of
+from pkvn.problem.building import build_problem, model_of
+from pkvn.problem.definition import Problem
 
 MOST_SIMULATED_QUBITS = 22
 _MOST_POINTS = 2**14

@@ -1,1 +1,1 @@
-"""This process and its node: the launcher, memory and signals. Safe to import before NumPy; no MPI."""
+"""This process and its node: MPI and PETSc, the launcher, memory and signals. Importing it starts no MPI."""

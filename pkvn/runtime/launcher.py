@@ -1,19 +1,11 @@
-"""How this process was started, and how to start others. Safe to import before NumPy and MPI."""
+"""How this process was started. Safe to import before NumPy and MPI."""
 
 import os
-import shlex
-import shutil
 import socket
-import subprocess
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
 
-from pkvn.errors import InputError
-
-DEFAULT_LAUNCHER = "mpiexec -n {ranks}"
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 # Slurm comes last: mpiexec inside a job starts its daemons through srun, and its ranks inherit that.
@@ -26,7 +18,6 @@ _SIZE_AND_RANK = (
 _BATCH_JOB = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
 _LAUNCHER_PREFIXES = ("OMPI_COMM_", "PMIX_RANK", "PMI_", "SLURM_", "ALPS_", "FLUX_")  # all that Open MPI can join by
 _NO_NETWORK = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self", "OMPI_MCA_ess_singleton_isolated": "1"}
-_MAPPING = "PRTE_MCA_rmaps_default_mapping_policy"
 _INTERACTIVE_STEP = str(0xFFFFFFFA)  # the shell that salloc starts
 
 
@@ -116,59 +107,3 @@ def usable_cores() -> int:
         return len({Path(topology.format(number)).read_text() for number in usable_processors()})
     except OSError:
         return len(usable_processors())
-
-
-class Launch(NamedTuple):
-    words: list[str]
-    ranks: int
-
-
-NO_LAUNCHER = Launch([], 1)
-
-
-def launch_of(template: str, ranks: int) -> Launch:
-    """A launcher's command line. It is split into words here and never given to a shell."""
-    if launched()[0] > 1:
-        raise InputError("this command starts its own ranks; run it without mpiexec or srun.")
-    try:
-        words = shlex.split(template)
-    except ValueError as failure:
-        raise InputError(f"--launcher: {failure}.") from None
-    if not words or not shutil.which(words[0]):
-        raise InputError(f"the launcher '{template}' was not found; load your MPI, or name it with --launcher.")
-    if "{ranks}" not in template:
-        words += ["{ranks}"] if words[-1] in ("-n", "-np") else ["-n", "{ranks}"]
-    return Launch([word.replace("{ranks}", str(ranks)) for word in words], ranks)
-
-
-def run_module(
-    launch: Launch,
-    arguments: Sequence[str],
-    quiet: bool = True,
-    timeout: float | None = None,
-    home: Path | None = None,
-    folder: str | None = None,
-) -> "subprocess.CompletedProcess[str]":
-    """``python -m`` in a folder, under a launcher that is allowed more ranks than cores.
-
-    It has this very pkvn, or else the one in the checkout ``home``.
-    """
-    environment = {"OMPI_MCA_rmaps_base_oversubscribe": "1", **os.environ}
-    # Merely allowing that stops Open MPI 5 from binding ranks to cores.
-    if launch.ranks > usable_cores() and not is_in_a_batch_job():
-        environment.setdefault(_MAPPING, ":oversubscribe")
-    elif environment.get(_MAPPING) == ":oversubscribe":
-        del environment[_MAPPING]
-    home = home or Path(__file__).resolve().parents[2]
-    if (home / "setup.cfg").exists():  # a checkout, which need not be installed
-        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(home), os.environ.get("PYTHONPATH")]))
-    return subprocess.run(
-        [*launch.words, sys.executable, "-m", *arguments],
-        env=environment,
-        cwd=folder,
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE if quiet else None,
-        text=True,
-        timeout=timeout,
-    )

@@ -9,16 +9,17 @@ from pkvn import text
 from pkvn.accuracy.diagnosis.before_run import warnings_about_input
 from pkvn.case.schema import Case
 from pkvn.errors import InputError, RunError, RunWarning, as_plain_data
+from pkvn.job.destination import Destination, claim
+from pkvn.job.header import model_rows
 from pkvn.job.log import JobLog
-from pkvn.job.progress import model_rows
-from pkvn.job.setup import Destination, claim
-from pkvn.problem.definition import Problem, sampled_problem
+from pkvn.problem.building import sampled_problem
+from pkvn.problem.definition import Problem
 from pkvn.runtime import memory
 from pkvn.runtime.failures import on_root, together
 from pkvn.runtime.stopping import StopRequest
 from pkvn.sampling.answer import Answer
 from pkvn.sampling.batches import Request, Sampled, Sampler
-from pkvn.sampling.doubts import warnings_about
+from pkvn.sampling.diagnosis import warnings_about
 from pkvn.sampling.paths import series_times
 from pkvn.sampling.report import numbers_of, write_result
 from pkvn.sampling.tallies import bytes_needed

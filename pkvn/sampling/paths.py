@@ -13,7 +13,7 @@ from pkvn.accuracy.paths import survival
 from pkvn.case.settings import is_set
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.kinds import ensemble_of
-from pkvn.ensemble.noisy_paths import MOST_SUBSTEPS, NoisyEnsemble
+from pkvn.ensemble.noisy_paths import MOST_SUBSTEPS
 from pkvn.ensemble.switching import Methods, SwitchingStepper, Turn
 from pkvn.ensemble.trajectories import Ensemble
 from pkvn.errors import InputError
@@ -90,8 +90,7 @@ def follow(problem: Problem, methods: Methods, schedule: Schedule, size: int, *s
     ensemble = ensemble_of(problem.field, points, ErrorNorm.in_widths(problem.frame, problem.start, 0.0), seed=seed)
     ensemble.stepper = stepper = SwitchingStepper(methods, schedule.tolerance, schedule.turns)
     ensemble.remove(weights == 0)
-    if isinstance(ensemble, NoisyEnsemble):
-        ensemble.substep_share = schedule.substep_share
+    ensemble.substep_share = schedule.substep_share
     sinks, kept, done = [each for each in operators_of(problem) if each.is_sink], np.ones(size), 0
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights)
@@ -142,7 +141,7 @@ def _find_stops(ensemble: Ensemble, stop: float, may_repeat: bool) -> list[float
 
 def _is_starved(ensemble: Ensemble, interval: float) -> bool:
     with np.errstate(all="ignore"):
-        wanted = ensemble.longest_substep() if isinstance(ensemble, NoisyEnsemble) else math.inf
+        wanted = ensemble.longest_substep()
     return interval / MOST_SUBSTEPS > _TOLERATED_SUBSTEP * wanted
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from pkvn.problem.quantiles import summarised
 from pkvn.runtime.startup import versions
 from pkvn.sampling.answer import Answer
-from pkvn.sampling.doubts import trusted_rows
+from pkvn.sampling.diagnosis import trusted_rows
 from pkvn.sampling.tallies import snapshot_rows
 from pkvn.storage import files
 from pkvn.storage.history import History
@@ -33,7 +33,7 @@ def numbers_of(answer: Answer) -> dict[str, Any]:
         "method": problem.method,
         "case": problem.case.name,
         "variables": problem.field.names,
-        **problem.reading,
+        **problem.as_understood,
         "time": problem.time.end,
         **values,
         **summarised(answer.quantiles[-1]),

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -97,6 +97,11 @@ class Basis(ABC):
     generator_norm: float
     """A bound on |L|."""
 
+    @property
+    def degree(self) -> int | None:
+        """That a series has reached."""
+        return None
+
     # Acting on psi
 
     @abstractmethod
@@ -139,6 +144,14 @@ class Basis(ABC):
     def values_at(self, points: np.ndarray) -> np.ndarray:
         """At this rank's points (N, n) of the frame. Only a basis that takes noise needs it."""
         raise NotImplementedError
+
+    @abstractmethod
+    def generator(self, coordinates: AffineMap) -> Any:
+        """L at this instant, as a PETSc matrix that is freed with the basis."""
+
+    @abstractmethod
+    def blocks(self) -> Iterable[tuple[Window, np.ndarray]]:
+        """This rank's parts of psi, with their windows of `shape`. It is not collective."""
 
     @abstractmethod
     def moments(self, coordinates: AffineMap) -> np.ndarray:

@@ -11,6 +11,7 @@ from pkvn.runtime.startup import checking_options
 from pkvn.solver.step import COURANT_PER_VECTOR, substeps
 
 _MOST_RESTARTS = 100
+_ROUNDING = 1e-14  # below which MFN cannot be relied on to see a cycle's size
 
 
 @dataclass
@@ -25,13 +26,16 @@ class _Criterion:
     most_restarts: int
     courant: float = 0.0
     """A bound on |L| dt."""
+    substeps: int = 1
+    """That share the tolerance."""
 
     def before_test(self, mfn: Any, cycles: int, _: float) -> None:
         vectors = mfn.getDimensions()
         earlier, fall = (cycles - 1) * vectors, 1.0
         if 0 < self.courant < earlier:  # before that, the terms may still grow
             fall = math.prod(self.courant / k for k in range(earlier + 1, earlier + vectors + 1))
-        mfn.setTolerances(self.tolerance / max(fall, self.tolerance), self.most_restarts)
+        wanted = self.tolerance / self.substeps / max(fall, self.tolerance)
+        mfn.setTolerances(max(wanted, min(self.tolerance, _ROUNDING)), self.most_restarts)
 
 
 class KrylovExponential:
@@ -56,7 +60,7 @@ class KrylovExponential:
         vectors, sweeps = self.mfn.getDimensions(), 0
         count = substeps(norm, dt, COURANT_PER_VECTOR * vectors)
         self.mfn.getFN().setScale(dt / count)
-        self._criterion.courant = norm * abs(dt) / count
+        self._criterion.courant, self._criterion.substeps = norm * abs(dt) / count, count
         for _ in range(count):
             self.mfn.solve(psi, psi)
             restarts = self.mfn.getIterationNumber()

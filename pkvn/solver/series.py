@@ -38,10 +38,10 @@ class Sweep(ABC):
         """Make scale L times the last term, and perhaps add both to psi. Returns this rank's part of its square."""
 
     @property
-    def can_coarsen(self) -> bool:
+    def can_use_floats(self) -> bool:
         return False
 
-    def coarsen(self, size: float) -> None:
+    def use_floats(self, size: float) -> None:
         """Go on in single precision. ``size`` is the norm of the last term, over all ranks."""
         raise NotImplementedError
 
@@ -74,16 +74,16 @@ class TaylorSeries:
             squares.append(sweep.next_term(dt / degree, accumulate=joins))
             self._sweeps += 1
             first_left_out = norm * abs(dt) / (degree + 1) if joins else 1.0
-            coarsens = sweep.can_coarsen and norm * abs(dt) <= degree + 1
+            may_use_floats = sweep.can_use_floats and norm * abs(dt) <= degree + 1
             # The counts change slowly from step to step, so the early terms need no reduction.
-            if degree >= max(2, (self._double_terms if coarsens else self._terms_needed) - 1):
+            if degree >= max(2, (self._double_terms if may_use_floats else self._terms_needed) - 1):
                 norms = self._norms(squares)
                 if first_left_out * norms[-1] <= allowed:
                     self._terms_needed = degree
                     return sum(norms)
-                if coarsens and _SINGLE_ROUNDING * norms[-1] <= allowed:
+                if may_use_floats and _SINGLE_ROUNDING * norms[-1] <= allowed:
                     self._double_terms = degree
-                    sweep.coarsen(norms[-1])
+                    sweep.use_floats(norms[-1])
         raise RunError(f"a step did not converge in {_MOST_TERMS} terms; raise solver.tolerance.")
 
     def _adapt(self, courant: float, growth: float) -> None:

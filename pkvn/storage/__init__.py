@@ -1,1 +1,1 @@
-"""The files of a run: their format, and reading and writing them from one process. No MPI."""
+"""The files of a run: their format, writing them from all ranks, and reading them without MPI."""

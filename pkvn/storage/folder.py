@@ -70,7 +70,7 @@ class RunFolder:
     """Lives on rank 0."""
 
     def __init__(self, out: Place | None, name: str, may_hold_results: bool, can_resume: bool = True) -> None:
-        self._made = out is None or not os.path.exists(out)
+        self._made = out is None or not os.path.exists(os.path.expanduser(out))
         self.path = writable_folder(out, name)
         try:
             self.claim = Claim(self.path)

@@ -50,7 +50,7 @@ class History:
             "case": problem.case.as_dict(),
             "method": problem.method,
             "variables": names,
-            "reading": plain(problem.reading),
+            "reading": plain(problem.as_understood),
             "fitted": problem.fitted,
             "versions": dict(versions),
         }

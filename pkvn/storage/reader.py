@@ -22,7 +22,7 @@ from pkvn.problem import outcome
 from pkvn.problem.box import Box
 from pkvn.problem.definition import TRAJECTORIES, mode_indices
 from pkvn.problem.quantiles import LEVELS, inverted, of_marginal
-from pkvn.problem.record import NOTHING_LEFT, TOO_LARGE
+from pkvn.problem.record import NOTHING_LEFT, tolerated_error
 from pkvn.storage import drawing, files
 from pkvn.storage.folder import checkpoints
 from pkvn.storage.layout import axis_name, error_name, marginal_name, nodes_name
@@ -278,7 +278,7 @@ class StoredResult:
 
     def _trusted_until(self) -> float:
         """A run that has no summary yet has its estimates so far, and one of the first format only its last."""
-        summary, tolerated = self.summary or {}, self.case["solver"].get("accuracy") or TOO_LARGE
+        summary, tolerated = self.summary or {}, tolerated_error(self.case["solver"].get("accuracy"))
         if "trusted_until" in summary:
             return min(float(summary["trusted_until"]), float(self.time[-1]))
         if not len(self.l2_error):

@@ -8,7 +8,7 @@ from pkvn.accuracy.statistics import random_batches, statistics
 from pkvn.case.reader import CaseSource, read_case
 from pkvn.case.schema import Case
 from pkvn.errors import InputError, RunWarning
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 from pkvn.problem.record import quantities
 from pkvn.runtime import exit_guard, startup
 from pkvn.runtime.failures import on_root, together
@@ -37,8 +37,8 @@ def compare(
         comm: The mpi4py or PETSc communicator to run on; all ranks by default.
 
     Returns:
-        Plain data, the same on every rank: "agrees" and the "verdict" in words; "final", with the grid's value, the
-        ensemble's and its standard error for each quantity; and the ensemble's "series" at each of "time".
+        Plain data, the same on every rank. It has "agrees" and the "verdict" in words; "final", with the grid's value,
+        the ensemble's and its standard error for each quantity; and the ensemble's "series" at each of "time".
 
     Raises:
         InputError: The run cannot be read, or its trajectories cannot be followed.

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from pkvn.case.schema import MOST_DEGREE
+from pkvn.case.schema import MOST_DEGREE, TIGHT_TOLERANCE
 from pkvn.errors import InputError, RunError
 from pkvn.grid.partitioner import choose_partition
 from pkvn.grid.split import DMDA_AXES
 from pkvn.problem.definition import Problem
 from pkvn.problem.expansion import Expansion
+from pkvn.problem.tolerance import most_drift
 from pkvn.result import load
-from pkvn.runtime import launcher
+from pkvn.runtime import subjobs
 from pkvn.runtime.messages import logger
 from pkvn.storage import files
 from pkvn.storage.reader import of_a_wavefunction
@@ -26,7 +27,7 @@ PARTS = ("sweeps", "halo", "reductions", "output")
 _GRID_KEYS = ("order", "layer", "margin", "frame", "basis")
 _GRID_LOADS = 0.7, 1.4  # times the first run's load on a rank, that count as weak scaling
 _DEGREE_LOADS = 1 / 3, 3  # as one degree more can be many times the functions
-AGREEMENT = 1e-12
+_AGREEMENT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,8 @@ def launch(wanted: Sequence[Trial], run_words: Sequence[str], template: str, fol
         outs.append(folder / f"{trial.engine}-{trial.size}-n{trial.ranks}")
         logger.info(f"running {outs[-1].name}")
         words = [*run_words, "--engine", trial.engine, "--set", trial.setting]
-        done = launcher.run_module(
-            launcher.launch_of(template, trial.ranks),
+        done = subjobs.run_module(
+            subjobs.launch_of(template, trial.ranks),
             ["pkvn", "run", *words, "--out", str(outs[-1]), "--overwrite"],
         )
         if done.returncode:
@@ -133,6 +134,12 @@ def tabulate(runs: Sequence[Path]) -> list[dict[str, Any]]:
             series = sorted({s["ranks"]: s for s in by_speed}.values(), key=lambda s: s["ranks"])
             rows += [_row(mode, summary, series[0], summaries) for summary in series]
     return rows
+
+
+def agreement(runs: Sequence[Path]) -> float:
+    """That runs of one grid must have."""
+    steps = [(result.case["solver"]["tolerance"], len(result.time)) for result in map(load, runs)]
+    return max([_AGREEMENT, *(most_drift(*each) for each in steps if each[0] > TIGHT_TOLERANCE)])
 
 
 def _summaries(runs: Sequence[Path]) -> list[dict[str, Any]]:

@@ -35,7 +35,7 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
     if faults:
         label, (time, mine, theirs) = min(faults.items(), key=lambda item: item[1][0])
         verdict = (
-            f"they disagree from t = {time:.4g}, where {shown(label)} is {mine:.4g} on the grid and {theirs:.4g} by "
+            f"they disagree from t = {time:.4g}, where {shown(label)} is {mine:.4g} in the run and {theirs:.4g} by "
             f"the trajectories; {len(faults)} of the {len(estimates)} quantities differ."
         )
     else:
@@ -50,6 +50,8 @@ def judge(result: StoredResult, ensemble: Statistics, samples: int) -> dict[str,
         verdict += f" The density itself is trusted only up to t = {result.trusted_until:.4g}."
     if result.p_lost[-1] > LARGE_LOSS:
         verdict += f" Both leave out the {result.p_lost[-1]:.1%} that was absorbed."
+    if unknown := [shown(label) for label in estimates if np.isnan(grid[label][-1])]:
+        verdict += f" The run has no last value of {', '.join(unknown[:5])} to check."
     if too_rare:
         verdict += f" Too few trajectories reach {', '.join(too_rare[:5])} to check it."
     return {"agrees": not faults, "verdict": verdict}

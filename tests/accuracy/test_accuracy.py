@@ -17,9 +17,9 @@ import pkvn
 from pkvn.accuracy.choice import offers, planner
 from pkvn.accuracy.choice.constraints import Resources
 from pkvn.accuracy.choice.correction import Miss, correct
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 from pkvn.job import lifecycle
-from pkvn.problem.definition import model_of
+from pkvn.problem.building import model_of
 from pkvn.runtime import memory as system
 
 VAN_DER_POL = {
@@ -319,3 +319,25 @@ def test_loss_is_not_error_where_the_case_places_the_bounds_and_the_points():
     summary = pkvn.run(line("x' = 1", 0.2, 1.7, bounds=[-2, 2], points=300, layer=40), accuracy=0.05)
     assert summary["status"] == "complete"
     assert summary["p_lost"] > 0.1
+
+
+LOGISTIC = {
+    "model": {"equations": ["N' = 0.8 N (1 - N/100)"]},
+    "initial": {"mean": [10], "sigma": 1.5},
+    "regions": {"low": "N < 50"},
+}
+
+
+@pytest.mark.parametrize("end", [5, 6, 7])
+def test_a_tails_error_bar_covers_a_loss_too_rare_for_the_ensemble_to_place(end):
+    summary = pkvn.run({**LOGISTIC, "time": {"end": end}}, accuracy=0.001)
+    exact, error = norm.cdf(100 / (1 + np.exp(0.8 * end)), 10, 1.5), summary["region_errors"]["low"]
+    assert abs(summary["regions"]["low"] - exact) < 3 * error < 2e-10
+    assert summary["warning_codes"] == ["region-shifted-by-loss"] * int(error > 0.08 * exact)
+
+
+def test_a_run_resumed_beyond_its_grid_says_to_start_afresh():
+    for end in (1, 4):
+        summary = pkvn.run({**LOGISTIC, "time": {"end": end}}, accuracy=0.01, out="out", resume=True)
+    assert "start afresh" in warning_of(summary, "accuracy-out-of-reach")
+    assert not any("set grid." in warning for warning in summary["warnings"])

@@ -3,7 +3,7 @@
 import pytest
 
 import pkvn
-from pkvn.problem import definition
+from pkvn.problem import building
 
 RING = [f"x{j}' = (x{(j + 1) % 30} - x{(j - 2) % 30}) x{(j - 1) % 30} - x{j} + 8" for j in range(30)]
 
@@ -19,7 +19,7 @@ RING = [f"x{j}' = (x{(j + 1) % 30} - x{(j - 2) % 30}) x{(j - 1) % 30} - x{j} + 8
     ],
 )
 def test_limits(monkeypatch, overrides, cause):
-    monkeypatch.setattr(definition, "build_field", None)
+    monkeypatch.setattr(building, "build_field", None)
     with pytest.raises(pkvn.InputError, match=cause) as caught:
         pkvn.run(pkvn.read_case("ns-triad", overrides))
     assert len(str(caught.value)) < 250

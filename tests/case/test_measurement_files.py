@@ -6,7 +6,7 @@ import pytest
 from closed_forms import reading
 
 import pkvn
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 
 EXPECTED = [reading(0.5, "x", 1.25, 0.1), reading(1.0, "x", -0.5, 0.1)]
 LONG = "time,of,value,sigma\n0.5,x,1.25,0.1\n1,x,-0.5,0.1\n"

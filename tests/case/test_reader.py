@@ -9,7 +9,7 @@ from pkvn import InputError, read_case, run
 from pkvn.case.reader import bundled, parse_settings
 from pkvn.case.settings import open_keys
 from pkvn.models.field import build_field
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 
 TEXT = "# Modèle à trois modes\n" + bundled()["ns-triad"].read_text()
 

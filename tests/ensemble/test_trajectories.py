@@ -59,7 +59,7 @@ def test_machine_code_and_numpy_follow_and_lose_the_same_points(carry):
         if carry != "nothing":
             getattr(ensemble, f"carry_{carry}")(*[points[::-1]] * (carry == "waves"), np.ones(2))
         for time in (0.4, 1.0):
-            ensemble.advance(time, partial(ensemble._rates) if in_numpy else None)
+            ensemble.advance_by(partial(ensemble._rates) if in_numpy else ensemble._rates, time)
         found.append(np.vstack([ensemble.points, ensemble.carried]))
     assert 20 < np.isinf(found[0][0]).sum() < 150
     np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-6)

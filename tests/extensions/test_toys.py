@@ -10,7 +10,7 @@ from extensions.decay import Decay
 from helpers import assert_same_numbers, on_ranks
 
 import pkvn
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 from pkvn.solver import operators
 
 DECAYING = {

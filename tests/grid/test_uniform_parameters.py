@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 import pkvn
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 
 DECAY = {
     "model": {"equations": ["x' = -k x", "k' = 0"]},

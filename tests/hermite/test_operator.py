@@ -12,7 +12,7 @@ from pkvn.hermite import indexing, kernels
 from pkvn.hermite.coupling import NormalOrdering
 from pkvn.hermite.hamiltonian import assembled, most_nonzeros
 from pkvn.hermite.shares import Shares
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 from pkvn.runtime.jit import builder
 from pkvn.solver.step import Step
 

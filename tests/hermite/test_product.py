@@ -15,8 +15,8 @@ from series import CUBIC, MIXTURE, QUADRATIC
 import pkvn
 from pkvn.accuracy.choice import degree_planner
 from pkvn.accuracy.choice.preview import preview
-from pkvn.case.settings import as_toml
-from pkvn.problem.definition import model_of
+from pkvn.case.writer import as_toml
+from pkvn.problem.building import model_of
 
 
 def saved(case):

@@ -10,7 +10,7 @@ from helpers import assert_same_numbers, finish, on_ranks, start, summary_of
 from series import CUBIC, MIXTURE, QUADRATIC, final_state
 
 import pkvn
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 
 QUESTIONS = {
     "regions": {"half": "x > 1", "corner": "x > 1 and y < 0.9", "box": "x > 0.9 and y > 0.7 and z < 0"},

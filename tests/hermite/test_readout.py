@@ -10,7 +10,7 @@ from series import CUBIC, MIXTURE, QUADRATIC
 import pkvn
 from pkvn.models.parser import parse
 from pkvn.models.symbols import stored_symbols
-from pkvn.problem.definition import model_of
+from pkvn.problem.building import model_of
 
 FORMULAS = {
     "square": "x y - 2 y^2 + 3 x + t",

@@ -5,7 +5,7 @@ import pytest
 from helpers import summary_of
 
 import pkvn
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 
 pytestmark = pytest.mark.filterwarnings("ignore::pkvn.RunWarning")
 

@@ -5,7 +5,7 @@ import pytest
 from closed_forms import noisy_case
 
 import pkvn
-from pkvn.problem.definition import model_of
+from pkvn.problem.building import model_of
 
 POINTS = np.array([[0.5, 1.5, 2.0], [-1.0, 0.3, 0.7]])
 X, V = POINTS

@@ -82,3 +82,14 @@ def test_the_field_is_never_called_outside_the_runs_time(frame):
     summary = pkvn.run(case, accuracy=0.01, out="out")
     assert summary["mean"] + summary["std"] == pytest.approx([2 / math.e, 0.1 / math.e], rel=1e-3)
     assert pkvn.compare("out", case=case, samples=500)["agrees"]
+
+
+@pytest.mark.parametrize(
+    "field, is_clear",
+    [(lambda _t, y: -y, True), (lambda _, y: -y, True), (lambda y, _: -y, True), (lambda y, s: -y, False)],
+)
+def test_the_time_is_told_from_the_state_by_its_name_or_else_with_a_warning(field, is_clear):
+    case = {"model": {"field": field}, "initial": {"mean": [1.0], "sigma": 0.1}, "time": {"end": 0.2}}
+    summary = pkvn.run({**case, "grid": {"points": 64, "order": 8, "bounds": [0, 2]}})
+    assert summary["mean"][0] == pytest.approx(np.exp(-0.2), abs=1e-5)
+    assert ("ambiguous-input" not in summary["warning_codes"]) == is_clear

@@ -6,6 +6,7 @@ from helpers import DATA, equations_case
 from PIL import Image
 
 import pkvn
+from pkvn.plots.overlays import Overlays
 
 
 @pytest.mark.parametrize("modes", [1, 2, pytest.param(4, marks=pytest.mark.slow)])
@@ -65,3 +66,32 @@ def test_runs_are_laid_over_each_other(command):
     assert command("plot", "n32", "n16")[0] == 0
     assert Path("n32/overlay-corner.png").exists()
     assert "other variables" in command("plot", "n32", DATA / "format-1")[2]
+
+
+def test_a_fading_density_gets_a_colour_scale_for_each_panel_and_an_angle_no_layer():
+    case = {
+        "model": {"equations": ["dθ₁ = 0.8 dW1", "dv = 0.8 dW2"]},
+        "initial": {"mean": [0, 0], "sigma": 0.25},
+        "grid": {"points": 48, "order": 8, "bounds": [-np.pi, np.pi], "periodic": ["θ₁"]},
+        "time": {"step": 0.1, "end": 1},
+        "output": {"every": 2},
+    }
+    pkvn.run(case, out="out")
+    assert "each panel's peak" in pkvn.load("out").plot()["evolution"].axes[-1].get_ylabel()
+    assert Overlays(pkvn.load("out"))._box.layers.tolist() == [0, 3]
+
+
+def test_an_abandoned_series_shows_a_costly_region_at_its_trusted_time():
+    case = {
+        "model": {"equations": ["x' = y z", "y' = x z", "z' = -2 x y"]},
+        "initial": {"mean": [1, 0.1, 0.5], "sigma": 0.1},
+        "grid": {"degree": 3},
+        "time": {"step": 0.1, "end": 9},
+        "regions": {"corner": "x > 0.9 and y > 0 and z < 1"},
+        "output": {"every": 0},
+    }
+    trusted = pkvn.run(case, accuracy=0.05, out="out")["trusted"]
+    panel = pkvn.load("out").plot()["series"].axes[2]
+    assert trusted["time"] > 0
+    assert [trusted["time"], trusted["regions"]["corner"]] in panel.lines[0].get_xydata().tolist()
+    assert panel.get_xlim()[1] >= pkvn.load("out").time[-1]

@@ -3,7 +3,7 @@ import pytest
 from helpers import equations_case, summary_of
 
 import pkvn
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 
 
 def test_the_box_holds_the_whole_run_clear_of_the_layer():

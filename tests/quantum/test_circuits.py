@@ -10,7 +10,7 @@ from qiskit.quantum_info import Operator, Statevector
 from scipy.linalg import expm
 
 import pkvn
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 from pkvn.quantum import estimation, verify
 from pkvn.quantum.circuits import Circuits, elementary
 from pkvn.runtime import startup

@@ -4,7 +4,7 @@ import pty
 import pytest
 from helpers import finish, start
 
-from pkvn.runtime import launcher
+from pkvn.runtime import launcher, subjobs
 
 
 def test_one_blas_thread_unless_the_user_chose(monkeypatch):
@@ -33,7 +33,7 @@ def test_a_pty_shell_is_one_process_but_an_srun_typed_in_it_is_not(is_the_shell)
 def test_oversubscribing_is_allowed_only_where_it_is_needed(monkeypatch, more, batch, allowed):
     monkeypatch.setenv("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
     monkeypatch.setenv("SLURM_JOB_ID", "1") if batch else monkeypatch.delenv("SLURM_JOB_ID", raising=False)
-    shown = launcher.run_module(launcher.Launch(["sh", "-c", "env"], launcher.usable_cores() + more), []).stdout
+    shown = subjobs.run_module(subjobs.Launch(["sh", "-c", "env"], launcher.usable_cores() + more), []).stdout
     assert (":oversubscribe" in shown) == allowed
 
 

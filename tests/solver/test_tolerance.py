@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from helpers import equations_case, final_psi, summary_of
@@ -53,3 +55,26 @@ def test_mfn_meets_its_tolerance_for_smooth_and_rough_psi(points, tolerance, sig
 def test_mfn_takes_no_cycle_that_adds_nothing():
     products = [summary_of("--engine", engine, "--set=time.end=0.1")["profile"]["sweep_count"] for engine in ENGINES]
     assert products[0] <= products[1]
+
+
+def test_the_substeps_of_a_long_step_share_mfns_tolerance():
+    case = equations_case(["x' = 1 + 0 t"], 64, 2, sigma=0.04, layer=0, step=200.0, end=200.0)
+    exact = final_psi(case, {"solver.engine": "stencil"})[0]
+    assert np.linalg.norm(final_psi(case, {"solver.tolerance": 1e-6})[0] - exact) < 1e-6 * np.linalg.norm(exact)
+
+
+def test_a_rare_region_or_stepping_by_hand_keeps_the_steps_tight():
+    for name, region in (("common", "x < 0"), ("unreached", "x > 9")):
+        pkvn.run({**PENDULUM, "regions": {name: region}}, accuracy=0.05, out=name)
+    assert tolerance_in("unreached") <= tolerance_in("common") / 100
+    with pkvn.Simulation({**PENDULUM, "solver": {"accuracy": 0.05}}) as simulation:
+        assert simulation.case.solver.tolerance == 1e-14
+
+
+def test_runs_of_a_scaling_study_need_agree_only_to_their_tolerance(command):
+    case = equations_case(["x' = x - x^3"], 64, 8, end=1.0, solver={"tolerance": 1e-6})
+    for engine in ENGINES:
+        pkvn.run(pkvn.read_case(case, {"solver.engine": engine}), out=f"runs/{engine}")
+    status, out, _ = command("study", "scaling", "--collect", "runs", "--out", "study", "--json")
+    assert status == 0
+    assert json.loads(out)["rows"][0]["difference"] > 1e-12

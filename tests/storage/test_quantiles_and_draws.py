@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import pkvn
-from pkvn.case.settings import as_toml
+from pkvn.case.writer import as_toml
 
 GRIDS = {
     "fixed": {"points": [40, 72], "order": "spectral", "bounds": [[-3.2, 3.2], [-2.5, 5]], "layer": 1},

@@ -30,7 +30,9 @@ def test_whole_commands_are_timed_beside_another_checkout(tmp_path):
     (other / "pkvn").mkdir(parents=True)
     (other / "setup.cfg").touch()
     (other / "pkvn" / "__init__.py").touch()
-    (other / "pkvn" / "__main__.py").write_text("""print('{"l2_error": 0.5, "peak_memory_bytes": 7e6}')""")
+    (other / "pkvn" / "__main__.py").write_text(
+        """print('{"status": "complete", "l2_error": 0.5, "peak_memory_bytes": 7e6}')"""
+    )
     done = cli("benchmark", "--commands", "one-variable", "--against", other, "--rounds", 1, "--json")
     assert done.returncode == 0, done.stderr
     (row,) = json.loads(done.stdout)["commands"]

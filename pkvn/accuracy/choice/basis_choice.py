@@ -14,7 +14,8 @@ from pkvn.case.schema import HERMITE, Case
 from pkvn.case.settings import is_basis_open, settled
 from pkvn.errors import BeyondReach, InputError
 from pkvn.hermite.plan import check_supported
-from pkvn.problem.definition import build_problem, model_of
+from pkvn.problem.building import build_problem, model_of
+from pkvn.problem.expansion import NoSeries
 
 MOST_GRID_MODES = 12
 """Beyond which a grid is not worth a forecast."""
@@ -38,7 +39,7 @@ def planner_for(case: Case, resources: Resources) -> Planner[Any]:
     except InputError as refusal:
         if len(field.names) <= MOST_GRID_MODES:
             return grid_planner()
-        reason = str(refusal).replace(', or set grid.basis = "grid"', "").replace('set grid.basis = "grid"', _SAMPLE)
+        reason = refusal.advising(_SAMPLE) if isinstance(refusal, NoSeries) else refusal
         raise BeyondReach(f"no grid of {len(field.names)} modes can be run, and {reason}") from None
     return _EitherBasis(series, grid_planner, case, len(field.names), resources)
 

@@ -24,6 +24,7 @@ _STEPS_IN_LAYER = 6  # that what leaves must take to cross it, or the steps' edg
 _KICKS_IN_LAYER = 2  # likewise
 _SPARE_SECONDS = 0.5  # that a smooth time series may cost
 _CHEAP_SNAPSHOT_POINTS = 2**18
+_COMMON = 0.01  # a probability that is no tail
 _PROBES = 192  # corners of a box, and as many points inside it, at which the speed is taken
 _PROBED_TIMES = 24
 _MOST_DOUBLINGS = 12  # of a small grid, until every rank has a share
@@ -64,7 +65,9 @@ class GridCandidate:
             "grid.bounds": box.bounds.tolist(),
             "time.step": step,
             "solver.engine": self.partition.engine,
-            "solver.tolerance": tolerance_for(given.case, self.target, count, needs_tails=bool(given.readings)),
+            "solver.tolerance": tolerance_for(
+                given.case, self.target, count, min(self.model.region_shares, default=1.0) > _COMMON
+            ),
             "solver.loss_is_error": given.loss_is_error(frame),
             "output.every": math.ceil(count / steps.SNAPSHOTS) * (box.points <= _CHEAP_SNAPSHOT_POINTS),
         }

@@ -11,15 +11,16 @@ from pkvn.case.settings import open_keys
 from pkvn.ensemble.frame import Frame
 from pkvn.ensemble.moving_frame import frame_named
 from pkvn.errors import BeyondReach
-from pkvn.models.field import Field, still_and_flat
+from pkvn.models.field import Field, uniform_parameters
 from pkvn.models.initial import bounds_of, per_axis
 from pkvn.models.readings import readings_of
 from pkvn.models.starts import Mixture, Start
 from pkvn.models.symbols import symbols
 from pkvn.problem import placing
 from pkvn.problem.box import Box
+from pkvn.problem.building import questions_of
 from pkvn.problem.clock import Clock
-from pkvn.problem.definition import Problem, questions_of
+from pkvn.problem.definition import Problem
 
 _PROVISIONAL_POINTS = 40  # the default grid's, for fitting a margin before the points are known
 
@@ -47,7 +48,7 @@ class Constraints:
         if self.modes > placing.MAX_FITTED_MODES:
             raise BeyondReach(f"no grid of {self.modes} modes can be run; use fewer, or remove the keys of [grid].")
         self.periodic = placing.declared_angles(case, names)
-        self.flat = still_and_flat(self.field, self.start)
+        self.flat = uniform_parameters(self.field, self.start)
         self.is_driven = self.field.varies_in_time(self.start.mean + self.start.widths, self.end)
         self.start_jumps = isinstance(self.start, Mixture) and len(self.start.parts[0].flat) > len(self.flat)
         self.order, self.step, self.engine = map(self._given, ("grid.order", "time.step", "solver.engine"))

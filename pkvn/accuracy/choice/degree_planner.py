@@ -131,7 +131,8 @@ class DegreePlanner(Planner[SeriesOffer]):
             return f"{goal} takes a higher degree than the case sets; remove grid.degree, and it will be chosen."
         degree = self._needed(_AIM * self._accuracy)
         if self._ends_early or degree > MOST_DEGREE:
-            distance = f"the density gets too far from a Gaussian ({min(1.0, self._forecast.distances[-1]):.0%})"
+            far, last = min(1.0, self._forecast.distances[-1]), self._case.time.shown(self._forecast.times[-1], 3)
+            distance = f"the density gets too far from a Gaussian ({far:.0%} by {last})"
             instead = 'grid.basis = "grid" or ' * (self._series.modes <= 5) + "'pkvn sample'"
             why = self._forecast.ending or distance
             return f"{goal} is beyond Hermite functions, as {why}. For later times, use {instead}."
@@ -198,7 +199,7 @@ class DegreePlanner(Planner[SeriesOffer]):
 
         def priced(step: float) -> SeriesOffer:
             seconds = cost.run_seconds(series, degrees, distances[-1], reach / step, self._engine, ranks)
-            tolerance = tolerance_for(self._case, aim, reach / step, needs_tails=bool(self._case.regions))
+            tolerance = tolerance_for(self._case, aim, reach / step)
             return SeriesOffer(
                 series, step, tolerance, self._engine, reach, seconds, cost.bytes_per_rank(series, ranks, self._engine)
             )

@@ -175,6 +175,4 @@ class GridPlanner(Planner[GridCandidate]):
 
     def _rarest_region(self) -> float:
         """Its probability at the end, among those that the forecast's trajectories reach."""
-        rays = max((model.forecast for model in self._models), key=lambda each: each.times[-1]).rays
-        found = ((rays.weights * region(rays.points, self._given.end)).sum() for region in self._given.regions.values())
-        return float(min(filter(None, found), default=1.0))
+        return min(filter(None, max(self._models, key=lambda each: each.times[-1]).region_shares), default=1.0)

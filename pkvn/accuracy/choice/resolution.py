@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -93,6 +94,12 @@ class ResolutionModel:
         if not self._is_absorbing or self.given_bounds is None or self.constraints.periodic[axis]:
             return False
         return bool(self.forecast.outside(axis, upto, *self.given_bounds[axis]) > (self.constraints.accuracy / 4) ** 2)
+
+    @cached_property
+    def region_shares(self) -> list[float]:
+        """Their probabilities at the forecast's end; 0 for one that its trajectories do not reach."""
+        rays, given = self.forecast.rays, self.constraints
+        return [float((rays.weights * region(rays.points, given.end)).sum()) for region in given.regions.values()]
 
     @property
     def cells_to_beat(self) -> float:

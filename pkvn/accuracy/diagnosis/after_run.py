@@ -19,6 +19,7 @@ from pkvn.errors import RunWarning, WarningCode
 from pkvn.problem.definition import Problem
 from pkvn.problem.record import LARGE_LOSS, NOTHING_LEFT, Record
 
+_FEWEST_LOST = 30  # of about 8000 trajectories, whose weights differ widely so far out
 _NOTICED_WRAP = 1e-3  # of the probability; less is mentioned only if it changes a number
 _NOTICED_RUNAWAY = 1e-6
 _LEAST_LEAK = 1e-9  # less leaves the box in any run, by rounding
@@ -70,6 +71,10 @@ class Diagnosis:
             if (check.is_probability or record.p_ret > NOTHING_LEFT)
             and (not accuracy or max(check.shift, check.fault) > accuracy)  # which says how little is of no interest
         }
+        # Where hardly any trajectories are lost, they cannot tell from which region that was.
+        is_placed = np.count_nonzero((exits.paths.survival < 0.5) & (exits.weights > 0)) >= _FEWEST_LOST
+        self._unplaced_loss = 0.0 if is_placed else min(lost, self._loss.boxed.value + self._loss.boxed.error)
+        self._loose_share = max(LOOSE_REGION, accuracy)
         self._negligible = accuracy**2 / 4
         absorbing = (problem.box.layers > 0) | problem.frame.moves
         self._wrapped = (exits.exits & ~absorbing[:, None]) @ exits.weights
@@ -90,7 +95,7 @@ class Diagnosis:
             return advice.refine(problem, error, target, trusted, poll)
 
         self._refine = refine
-        self.region_errors = {name: self._region_error(name) for name in problem.regions}
+        self.region_errors = {name: self._region_error(name, checks.get(f"region {name}")) for name in problem.regions}
 
     def warnings(self) -> list[RunWarning]:
         wraps = list(self._about_wrapping())
@@ -100,7 +105,16 @@ class Diagnosis:
         is_explained = bool(wraps) and astray > self._evidence.worst_error / 4
         is_explained |= bool(losses and advice.absorbed_angles(self._problem, self._exits).any())
         found = [*wraps, *losses, *(() if is_explained else self._about_psi()), *self._about_empty_regions()]
+        found += () if found else self._about_unplaced_loss()
         return [*found, *self._about_undefined_observables()]
+
+    def _about_unplaced_loss(self) -> Iterator[RunWarning]:
+        name, probability = min(self._evidence.record.regions.items(), key=lambda each: each[1], default=("", 0))
+        if 0 < self._loose_share * probability < self._unplaced_loss:
+            message = (
+                f"P({name}) is {probability:.3g}, and may lack some of the {self._unplaced_loss:.2g} that was lost; "
+            )
+            yield RunWarning(f"{message}widen the box, or ask for a finer accuracy.", code="region-shifted-by-loss")
 
     def _about_undefined_observables(self) -> Iterator[RunWarning]:
         record = self._evidence.record
@@ -116,12 +130,12 @@ class Diagnosis:
         kinds = ([check for check in self._checks.values() if check.is_probability == kind] for kind in (False, True))
         return [worst for checks in kinds if checks and size(worst := max(checks, key=size))]
 
-    def _region_error(self, name: str) -> float:
-        check, error = self._checks.get(f"region {name}"), math.hypot(*self._evidence.region_errors.get(name, (0, 0)))
+    def _region_error(self, name: str, check: Check | None) -> float:
+        """What it has lost counts even where that is too little to warn of."""
+        error = math.hypot(*self._evidence.region_errors.get(name, (0, 0)))
         if check and math.isfinite(check.free + check.boxed.value):
-            error = max(error, check.boxed.excess(check.grid) if check.fault else 0.0) + check.boxed.distance(
-                check.free
-            )
+            error = max(error, check.boxed.excess(check.grid) if check.fault else 0.0)
+            error += max(check.boxed.distance(check.free), self._unplaced_loss)
         return float(error if self._evidence.record.regions[name] else max(error, self._evidence.box_loss))
 
     def _about_wrapping(self) -> Iterator[RunWarning]:
@@ -268,7 +282,7 @@ class Diagnosis:
 
     def _loosest_region(self) -> tuple[str, float, bool]:
         """Its name; its relative error, or 0 if none is large; and whether that is mostly its edges'."""
-        loose, found = max(LOOSE_REGION, self._problem.case.solver.accuracy or 0), [("", 0.0, False)]
+        loose, found = self._loose_share, [("", 0.0, False)]
         for name, (of_edges, of_psi) in self._evidence.region_errors.items():
             if (error := math.hypot(of_edges, of_psi)) > loose * (probability := self._evidence.record.regions[name]):
                 found.append((name, error / max(probability, error), of_edges > of_psi))

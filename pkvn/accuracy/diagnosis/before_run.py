@@ -7,12 +7,12 @@ import numpy as np
 
 from pkvn.accuracy.diagnosis import advice
 from pkvn.accuracy.diagnosis.box_exits import BoxExits
-from pkvn.case.reader import reading_warnings
+from pkvn.case.reader import file_warnings
 from pkvn.ensemble.integrator import TooMuchWork, WorkLimit
 from pkvn.ensemble.sampling import importance_sample
 from pkvn.errors import RunWarning
 from pkvn.grid.start_error import start_error
-from pkvn.models.field import still_and_flat
+from pkvn.models.field import uniform_parameters
 from pkvn.models.starts import Mixture
 from pkvn.models.user_functions import UserFunction
 from pkvn.problem.definition import Problem
@@ -37,7 +37,7 @@ def warnings_about_input(problem: Problem) -> list[RunWarning]:
     found = [RunWarning(doubt, code="ambiguous-input") for doubt in (*problem.field.doubts, *problem.doubts)]
     return [
         *found,
-        *reading_warnings(problem.case),
+        *file_warnings(problem.case),
         *_about_functions(problem),
         *filter(None, [_about_coupling(problem)]),
     ]
@@ -57,7 +57,7 @@ def warnings_before(problem: Problem, error: StartError | None = None) -> list[R
 
 def _about_cells(problem: Problem, error: StartError) -> RunWarning | None:
     names, cells = np.array(problem.field.names), problem.start_in_cells
-    cells[still_and_flat(problem.field, problem.start)] *= np.sqrt(12)  # its whole width
+    cells[uniform_parameters(problem.field, problem.start)] *= np.sqrt(12)  # its whole width
     least = _NARROWEST_IN_A_FRAME if problem.frame.moves else _NARROWEST_CELLS
     if cells.min() < least:
         where = "in the frame" if problem.frame.moves else "along " + ", ".join(names[cells < least])

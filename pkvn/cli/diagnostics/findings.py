@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from pkvn.case.engines import ENGINES
 from pkvn.cli.diagnostics.probe import PACKAGES
 from pkvn.errors import InputError
-from pkvn.runtime import launcher
+from pkvn.runtime import subjobs
 from pkvn.runtime.libraries import MPI_PACKAGES, import_fix
 
 # The discrete solution of ns-triad, from a separate NumPy program.
@@ -33,13 +34,13 @@ def problem(topic: str, found: str, fix: str) -> Finding:
 
 def examine(template: str) -> Iterator[Finding]:
     yield Finding("Python", f"{sys.version.split()[0]} at {sys.executable}")
-    facts = _probe(launcher.NO_LAUNCHER)
+    facts = _probe(subjobs.NO_LAUNCHER)
     packages = list(about_packages(facts))
     yield from packages
     if "stack" in facts:
         yield from about_stack(facts["stack"])
     try:
-        launch = launcher.launch_of(template, 2)
+        launch = subjobs.launch_of(template, 2)
     except InputError as error:
         yield problem("launcher", "not usable", str(error))
         return
@@ -59,7 +60,7 @@ def examine(template: str) -> Iterator[Finding]:
             "no: psi is streamed through rank 0",
             "for faster checkpoints, use an MPI build of h5py.",
         )
-    for engine in ("mfn", "stencil"):
+    for engine in ENGINES:
         yield _self_test(launch, engine)
 
 
@@ -105,7 +106,7 @@ def _launch_problem(pair: dict[str, Any], mpi: str) -> Finding:
     )
 
 
-def _self_test(launch: launcher.Launch, engine: str) -> Finding:
+def _self_test(launch: subjobs.Launch, engine: str) -> Finding:
     topic = f"self-test, {engine}"
     with tempfile.TemporaryDirectory() as out:
         output, errors = _child(launch, ["pkvn", "run", "--json", "--engine", engine, "--out", out])
@@ -131,9 +132,9 @@ def judge_self_test(summary: dict[str, Any]) -> Finding:
     )
 
 
-def _child(launch: launcher.Launch, arguments: list[str]) -> tuple[str, str]:
+def _child(launch: subjobs.Launch, arguments: list[str]) -> tuple[str, str]:
     try:
-        done = launcher.run_module(launch, arguments, timeout=_SECONDS)
+        done = subjobs.run_module(launch, arguments, timeout=_SECONDS)
     except subprocess.TimeoutExpired:
         return "", f"no answer in {_SECONDS} seconds"
     return done.stdout, done.stderr
@@ -144,7 +145,7 @@ def _last_words(errors: str) -> str:
     return next((line for line in lines if line.startswith("pkvn:")), " ".join(lines[-3:]))[:400] or "it crashed"
 
 
-def _probe(launch: launcher.Launch) -> dict[str, Any]:
+def _probe(launch: subjobs.Launch) -> dict[str, Any]:
     output, errors = _child(launch, ["pkvn.cli.diagnostics.probe"])
     facts: dict[str, Any] = {"stderr": errors, "crash": _last_words(errors)}
     for line in output.splitlines():

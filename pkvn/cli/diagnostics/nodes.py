@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pkvn.case.engines import ENGINES
 from pkvn.cli.diagnostics import probe
 from pkvn.cli.diagnostics.findings import Finding, about_packages, about_stack, judge_self_test, problem
 from pkvn.errors import InputError, RunError
@@ -49,7 +50,7 @@ def _working_together(world: Any) -> Iterator[Finding]:
             yield Finding("this folder", "every rank can write to it, with locks")
         teams = -(-world.size // _LARGEST_TEAM)
         team = world.Split(world.rank % teams)
-        for engine in ("mfn", "stencil"):
+        for engine in ENGINES:
             verdicts = world.allgather(judge_self_test(run(read_case(overrides={"solver.engine": engine}), comm=team)))
             yield max(verdicts, key=lambda verdict: verdict.is_problem)
     except (InputError, RunError) as failure:

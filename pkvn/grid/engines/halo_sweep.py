@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from pkvn.grid.dmda import Grid
+from pkvn.grid.engines.two_precisions import TwoPrecisionSweep
 from pkvn.grid.exchange.halo import Halo
 from pkvn.grid.kernels.block_sweep import Block, Part, Tables, compile_sweep
 from pkvn.grid.kernels.precision import SinglePrecision
@@ -14,44 +15,40 @@ from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
 from pkvn.runtime.jit.buffers import aligned
-from pkvn.solver.series import Sweep
 from pkvn.solver.traffic import Traffic
 
 _Call = tuple[Callable[..., float], int, int]
 
 
-class HaloSweep(Sweep):
+class HaloSweep(TwoPrecisionSweep["_Passes"]):
     def __init__(self, grid: Grid, velocity: Velocity, norm: float) -> None:
         self.traffic = Traffic()
         with together(grid.comm):
-            self._floats = SinglePrecision(velocity, grid.box, norm, grid.comm.size)
-            self._double = self._now = _Passes(grid, velocity.terms, velocity.coefficients, Halo(grid, self.traffic))
-            self._single = None
-            if self._floats.terms:
-                halo = Halo(grid, self.traffic, in_floats_of=self._double.halo)
-                self._single = _Passes(grid, self._floats.terms, velocity.coefficients, halo)
+            floats = SinglePrecision(velocity, grid.box, norm, grid.comm.size)
+            double = _Passes(grid, velocity.terms, velocity.coefficients, Halo(grid, self.traffic))
+            single = None
+            if floats.terms:
+                halo = Halo(grid, self.traffic, in_floats_of=double.halo)
+                single = _Passes(grid, floats.terms, velocity.coefficients, halo)
             self._terms = [aligned(grid.points, skew=21), aligned(grid.points, skew=42)]
-        for passes in filter(None, (self._double, self._single)):
+        super().__init__(floats, double, single)
+        for passes in self._every:
             for term in self._terms:
                 passes.halo.register(term.view(passes.halo.dtype))
         self._addresses = [term.ctypes.data for term in self._terms]
-        self._psi, self._x, self._unit = 0, 0, 1.0
-
-    @property
-    def can_coarsen(self) -> bool:
-        return self._now is self._double and self._floats.serves
+        self._psi = self._x = 0
 
     def refresh(self) -> None:
-        for passes in filter(None, (self._double, self._single)):
+        for passes in self._every:
             passes.tables.refresh()
 
     def begin(self, psi: np.ndarray) -> None:
         self._psi = self._x = self._double.halo.register(psi)
-        self._now, self._unit = self._double, 1.0
+        self._use_double()
 
-    def coarsen(self, size: float) -> None:
-        assert self._single
-        self._now, self._unit, last = self._single, size, self._addresses.index(self._x)
+    def use_floats(self, size: float) -> None:
+        self._use_single(size)
+        last = self._addresses.index(self._x)
         source, target = self._terms[last], self._terms[1 - last].view(np.float32)
         np.multiply(source, 1 / size, out=target[: len(source)], casting="same_kind")
         self._x = self._addresses[1 - last]
@@ -59,15 +56,15 @@ class HaloSweep(Sweep):
     def next_term(self, scale: float, accumulate: bool) -> float:
         passes, x = self._now, self._x
         self._x, square = self._addresses[x == self._addresses[0]], 0.0
-        scale *= self._floats.unit if passes is self._single else 1.0
+        scale *= self._generator_unit
         for communicate, calls in zip((passes.halo.start, passes.halo.finish), passes.programs[accumulate]):
             communicate(x)
             for kernel, tiles, count in calls:
-                square += kernel(x, self._x, self._psi, scale, self._unit, tiles, count)
-        return square * self._unit**2
+                square += kernel(x, self._x, self._psi, scale, self._term_unit, tiles, count)
+        return square * self._term_unit**2
 
     def destroy(self) -> None:
-        for passes in filter(None, (self._double, self._single)):
+        for passes in self._every:
             passes.halo.destroy()
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from pkvn.grid.dmda import Grid
+from pkvn.grid.engines.two_precisions import TwoPrecisionSweep
 from pkvn.grid.exchange.transpose import PanelExchange
 from pkvn.grid.kernels.line_sweep import TileSweep
 from pkvn.grid.kernels.panel_passes import Panels, Tile, compile_copy, compile_fast_pass, compile_slow_pass
@@ -15,45 +16,40 @@ from pkvn.grid.velocity import Velocity
 from pkvn.models.separation import ModeTerms
 from pkvn.runtime.failures import together
 from pkvn.runtime.jit.buffers import aligned
-from pkvn.solver.series import Sweep
 from pkvn.solver.traffic import Traffic
 
 
-class TransposedSweep(Sweep):
+class TransposedSweep(TwoPrecisionSweep["_Passes"]):
     def __init__(self, grid: Grid, velocity: Velocity, norm: float, plan: Transposes) -> None:
         self.traffic = Traffic()
         with together(grid.comm):
-            self._floats = SinglePrecision(velocity, grid.box, norm, grid.comm.size)
-            terms, scaled, coefficients = velocity.terms, self._floats.terms, velocity.coefficients
+            floats = SinglePrecision(velocity, grid.box, norm, grid.comm.size)
+            terms, scaled, coefficients = velocity.terms, floats.terms, velocity.coefficients
             plans = [plan, replace(plan, itemsize=4)] if scaled else [plan]
             exchanges = [PanelExchange(grid, each, self.traffic) for each in plans]
             tile = aligned(plan.tile_bytes // 8), aligned(plan.tile_bytes // 8, skew=32)
-            self._double = self._now = _Passes(grid, terms, coefficients, exchanges[0], tile)
-            panels = self._double.panels
-            self._single = _Passes(grid, scaled, coefficients, exchanges[1], tile, panels) if scaled else None
+            double = _Passes(grid, terms, coefficients, exchanges[0], tile)
+            single = _Passes(grid, scaled, coefficients, exchanges[1], tile, double.panels) if scaled else None
             self._slots = aligned(-(-max(exchange.slot_bytes for exchange in exchanges) // 8))
-            size = max(passes.term_bytes for passes in (self._double, self._single) if passes)
+            size = max(passes.term_bytes for passes in (double, single) if passes)
             self._terms = [aligned(-(-size // 8), skew) for skew in (0, 32)]
-        self._psi, self._unit = 0, 1.0
-
-    @property
-    def can_coarsen(self) -> bool:
-        return self._now is self._double and self._floats.serves
+        super().__init__(floats, double, single)
+        self._psi = 0
 
     def refresh(self) -> None:
-        for passes in filter(None, (self._double, self._single)):
+        for passes in self._every:
             for tile in passes.tiles:
                 tile.sweep.refresh()
 
     def begin(self, psi: np.ndarray) -> None:
         """Take flat psi as the first term of a series."""
-        self._psi, self._now, self._unit = psi.ctypes.data, self._double, 1.0
+        self._psi = psi.ctypes.data
+        self._use_double()
         self._double.copy_in(self._psi, self._terms[0].ctypes.data, 1.0)
 
-    def coarsen(self, size: float) -> None:
-        assert self._single
-        self._now, self._unit = self._single, size
-        self._single.copy_in(self._terms[0].ctypes.data, self._terms[1].ctypes.data, 1 / size)
+    def use_floats(self, size: float) -> None:
+        self._use_single(size)
+        self._now.copy_in(self._terms[0].ctypes.data, self._terms[1].ctypes.data, 1 / size)
         self._terms.reverse()
 
     def next_term(self, scale: float, accumulate: bool) -> float:
@@ -61,11 +57,14 @@ class TransposedSweep(Sweep):
         passes, (x, y) = self._now, self._terms
         self._terms.reverse()
         passes.sweep_slow_axes(x, y, self._slots)
-        scale *= self._floats.unit if passes is self._single else 1.0
-        return passes.fast[accumulate](x.ctypes.data, y.ctypes.data, self._psi, scale, self._unit) * self._unit**2
+        scale *= self._generator_unit
+        return (
+            passes.fast[accumulate](x.ctypes.data, y.ctypes.data, self._psi, scale, self._term_unit)
+            * self._term_unit**2
+        )
 
     def destroy(self) -> None:
-        for passes in filter(None, (self._double, self._single)):
+        for passes in self._every:
             passes.exchange.destroy()
 
 

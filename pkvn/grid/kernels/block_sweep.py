@@ -115,10 +115,10 @@ def compile_sweep(block: Block, terms: ModeTerms, tables: Tables, part: Part) ->
 
     ``block`` and ``tables`` must outlive the function.
     """
-    return _Generator(block, terms, tables, part).compile()
+    return _KernelWriter(block, terms, tables, part).compile()
 
 
-class _Generator:
+class _KernelWriter:
     def __init__(self, block: Block, terms: ModeTerms, tables: Tables, part: Part) -> None:
         self.block, self.tables, self.part = block, tables, part
         lanes = None if tables.real == "double" else _FLOAT_LANES

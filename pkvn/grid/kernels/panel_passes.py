@@ -1,4 +1,4 @@
-"""The two passes of a transposed sweep, which carry panels through a tile (see ``problem.transposes``).
+"""The two passes of a transposed sweep, which carry panels through a tile (see ``grid.transposes``).
 
 The slow pass takes one panel, whose columns become the lanes. The fast pass takes a *strip*, as many rows as
 there are lanes, from every panel, and turns it so that the rows become the lanes.

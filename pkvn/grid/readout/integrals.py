@@ -15,7 +15,7 @@ from pkvn.grid.dmda import Grid
 from pkvn.grid.nodes import finite_values
 from pkvn.grid.readout.edge_weights import STEP_WIDTH, Steps, edge_weights, is_slanted, smoothed
 from pkvn.grid.readout.fine_weights import fine_weights, refinement
-from pkvn.grid.readout.lattices import Lattice, Nodes, Piece, Projected, Refined
+from pkvn.grid.readout.lattices import Lattice, Nodes, Piece, ProjectedBins, Refined
 from pkvn.grid.readout.projected_density import MOST_DIRECTIONS, refinement_for
 from pkvn.models.expression import Node
 from pkvn.problem.definition import Problem
@@ -169,7 +169,7 @@ class _InFrame(Integrals):
             tuple(sorted(formula.axes & self._box.uniform_axes.keys())),
         )
         directions = directions_of(now, coordinates, kept)
-        lattice: Lattice = Projected(tuple(map(tuple, directions)), kept, 1 / coarseness)
+        lattice: Lattice = ProjectedBins(tuple(map(tuple, directions)), kept, 1 / coarseness)
         if len(directions) + bool(kept) > MOST_DIRECTIONS:
             counts = refinement_for(box, directions_of(now, coordinates), 1 / coarseness)
             lattice = Refined(tuple(counts.items()))
@@ -187,7 +187,7 @@ class _InFrame(Integrals):
         on_a_line = all(len(formula.axes) < 2 for *_, formula in self._wanted if formula.has_condition)
         if self._box.points > (_CHEAP_POINTS_ON_A_LINE if on_a_line else _CHEAP_POINTS):
             return None
-        if isinstance(rule.lattice, Projected) and self._box.uniform_axes:
+        if isinstance(rule.lattice, ProjectedBins) and self._box.uniform_axes:
             return rule._replace(lattice=replace(rule.lattice, fineness=_SERIES_FINENESS))
         return rule
 

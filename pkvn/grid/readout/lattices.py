@@ -48,7 +48,7 @@ class Refined:
 
 
 @dataclass(frozen=True)
-class Projected:
+class ProjectedBins:
     """Fine bins along some uniform axes and up to three orthonormal directions. Rank 0 has them all."""
 
     directions: tuple[tuple[float, ...], ...]
@@ -63,4 +63,4 @@ class Projected:
             yield Piece(projected.to_model(coordinates), mesh, spacing, lambda _: density)
 
 
-Lattice = Nodes | Refined | Projected
+Lattice = Nodes | Refined | ProjectedBins

@@ -87,7 +87,7 @@ class ProjectedDensity:
         return replace(coordinates, matrix=coordinates.matrix @ axes.T)
 
     def density(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """As ``Projected`` has it, if no axis is kept. The Fourier series is summed along one direction at a time."""
+        """As ``marginals.Projected`` has it, if no axis is kept. It sums along one direction at a time."""
         first, *second = (parts[0] - self.low[:, None]) / self.step[:, None]  # in bins
         turns, spectrum = [turn.ravel() for turn in self._turns], self._spectrum
         spectrum = spectrum * np.where(turns[-1] % 0.5, 2, 1) / self.bins ** len(turns)  # with its mirror image

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.hermite.readout.component import Component
 from pkvn.hermite.readout.quadrature import by_gauss, by_lines
-from pkvn.hermite.readout.reading import Reading
 from pkvn.hermite.readout.sampling import by_sampling
 from pkvn.models.expression import Node, degree, to_polynomial
 from pkvn.problem.definition import Problem
@@ -24,50 +24,50 @@ class Integrals:
 
     def __init__(self, problem: Problem, comm: Any) -> None:
         self._problem, self._comm = problem, comm
-        self._found: tuple[Sequence[Reading], dict[Node, tuple[float, float]]] = (), {}
+        self._found: tuple[Sequence[Component], dict[Node, tuple[float, float]]] = (), {}
 
-    def sums(self, readings: Sequence[Reading], with_costly: bool) -> list[float]:
+    def sums(self, components: Sequence[Component], with_costly: bool) -> list[float]:
         """As ``Basis.integrals``. There are no nodes, so a region is the same by those."""
         regions, observables = (
-            [self._whole(formula, readings, with_costly)[0] for formula in formulas.values()]
+            [self._whole(formula, components, with_costly)[0] for formula in formulas.values()]
             for formulas in (self._problem.regions, self._problem.observables)
         )
         return [*regions, *regions, *observables]
 
-    def edge_errors(self, readings: Sequence[Reading]) -> list[float]:
-        return [self._whole(formula, readings, True)[1] for formula in self._problem.regions.values()]
+    def edge_errors(self, components: Sequence[Component]) -> list[float]:
+        return [self._whole(formula, components, True)[1] for formula in self._problem.regions.values()]
 
-    def _whole(self, formula: Node, readings: Sequence[Reading], with_costly: bool) -> tuple[float, float]:
-        """With its error. It is kept for as long as the readings are."""
-        if self._found[0] is not readings:
-            self._found = readings, {}
+    def _whole(self, formula: Node, components: Sequence[Component], with_costly: bool) -> tuple[float, float]:
+        """With its error. It is kept for as long as the components are."""
+        if self._found[0] is not components:
+            self._found = components, {}
         if math.isnan(self._found[1].get(formula, (math.nan,))[0]):
-            now = formula.at(readings[0].coordinates.time)
-            value, error = np.sum([self._part(now, reading, with_costly) for reading in readings], axis=0)
+            now = formula.at(components[0].coordinates.time)
+            value, error = np.sum([self._part(now, component, with_costly) for component in components], axis=0)
             self._found[1][formula] = float(value), float(error)
         return self._found[1][formula]
 
-    def _part(self, formula: Node, reading: Reading, with_costly: bool) -> tuple[float, float]:
-        highest, coordinates = degree(formula), reading.coordinates
+    def _part(self, formula: Node, component: Component, with_costly: bool) -> tuple[float, float]:
+        highest, coordinates = degree(formula), component.coordinates
         if highest is not None and highest <= 2:
             change = coordinates.homogeneous
-            moments = change @ self._comm.allreduce(reading.moments) @ change.T
+            moments = change @ self._comm.allreduce(component.moments) @ change.T
             monomials = (to_polynomial(formula) or {}).items()
             return sum(c * moments[(*(j + 1 for j in axes), 0, 0)[:2]] for axes, c in monomials), 0.0
         directions = directions_of(formula, coordinates)
         directions = _TURN @ directions if len(directions) == 2 else directions
         to_model = replace(coordinates, matrix=coordinates.matrix @ directions.T)
         if highest is not None and (highest + 1) ** len(directions) <= _MOST_GAUSS_POINTS:
-            return by_gauss(formula, reading.project(directions[None], highest)[0], to_model), 0.0
+            return by_gauss(formula, component.project(directions[None], highest)[0], to_model), 0.0
         if len(directions) > 1 and (terms := _terms(formula)):
-            value, error = np.sum([self._part(term, reading, with_costly) for term in terms], axis=0)
+            value, error = np.sum([self._part(term, component, with_costly) for term in terms], axis=0)
             return value, error
         is_cheap = len(directions) == 1 or (len(directions) == 2 and self._problem.clock.count() <= _CHEAP_STEPS)
         if not (is_cheap or with_costly):
             return math.nan, math.nan
         if len(directions) <= 2:
-            return by_lines(formula, reading.project(directions[None])[0], to_model)
-        return by_sampling(formula, reading)
+            return by_lines(formula, component.project(directions[None])[0], to_model)
+        return by_sampling(formula, component)
 
 
 def _terms(formula: Node) -> list[Node]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pkvn.hermite.readout.component import Component
 from pkvn.hermite.readout.projection import ProjectedSeries
-from pkvn.hermite.readout.reading import Reading
 from pkvn.solver.basis import MARGINAL_POINTS, MarginalPiece
 from pkvn.solver.marginals import SHOWN_TAIL, on_axes
 
@@ -15,11 +15,11 @@ _Part = tuple[ProjectedSeries, np.ndarray, np.ndarray]
 """One component's, with the centre and the scales that ``on_axes`` takes."""
 
 
-def marginals(readings: Sequence[Reading], wanted: Sequence[tuple[int, ...]], comm: Any) -> Iterator[MarginalPiece]:
+def marginals(components: Sequence[Component], wanted: Sequence[tuple[int, ...]], comm: Any) -> Iterator[MarginalPiece]:
     """On rank 0, each density in one piece."""
     axes: dict[int, np.ndarray] = {}
     for group in (list(group) for _, group in groupby(wanted, len)):
-        projections = [_parts(reading, group) for reading in readings]
+        projections = [_parts(component, group) for component in components]
         for modes, *parts in zip(group, *projections) if comm.rank == 0 else ():
             if len(modes) == 1:
                 ends = np.concatenate([_span(*part) for part in parts])
@@ -29,10 +29,10 @@ def marginals(readings: Sequence[Reading], wanted: Sequence[tuple[int, ...]], co
             yield MarginalPiece(modes, nodes[0], np.sum(densities, axis=0))
 
 
-def _parts(reading: Reading, group: list[tuple[int, ...]]) -> list[_Part]:
-    centre, matrix = reading.coordinates.centre, reading.coordinates.matrix
+def _parts(component: Component, group: list[tuple[int, ...]]) -> list[_Part]:
+    centre, matrix = component.coordinates.centre, component.coordinates.matrix
     factors = [np.linalg.qr(matrix[list(modes)].T) for modes in group]
-    projected = reading.project(np.array([directions.T for directions, _ in factors]))
+    projected = component.project(np.array([directions.T for directions, _ in factors]))
     return [(each, centre[list(modes), None], r.T) for each, modes, (_, r) in zip(projected, group, factors)]
 
 

@@ -41,7 +41,7 @@ class ProjectedSeries:
         return np.asarray(hermevander(z, len(self.coefficients) - 1) * np.exp(-(z**2) / 2)[..., None] / math.tau**0.5)
 
     def density(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """As ``Projected`` has it, for one direction or two."""
+        """As ``marginals.Projected`` has it, for one direction or two."""
         found = self.weighted_hermite(parts[0][0]) @ self.coefficients
         if len(parts) > 1:
             found = np.einsum("it,ijt->ij", found, self.weighted_hermite(np.add.outer(parts[0][1], parts[1][1])))

@@ -10,8 +10,8 @@ import numpy as np
 from pkvn.ensemble.affine import AffineMap
 from pkvn.hermite.components import within
 from pkvn.hermite.indexing import count
+from pkvn.hermite.readout.component import Component
 from pkvn.hermite.readout.quadrature import weighted
-from pkvn.hermite.readout.reading import Reading
 from pkvn.models.expression import Node
 from pkvn.problem.directions import directions_of
 from pkvn.problem.record import Record
@@ -32,43 +32,45 @@ class _Bell(NamedTuple):
 
 
 def error_sample(
-    readings: Sequence[Reading], coordinates: AffineMap, size: int, record: Record, region: Node | None = None
+    components: Sequence[Component], coordinates: AffineMap, size: int, record: Record, region: Node | None = None
 ) -> Sample:
     """In the run's own coordinates. A mixture's psi is the square root of the sum of its components' densities."""
-    maps, comm = [within(reading.coordinates, coordinates) for reading in readings], readings[0].comm
-    groups = [[_Bell(m.centre, m.matrix @ root) for root in _roots(each, _QUANTA)] for each, m in zip(readings, maps)]
+    maps, comm = [within(component.coordinates, coordinates) for component in components], components[0].comm
+    groups = [[_Bell(m.centre, m.matrix @ root) for root in _roots(each, _QUANTA)] for each, m in zip(components, maps)]
     if region is None:
         points, weights = _drawn(list(chain(*groups)), size, np.random.default_rng(0))
     else:
         points, weights = _inside(region, coordinates, groups, size, np.random.default_rng(1))
-    parts = [each.at(m.to_frame(points)) * math.exp(-m.log_volume / 2) for each, m in zip(readings, maps)]
+    parts = [each.at(m.to_frame(points)) * math.exp(-m.log_volume / 2) for each, m in zip(components, maps)]
     psi, own = np.linalg.norm(parts, axis=0) if len(parts) > 1 else parts[0], share(len(weights), comm.size, comm.rank)
     return Sample(record, points[:, own], psi[own], weights[own], tuple(range(len(points))))
 
 
-def by_sampling(formula: Node, reading: Reading) -> tuple[float, float]:
+def by_sampling(formula: Node, component: Component) -> tuple[float, float]:
     """The integral against psi^2, and its standard error.
 
     The low degrees are cheap and hold most of psi, so they take many points. What the next few add takes fewer.
     """
-    modes, total, variance, below = len(reading.coordinates.centre), 0.0, 0.0, None
-    first = max(degree for degree in range(reading.degree + 1) if count(modes, degree) * _MOST_POINTS <= _LEVEL_WORK)
-    for degree in [*range(first, reading.degree, _LEVEL_DEGREES), reading.degree]:
-        quanta = np.array(_QUANTA[:2] if below is None else _QUANTA) * degree / (reading.degree + 1)
-        bells = [_Bell(np.zeros(modes), root) for root in _roots(reading, quanta.tolist())]
+    modes, total, variance, below = len(component.coordinates.centre), 0.0, 0.0, None
+    first = max(degree for degree in range(component.degree + 1) if count(modes, degree) * _MOST_POINTS <= _LEVEL_WORK)
+    for degree in [*range(first, component.degree, _LEVEL_DEGREES), component.degree]:
+        quanta = np.array(_QUANTA[:2] if below is None else _QUANTA) * degree / (component.degree + 1)
+        bells = [_Bell(np.zeros(modes), root) for root in _roots(component, quanta.tolist())]
         size = int(np.clip(_LEVEL_WORK // count(modes, degree), _FEWEST_POINTS, _MOST_POINTS))
-        points, weights = _inside(formula, reading.coordinates, [bells], size, np.random.default_rng(degree + 1))
-        shares = weights * (reading.at(points, degree) ** 2 - (0 if below is None else reading.at(points, below) ** 2))
-        values = np.broadcast_to(formula(reading.coordinates.to_model(points)), shares.shape)
+        points, weights = _inside(formula, component.coordinates, [bells], size, np.random.default_rng(degree + 1))
+        shares = weights * (
+            component.at(points, degree) ** 2 - (0 if below is None else component.at(points, below) ** 2)
+        )
+        values = np.broadcast_to(formula(component.coordinates.to_model(points)), shares.shape)
         terms = weighted(values, shares)
         total, below = total + terms.sum(), degree
         variance += max(0.0, terms @ terms - terms.sum() ** 2 / max(size, _CANDIDATES))
     return float(total), math.sqrt(variance)
 
 
-def _roots(reading: Reading, shares: Sequence[float]) -> list[np.ndarray]:
+def _roots(component: Component, shares: Sequence[float]) -> list[np.ndarray]:
     """Of the covariances of states with these shares of degree + 1 quanta. Each quantum adds 2 to the trace."""
-    widening = 2 * (reading.degree + 1) * reading.excitation
+    widening = 2 * (component.degree + 1) * component.excitation
     return [np.linalg.cholesky(np.eye(len(widening)) + each * widening) for each in shares]
 
 

@@ -1,6 +1,6 @@
 """Whole commands, from launch to exit, taking turns with those of another release."""
 
-import json
+import math
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,11 +8,10 @@ from statistics import median
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from pkvn.case.settings import as_toml
-from pkvn.errors import RunError
-from pkvn.runtime import launcher
+from pkvn.case.writer import as_toml
+from pkvn.runtime import subjobs
 from pkvn.runtime.messages import logger
-from pkvn.studies.benchmark.report import Row
+from pkvn.studies.benchmark.report import Row, json_from
 
 
 class Command(NamedTuple):
@@ -41,8 +40,8 @@ def whole_commands(names: Sequence[str], other: Path | None, rounds: int) -> Ite
     """``other`` is the folder that holds another release's package. Each command is one process."""
     for name in names:
         logger.info(f"timing the command for {name}")
-        homes = [None, other] if other else [None]
-        ours, *theirs = zip(*([_run(COMMANDS[name], home) for home in homes] for _ in range(rounds)))
+        checkouts = [None, other] if other else [None]
+        ours, *theirs = zip(*([_run(COMMANDS[name], checkout) for checkout in checkouts] for _ in range(rounds)))
         row = {"command": name, "options": " ".join(COMMANDS[name].options), **_medians(ours, "")}
         for runs in theirs:
             ratios = (slow["seconds"] / fast["seconds"] for fast, slow in zip(ours, runs))
@@ -54,16 +53,18 @@ def _medians(runs: Sequence[Row], prefix: str) -> Row:
     return {prefix + key: median(run[key] for run in runs) for key in runs[0]}
 
 
-def _run(command: Command, home: Path | None) -> Row:
+def _run(command: Command, checkout: Path | None) -> Row:
     with tempfile.TemporaryDirectory(dir=".", prefix=".benchmark-") as folder:
         case = command.case if isinstance(command.case, str) else "case.toml"
         if isinstance(command.case, dict):
             Path(folder, case).write_text(as_toml(command.case))
         arguments = ["pkvn", "run", case, *command.options, "--json", "--out", "run"]
         began = perf_counter()
-        done = launcher.run_module(launcher.NO_LAUNCHER, arguments, home=home, folder=folder)
+        summary = json_from(subjobs.NO_LAUNCHER, arguments, accepted=(0, 1), checkout=checkout, cwd=folder)
         seconds = perf_counter() - began
-    if done.returncode:
-        raise RunError(f"a benchmark job ended with status {done.returncode}:\n{done.stderr[-1500:]}")
-    summary = json.loads(done.stdout)
-    return {"seconds": seconds, "l2_error": summary["l2_error"], "MB": summary["peak_memory_bytes"] / 1e6}
+    error = summary["l2_error"] if summary["status"] == "complete" else None
+    return {
+        "seconds": seconds,
+        "l2_error": math.nan if error is None else error,
+        "MB": summary["peak_memory_bytes"] / 1e6,
+    }

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from pkvn.errors import RunError
-from pkvn.runtime import launcher
+from pkvn.runtime import subjobs
 from pkvn.runtime.messages import logger
 from pkvn.studies.benchmark import noise_problem
 from pkvn.studies.benchmark.report import Row, json_from
@@ -27,7 +27,7 @@ def beside_peers(sizes: Sequence[int], python: str | None, rounds: int, template
     """Each solver is timed on the coarsest grid that reaches the error, and the search for that is not counted."""
     for modes in sizes:
         logger.info(f"timing noise in {modes} variables")
-        launch, module = launcher.launch_of(template, 1), "pkvn.studies.benchmark.noise_timing"
+        launch, module = subjobs.launch_of(template, 1), "pkvn.studies.benchmark.noise_timing"
         ours = json_from(launch, [module, str(modes), str(TARGET), str(rounds)])
         common = {"variables": modes, "solver": "pkvn"}
         yield {**common, **ours, "steps / pkvn's": 1.0, "in all / pkvn's": 1.0}

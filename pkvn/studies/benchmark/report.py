@@ -7,7 +7,7 @@ from statistics import median
 from typing import Any
 
 from pkvn.errors import RunError
-from pkvn.runtime import launcher
+from pkvn.runtime import subjobs
 from pkvn.runtime.messages import logger
 from pkvn.studies.benchmark.cases import Size
 
@@ -32,7 +32,7 @@ _RATIOS = (
 
 
 def time_steps(sizes: Sequence[Size], cores: int, rounds: int, template: str) -> dict[str, Any]:
-    launch = launcher.launch_of(template, cores)
+    launch = subjobs.launch_of(template, cores)
     timings: dict[str, dict[str, float]] = {}
     worst = 0.0
     for size in sizes:
@@ -65,9 +65,9 @@ def _ratios(timings: dict[str, dict[str, float]], cores: int) -> Iterator[Row]:
 
 
 def whole_runs(size: Size, cores: int, rounds: int, template: str) -> Iterator[Row]:
-    single, launch = (launcher.launch_of(template, ranks) for ranks in (1, cores))
+    single, launch = (subjobs.launch_of(template, ranks) for ranks in (1, cores))
 
-    def run(launch: launcher.Launch, size: Size, engine: str, order: int = 4, steps: int = 2) -> Any:
+    def run(launch: subjobs.Launch, size: Size, engine: str, order: int = 4, steps: int = 2) -> Any:
         case = size.case().as_dict()
         settings = {
             "model.wavevectors": case["model"]["wavevectors"],
@@ -100,8 +100,8 @@ def whole_runs(size: Size, cores: int, rounds: int, template: str) -> Iterator[R
     yield row("stencil: time a point on 43^4 / on 24^4", median(growth), "<= 1.5")
 
 
-def json_from(launch: launcher.Launch, arguments: list[str], accepted: Sequence[int] = (0,)) -> Any:
-    done = launcher.run_module(launch, arguments)
+def json_from(launch: subjobs.Launch, arguments: list[str], accepted: Sequence[int] = (0,), **where: Any) -> Any:
+    done = subjobs.run_module(launch, arguments, **where)
     if done.returncode not in accepted or not done.stdout:
         raise RunError(f"a benchmark job ended with status {done.returncode}:\n{done.stderr[-1500:]}")
     return json.loads(done.stdout)

@@ -11,7 +11,7 @@ import numpy as np
 from pkvn.case.reader import read_case
 from pkvn.ensemble.integrator import no_poll
 from pkvn.ensemble.switching import RELATIVE, Methods
-from pkvn.problem.definition import sampled_problem
+from pkvn.problem.building import sampled_problem
 from pkvn.runtime import startup
 from pkvn.runtime.messages import logger
 from pkvn.sampling.paths import Schedule, follow, series_times

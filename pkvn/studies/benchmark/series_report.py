@@ -7,7 +7,7 @@ from typing import Any
 from pkvn.case.schema import MOST_DEGREE
 from pkvn.errors import RunError
 from pkvn.hermite.cost import flops
-from pkvn.runtime import launcher
+from pkvn.runtime import subjobs
 from pkvn.runtime.messages import logger
 from pkvn.studies.benchmark.report import EQUAL_ACCURACY, Row, json_from
 
@@ -20,7 +20,7 @@ def products(sizes: Sequence[tuple[int, int]], cores: int, rounds: int, template
         logger.info(f"timing {modes} modes at degree {degree}")
         for ranks in sorted({1, cores}):
             arguments = ["pkvn.studies.benchmark.series_timing", *map(str, (modes, degree, rounds))]
-            rates = json_from(launcher.launch_of(template, ranks), arguments)
+            rates = json_from(subjobs.launch_of(template, ranks), arguments)
             if not rates["difference"] <= EQUAL_ACCURACY:
                 raise RunError(f"the engines' products differ by {rates['difference']:.1e} at {modes}:{degree}.")
             row = {"modes": modes, "degree": degree, "cores": ranks, "dense, Gflop/s": rates["dense"] / 1e9}
@@ -36,7 +36,7 @@ def at_equal_error(cases: Sequence[str], cores: int, template: str) -> Iterator[
     def run(case: str, *settings: str) -> Any:
         with tempfile.TemporaryDirectory(dir=".", prefix=".benchmark-") as out:
             arguments = ["pkvn", "run", case, "--json", "--engine", "stencil", "--out", out, *settings]
-            return json_from(launcher.launch_of(template, cores), arguments, accepted=(0, 1))
+            return json_from(subjobs.launch_of(template, cores), arguments, accepted=(0, 1))
 
     for case in cases:
         logger.info(f"running {case} in both bases")

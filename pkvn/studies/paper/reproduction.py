@@ -12,9 +12,10 @@ from pkvn.accuracy.characteristics import exact_amplitude
 from pkvn.case.reader import read_case
 from pkvn.ensemble.error_norm import ErrorNorm
 from pkvn.ensemble.trajectories import Ensemble
+from pkvn.job.destination import Destination
 from pkvn.job.lifecycle import run_job
-from pkvn.job.setup import Destination
-from pkvn.problem.definition import Problem, build_problem
+from pkvn.problem.building import build_problem
+from pkvn.problem.definition import Problem
 from pkvn.result import Result, load
 from pkvn.runtime.failures import on_root
 from pkvn.runtime.messages import note

@@ -39,7 +39,7 @@ def inline_arrays(model: dict[str, Any], home: Path, overridden: Container[str])
     Paths start from ``home``, the case file's folder; in an override, from the current folder.
     """
     folders = {key: Path() if "model" in overridden or f"model.{key}" in overridden else home for key in model}
-    reading = _Reading(model, folders)
+    reading = _PartFinder(model, folders)
     for part in _NAMES:
         if (tensor := reading.tensor(part)) is not None:
             model[part] = tensor.tolist()
@@ -51,7 +51,7 @@ def inline_arrays(model: dict[str, Any], home: Path, overridden: Container[str])
         model["doubts"] = reading.doubts
 
 
-class _Reading:
+class _PartFinder:
     def __init__(self, model: dict[str, Any], folders: dict[str, Path]) -> None:
         self._model, self._folders, self._catalogue = model, folders, Catalogue()
         self._order, self._transposes = model.pop("compressed_order", None), model.pop("transpose", None)

@@ -114,7 +114,7 @@ def _about_tails(answer: Answer) -> Iterator[RunWarning]:
             heavy.append(name if kind == "std" else f"<{name}>")
     if heavy:
         yield RunWarning(
-            f"a few far paths carry the moments of {', '.join(list(dict.fromkeys(heavy))[:5])}, which may not exist, "
+            f"a few far paths carry the moments of {', '.join(list(dict.fromkeys(heavy))[:5])}, "
             "so their errors are too small; use the quantiles and the regions.",
             code="heavy-tails",
         )

@@ -11,7 +11,7 @@ from helpers import advice_in, warning_of
 from scipy import io, sparse
 
 import pkvn
-from pkvn.problem.definition import build_problem
+from pkvn.problem.building import build_problem
 
 RANDOM = np.random.default_rng(0)
 C, A, X = RANDOM.normal(size=3), RANDOM.normal(size=(3, 3)), RANDOM.normal(size=3)
@@ -31,7 +31,7 @@ def case_of(**model):
 def reading(**model):
     """The field at X, and the warnings."""
     problem = build_problem(pkvn.read_case(case_of(**model)))
-    return problem.reading["field_at_mean"], list(problem.field.doubts)
+    return problem.as_understood["field_at_mean"], list(problem.field.doubts)
 
 
 def save_73(path, arrays):

@@ -29,7 +29,7 @@ class Tables:
         return FactorTable(pieces, self.shares.modes, self.shares.degree)
 
 
-class Reading:
+class Component:
     def __init__(self, tables: Tables, psi: np.ndarray, coordinates: AffineMap) -> None:
         """``psi`` is this rank's part, and ``coordinates`` are the component's own."""
         self.coordinates, self.comm, self.degree = coordinates, tables.comm, tables.shares.degree
